@@ -1,0 +1,70 @@
+"""Yield-curve models as PyTorch modules."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torchdns.errors import DataWarning, FitWarning, InputError, ReadError
+
+if TYPE_CHECKING:
+    from torchdns.data import YieldPanel, demo_panel, read_yields
+    from torchdns.estimation import FitResult, fit, fit_curve, load
+    from torchdns.evaluation import backtest, compare, describe
+    from torchdns.kalman import KalmanFilter, StateSpace
+    from torchdns.models import (
+        ArbitrageFreeNelsonSiegel,
+        CorrelatedNoiseVasicek,
+        DynamicNelsonSiegel,
+        DynamicSvensson,
+        NeuralNelsonSiegel,
+        Vasicek,
+        YieldCurveModel,
+        YieldsMacro,
+    )
+
+__version__ = "0.1.0"
+__all__ = [
+    "ArbitrageFreeNelsonSiegel",
+    "CorrelatedNoiseVasicek",
+    "DataWarning",
+    "DynamicNelsonSiegel",
+    "DynamicSvensson",
+    "FitResult",
+    "FitWarning",
+    "InputError",
+    "KalmanFilter",
+    "NeuralNelsonSiegel",
+    "ReadError",
+    "StateSpace",
+    "Vasicek",
+    "YieldCurveModel",
+    "YieldPanel",
+    "YieldsMacro",
+    "backtest",
+    "compare",
+    "demo_panel",
+    "describe",
+    "fit",
+    "fit_curve",
+    "load",
+    "read_yields",
+]
+
+# Names load on first use, so that `torchdns --help` starts without torch.
+_HOMES = ("kalman", "models", "data", "estimation", "evaluation")
+_PACKAGES = (*_HOMES, "layers", "curves", "training", "report")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return import_module(f"torchdns.{name}")
+    if name in __all__:
+        for home in _HOMES:
+            package = import_module(f"torchdns.{home}")
+            if name in package.__all__:
+                globals()[name] = getattr(package, name)
+                return globals()[name]
+    raise AttributeError(f"module 'torchdns' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, *_PACKAGES})

@@ -1,0 +1,103 @@
+"""Choosing a back end, and running the filter and the smoother on it."""
+
+import functools
+import math
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor
+
+from torchdns.errors import InputError, require_choice
+from torchdns.kalman import reference, scan
+from torchdns.kalman.linalg import matvec, symmetrize
+from torchdns.kalman.outputs import Filtered, SmootherOutput
+from torchdns.kalman.parallel import predict
+from torchdns.kalman.system import StateSpace
+from torchdns.kalman.tensors import values_are_readable
+
+Backend = Literal["auto", "reference", "fused", "scan"]
+BACKENDS: tuple[str, ...] = get_args(Backend)
+
+
+def choose_backend(backend: Backend, like: Tensor) -> Backend:
+    """The back end that `backend` stands for, on the device of `like` and in the current trace."""
+    require_choice("backend", backend, BACKENDS)
+    if backend == "auto":
+        return "fused" if values_are_readable(like) and _numba_problem() is None else "scan"
+    if backend == "fused" and not torch.compiler.is_compiling():
+        if not values_are_readable(like):
+            raise InputError(
+                "backend='fused' runs on the CPU and outside torch.func; use 'auto' or 'scan'"
+            )
+        if problem := _numba_problem():
+            raise InputError(f"backend='fused' needs Numba ({problem}); use 'auto' or 'scan'")
+    return backend
+
+
+def log_likelihood(system: StateSpace, observations: Tensor, backend: Backend) -> Tensor:
+    """`(...)`: the log density of all the observed cells."""
+    return _run(system, observations, backend, total_only=True)[0]
+
+
+def run_filter(system: StateSpace, observations: Tensor, backend: Backend) -> Filtered:
+    densities, means, covariances = _run(system, observations, backend, total_only=False)
+    n = system.states
+    return Filtered(densities, means[..., :n], covariances[..., :n, :n])
+
+
+def run_smoother(system: StateSpace, observations: Tensor, backend: Backend) -> SmootherOutput:
+    """The smoother in Durbin and Koopman's form, which inverts no state covariance."""
+    n = system.states
+    if backend != "reference":
+        system = system.with_independent_noise()
+    densities, means, covariances = run_filter(system, observations, backend)
+    predicted_means, predicted_covs = predict(system, means, covariances)
+    later_evidence = reference.later_evidence if backend == "reference" else scan.later_evidence
+    r, N = later_evidence(system, observations, predicted_means, predicted_covs)
+    r, N = r[..., 1:, :], N[..., 1:, :, :]
+
+    # Correcting the filtered moments, not the predicted ones, stays exact after a diffuse start.
+    AP = system.during("transition", slice(1, None)) @ covariances[..., :-1, :, :]
+    NAP = N @ AP
+    pad = torch.nn.functional.pad
+    means = means + pad(matvec(AP.mT, r), (0, 0, 0, 1))
+    covariances = symmetrize(covariances - pad(AP.mT @ NAP, (0, 0, 0, 0, 0, 1)))
+    lag_one = AP - predicted_covs[..., 1:, :, :] @ NAP
+    return SmootherOutput(
+        densities.sum(-1), means[..., :n], covariances[..., :n, :n], lag_one[..., :n, :n]
+    )
+
+
+def _run(
+    system: StateSpace, observations: Tensor, backend: Backend, total_only: bool
+) -> tuple[Tensor, ...]:
+    batch = system.batch_shape_with(observations)
+    backend = choose_backend(backend, observations)
+    outputs: tuple[Tensor, ...]
+    if backend == "fused":
+        from torchdns.kalman.fused.autograd import run_fused
+
+        run = torch.compiler.disable(run_fused) if torch.compiler.is_compiling() else run_fused
+        outputs = run(system.with_independent_noise(), observations, batch, total_only)
+    elif backend == "scan":
+        problem = system.with_independent_noise(), observations
+        outputs = (scan.log_likelihood(*problem),) if total_only else scan.run_filter(*problem)
+    else:
+        outputs = reference.run_filter(system, observations)
+        outputs = (outputs[0].sum(-1),) if total_only else outputs
+
+    # The result is far smaller than the data, so it is the cheap place to notice an infinity.
+    suspect = values_are_readable(observations) and not math.isfinite(outputs[0].detach().sum())
+    if suspect and observations.isinf().any():
+        where = tuple(observations.isinf().nonzero()[0].tolist())
+        raise InputError(f"the data have an infinite value at {where}; mark a gap with NaN")
+    return outputs
+
+
+@functools.cache
+def _numba_problem() -> str | None:
+    try:
+        import numba  # noqa: F401
+    except (ImportError, OSError) as error:
+        return str(error)
+    return None

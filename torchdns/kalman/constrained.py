@@ -1,0 +1,171 @@
+"""Constrained parameters: the base of every layer, and the module that holds them by name."""
+
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any, Self, cast
+
+import torch
+from torch import Tensor, nn
+
+from torchdns.errors import InputError, require_choice
+from torchdns.kalman.tensors import as_tensor
+
+
+class Constrained(nn.Module):
+    """A parameter that optimisers see unconstrained and users see in natural units.
+
+    A subclass gives `transform` and `inverse`, and ends its `__init__` with `self.value = ...`.
+
+    Args:
+        shape: The shape of one natural value.
+        raw_shape: The shape of one raw value, if it differs.
+        batch_shape: Leading axes, for many independent values.
+        labels: Names for the positions along each axis of the value, as tables show them.
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        raw_shape: Sequence[int] | None = None,
+        *,
+        batch_shape: Sequence[int] = (),
+        labels: Sequence[Sequence[str]] | None = None,
+    ) -> None:
+        super().__init__()
+        self.shape, self.batch_shape = tuple(shape), tuple(batch_shape)
+        self.labels = [
+            list(axis) for axis in labels or [[str(i) for i in range(size)] for size in shape]
+        ]
+        raw_shape = self.shape if raw_shape is None else raw_shape
+        self.raw = nn.Parameter(torch.zeros((*batch_shape, *raw_shape), dtype=torch.float64))
+        # Layers whose transform reads this one. A plain list, so that they are registered once.
+        self.dependents: list[Constrained] = []
+
+    def transform(self, raw: Tensor) -> Tensor:
+        """The natural value of a raw one."""
+        raise NotImplementedError
+
+    def inverse(self, value: Tensor) -> Tensor:
+        """The raw value of a natural one. Raises `InputError` if there is none."""
+        raise NotImplementedError
+
+    def entries(self) -> Tensor:
+        """A mask of the value's entries that are estimated: not fixed, and not mirror images."""
+        return torch.ones(self.shape, dtype=torch.bool)
+
+    def forward(self) -> Tensor:
+        return self.transform(self.raw)
+
+    @property
+    def value(self) -> Tensor:
+        """The natural value. Assigning to it changes no other layer's value."""
+        return self.forward()
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        with torch.no_grad():
+            raw = self.inverse(self._fitted_to_shape(as_tensor(value, "the value", self.raw)))
+            kept = [layer.value.clone() for layer in self.dependents]
+            before = self.raw.clone()
+            self.raw.copy_(raw)
+            try:
+                for layer, natural in zip(self.dependents, kept, strict=True):
+                    layer.follow(natural)
+            except InputError:
+                self.raw.copy_(before)
+                raise
+
+    def follow(self, value: Tensor) -> None:
+        """Return to `value`, after a layer that this one depends on was assigned."""
+        self.value = value
+
+    @property
+    def frozen(self) -> bool:
+        return not self.raw.requires_grad
+
+    def freeze(self) -> None:
+        """Keep the natural value as it is, under every estimator. It can still be assigned."""
+        self.raw.requires_grad_(False)
+        self.raw.grad = None
+
+    def unfreeze(self) -> None:
+        self.raw.requires_grad_(True)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # nn.Module would try to register a Parameter under the property's name.
+        if name == "value" and isinstance(value, nn.Parameter):
+            value = value.detach()
+        super().__setattr__(name, value)
+
+    def _fitted_to_shape(self, value: Tensor) -> Tensor:
+        if not value.isfinite().all():
+            raise InputError("the value must be finite")
+        full = (*self.batch_shape, *self.shape)
+        own = value.shape[max(0, value.ndim - len(self.shape)) :]
+        if own == self.shape or (value.ndim == 0 and len(self.shape) == 1):
+            try:
+                return value.expand(full)
+            except RuntimeError:
+                pass
+        raise InputError(f"the value must have shape {full}, got {tuple(value.shape)}")
+
+
+class ConstrainedModule(nn.Module):
+    """A module whose layer `self.constrained[name]` is read and assigned as `self.name`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.constrained = cast(dict[str, Constrained], nn.ModuleDict())
+
+    def freeze(self, *names: str) -> Self:
+        """Keep these parameters at their values, under every estimator."""
+        for part in [self._part(name) for name in names]:
+            part.freeze() if isinstance(part, Constrained) else part.requires_grad_(False)
+        return self
+
+    def unfreeze(self, *names: str) -> Self:
+        """Let these parameters be estimated again."""
+        for part in [self._part(name) for name in names]:
+            part.unfreeze() if isinstance(part, Constrained) else part.requires_grad_(True)
+        return self
+
+    def assign_unless_frozen(self, **values: Any) -> None:
+        """Assign constrained parameters, leaving the frozen ones as they are."""
+        for name, value in values.items():
+            if not self.constrained[name].frozen:
+                setattr(self, name, value)
+
+    @property
+    def like(self) -> Tensor:
+        """A tensor with the dtype and the device that the model computes in."""
+        for tensor in chain(self.parameters(), self.buffers()):
+            if tensor.is_floating_point():
+                return tensor
+        return torch.empty(0, dtype=torch.float64)
+
+    def __getattr__(self, name: str) -> Any:
+        layer = self._layer(name)
+        return super().__getattr__(name) if layer is None else layer.value
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        layer = self._layer(name)
+        if layer is None:
+            super().__setattr__(name, value)
+            return
+        try:
+            layer.value = value
+        except InputError as error:
+            raise InputError(f"cannot assign {name}: {error}") from None
+
+    def _layer(self, name: str) -> Constrained | None:
+        layers = self.__dict__.get("_modules", {}).get("constrained")
+        return layers[name] if layers is not None and name in layers else None
+
+    def _part(self, name: str) -> nn.Module | nn.Parameter:
+        parts: dict[str, nn.Module | nn.Parameter] = {
+            **self.constrained,
+            **{key: child for key, child in self.named_children() if key != "constrained"},
+            **dict(self.named_parameters(recurse=False)),
+        }
+        require_choice("parameter", name, parts)
+        return parts[name]

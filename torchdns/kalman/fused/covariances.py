@@ -1,0 +1,230 @@
+"""The covariance recursion and its reverse pass. It sees which cells are missing, not their values.
+
+Cells are absorbed one at a time: `m = P z`, `f = z'm + h`, `k = m / f`, `P -= m k'`. That inverts
+no matrix and allows `h = 0`. Zeros in `A` and `Z` are skipped, which makes noise states cheap.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchdns.kalman.fused.arrays import Gains, Problem
+from torchdns.kalman.fused.compiler import Array, Size, kernel, matrix, vector
+from torchdns.kalman.fused.rows import add_scaled
+
+_LOG_2PI = math.log(2 * math.pi)
+# The recursion has settled when it has stopped moving and has also forgotten where it began.
+# Stillness alone would not do: started at its fixed point, it is still while its gradient is not.
+_STILL = 1e-13
+_FORGOTTEN = 1e-9
+# A forecast variance this far below the terms that formed it is rounding error around zero.
+_SINGULAR = 1e-15
+
+
+@kernel
+def forward(size: Size, problem: Problem, missing: NDArray[np.bool_], gains: Gains) -> None:
+    n = len(size)
+    _, A, _, Q, Z, _, h, _, P0 = problem
+    slot, gain, precision, log_scale, covariance = gains
+    rows, dates, series = len(slot), missing.shape[1], missing.shape[2]
+    constant = max(A.shape[1], Q.shape[1], Z.shape[1], h.shape[1]) == 1
+    P, AP, predicted = matrix(size, size), matrix(size, size), matrix(size, size)
+    m, probe = vector(size), vector(size)
+
+    for b in range(rows):
+        bA, bQ, bZ, bh = (
+            min(b, len(A) - 1),
+            min(b, len(Q) - 1),
+            min(b, len(Z) - 1),
+            min(b, len(h) - 1),
+        )
+        by, bP = min(b, len(missing) - 1), min(b, len(P0) - 1)
+        s, settled = -1, False
+        for t in range(dates):
+            unchanged = constant and t > 0
+            if unchanged:
+                for i in range(series):
+                    unchanged &= missing[by, t, i] == missing[by, t - 1, i]
+            if unchanged and settled:
+                slot[b, t] = s
+                continue
+            s += 1
+            slot[b, t] = s
+            tA, tQ = min(t, A.shape[1] - 1), min(t, Q.shape[1] - 1)
+            tZ, th = min(t, Z.shape[1] - 1), min(t, h.shape[1] - 1)
+
+            if t == 0:
+                for j in range(n):
+                    for k in range(n):
+                        AP[j, k] = P0[bP, 0, j, k]
+            else:
+                for j in range(n):
+                    m[j] = 0.0
+                    for k in range(n):
+                        AP[j, k] = 0.0
+                    for q in range(n):
+                        a = A[bA, tA, j, q]
+                        if a != 0.0:
+                            m[j] += a * probe[q]
+                            add_scaled(size, AP[j], a, P[q])
+                for j in range(n):
+                    probe[j] = m[j]
+                    for k in range(n):
+                        P[j, k] = AP[k, j]
+                for j in range(n):
+                    for k in range(n):
+                        AP[j, k] = Q[bQ, tQ, j, k]
+                    for q in range(n):
+                        a = A[bA, tA, j, q]
+                        if a != 0.0:
+                            add_scaled(size, AP[j], a, P[q])
+
+            # The probe is an arbitrary error in the mean, made when the pattern last changed.
+            settled = unchanged
+            for j in range(n):
+                if not unchanged:
+                    probe[j] = math.sin(j + 1.0)
+                settled &= abs(probe[j]) < _FORGOTTEN
+            if settled:
+                for j in range(n):
+                    for k in range(n):
+                        step = 0.5 * (AP[j, k] + AP[k, j]) - predicted[j, k]
+                        settled &= step * step <= _STILL**2 * AP[j, j] * AP[k, k]
+            for j in range(n):
+                for k in range(n):
+                    P[j, k] = predicted[j, k] = 0.5 * (AP[j, k] + AP[k, j])
+
+            total = 0.0
+            for i in range(series):
+                if missing[by, t, i]:
+                    precision[b, s, i] = 0.0
+                    continue
+                magnitude, seen = 0.0, 0.0
+                for k in range(n):
+                    m[k] = 0.0
+                for j in range(n):
+                    z = Z[bZ, tZ, i, j]
+                    if z != 0.0:
+                        magnitude += z * z * predicted[j, j]
+                        seen += z * probe[j]
+                        add_scaled(size, m, z, P[j])
+                f = h[bh, th, i]
+                for j in range(n):
+                    f += Z[bZ, tZ, i, j] * m[j]
+                if not _SINGULAR * magnitude < f < math.inf:
+                    f = math.nan
+                w = 1.0 / f
+                precision[b, s, i] = w
+                total += math.log(f) + _LOG_2PI
+                for j in range(n):
+                    kj = m[j] * w
+                    gain[b, s, i, j] = kj
+                    probe[j] -= kj * seen
+                    add_scaled(size, P[j], -kj, m)
+            log_scale[b, s] = -0.5 * total
+            for j in range(n):
+                for k in range(n):
+                    covariance[b, s, j, k] = 0.5 * (P[j, k] + P[k, j])
+
+
+@kernel
+def backward(
+    size: Size,
+    problem: Problem,
+    gains: Gains,
+    d_gain: Array,
+    d_variance: Array,
+    d_covariance: Array,
+    gradient: Problem,
+) -> None:
+    """Add to `gradient`, given the gradients of each slot's gains, variances and covariance.
+
+    `G` is the gradient of `P`. Each cell's `P` is rebuilt from the one after it, not stored.
+    """
+    n = len(size)
+    A, Z = problem.transition, problem.design
+    _, dA, _, dQ, dZ, _, dh, _, dP0 = gradient
+    slot, gain, precision, _, covariance = gains
+    P, G, GA = matrix(size, size), matrix(size, size), matrix(size, size)
+    K, z, dm, work = vector(size), vector(size), vector(size), vector(size)
+
+    for b in range(len(slot)):
+        bA, bQ, bZ, bh = (
+            min(b, len(A) - 1),
+            min(b, len(dQ) - 1),
+            min(b, len(Z) - 1),
+            min(b, len(dh) - 1),
+        )
+        for j in range(n):
+            for k in range(n):
+                G[j, k] = 0.0
+        for t in range(slot.shape[1] - 1, -1, -1):
+            s = slot[b, t]
+            if t > 0 and slot[b, t - 1] == s:
+                continue
+            tA, tQ = min(t, A.shape[1] - 1), min(t, dQ.shape[1] - 1)
+            tZ, th = min(t, Z.shape[1] - 1), min(t, dh.shape[1] - 1)
+            if len(d_covariance):
+                for j in range(n):
+                    for k in range(n):
+                        G[j, k] += 0.5 * (d_covariance[b, s, j, k] + d_covariance[b, s, k, j])
+            for j in range(n):
+                for k in range(n):
+                    P[j, k] = covariance[b, s, j, k]
+
+            for i in range(precision.shape[2] - 1, -1, -1):
+                w = precision[b, s, i]
+                if w == 0.0:
+                    continue
+                f = 1.0 / w
+                for j in range(n):
+                    K[j], z[j], work[j] = gain[b, s, i, j], Z[bZ, tZ, i, j], 0.0
+                for j in range(n):
+                    add_scaled(size, work, K[j], G[j])
+                df = d_variance[b, s, i]
+                for j in range(n):
+                    df += K[j] * (work[j] - d_gain[b, s, i, j] * w)
+                dh[bh, th, i] += df
+                for j in range(n):
+                    dm[j] = d_gain[b, s, i, j] * w - 2.0 * work[j] + df * z[j]
+                    work[j] = df * f * K[j]
+                for j in range(n):
+                    add_scaled(size, P[j], f * K[j], K)
+                    add_scaled(size, work, dm[j], P[j])
+                    add_scaled(size, G[j], 0.5 * z[j], dm)
+                    add_scaled(size, G[j], 0.5 * dm[j], z)
+                for j in range(n):
+                    dZ[bZ, tZ, i, j] += work[j]
+
+            if t == 0:
+                for j in range(n):
+                    for k in range(n):
+                        dP0[min(b, len(dP0) - 1), 0, j, k] += G[j, k]
+                break
+            # Back through the prediction: dQ += G, dA += 2 (G A) P_before, and G becomes A'(G A).
+            for j in range(n):
+                for k in range(n):
+                    dQ[bQ, tQ, j, k] += G[j, k]
+                    P[j, k] = 0.0
+            for q in range(n):
+                for j in range(n):
+                    a = A[bA, tA, q, j]
+                    if a != 0.0:
+                        add_scaled(size, P[j], a, G[q])
+            for j in range(n):
+                for k in range(n):
+                    GA[j, k], G[j, k] = P[k, j], 0.0
+            for j in range(n):
+                for k in range(n):
+                    P[j, k] = covariance[b, s - 1, j, k]
+            for q in range(n):
+                for k in range(n):
+                    work[k] = 0.0
+                for j in range(n):
+                    add_scaled(size, work, GA[q, j], P[j])
+                    a = A[bA, tA, q, j]
+                    if a != 0.0:
+                        add_scaled(size, G[j], a, GA[q])
+                for k in range(n):
+                    dA[bA, tA, q, k] += 2.0 * work[k]

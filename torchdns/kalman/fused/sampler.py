@@ -1,0 +1,50 @@
+"""Backward sampling of one path per member, for samplers that need it thousands of times."""
+
+import math
+
+from torchdns.kalman.fused.compiler import Array, Size, kernel, matrix, vector
+
+_LOST = 1e-13
+
+
+@kernel
+def sample_backward(
+    size: Size, twice: Size, A: Array, c: Array, Q: Array, means: Array, covs: Array, paths: Array
+) -> None:
+    """Turn the standard normals in `paths` into state paths, given the filtered moments.
+
+    As in `sampling.backward_laws`, a root of the joint covariance of `(x_{t+1}, x_t)` is taken
+    column by column; `twice` has twice the length of `size`. `A`, `c` and `Q` are constant in time.
+    """
+    n = len(size)
+    S, x, scale = matrix(twice, twice), vector(twice), vector(twice)
+    for b in range(len(paths)):
+        for t in range(paths.shape[1] - 1, -1, -1):
+            for j in range(n):
+                x[j], x[n + j] = c[b, j], means[b, t, j]
+                for k in range(n):
+                    x[j] += A[b, j, k] * means[b, t, k]
+                    S[n + j, n + k], S[n + k, j] = covs[b, t, j, k], 0.0
+                    for q in range(n):
+                        S[n + k, j] += A[b, j, q] * covs[b, t, q, k]
+            for j in range(n):
+                for k in range(n):
+                    S[j, k] = Q[b, j, k]
+                    for q in range(n):
+                        S[j, k] += A[b, j, q] * S[n + q, k]
+                scale[j] = scale[n + j] = S[j, j]
+
+            for j in range(n if t == paths.shape[1] - 1 else 0, 2 * n):
+                if S[j, j] <= _LOST * scale[j]:
+                    continue
+                # The first half of the vector is known, and the second is drawn.
+                surprise = (
+                    paths[b, t + 1, j] - x[j] if j < n else math.sqrt(S[j, j]) * paths[b, t, j - n]
+                )
+                for k in range(j, 2 * n):
+                    share = S[k, j] / S[j, j]
+                    x[k] += share * surprise
+                    for q in range(j + 1, k + 1):
+                        S[k, q] -= share * S[q, j]
+            for j in range(n):
+                paths[b, t, j] = x[n + j]

@@ -1,0 +1,282 @@
+"""`KalmanFilter`, the module that every model extends."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchdns.errors import InputError, require_choice, require_count
+from torchdns.kalman import backends
+from torchdns.kalman.backends import BACKENDS, Backend
+from torchdns.kalman.constrained import ConstrainedModule
+from torchdns.kalman.distribution import PanelDistribution
+from torchdns.kalman.forecast import forecast
+from torchdns.kalman.linalg import concatenate, matvec
+from torchdns.kalman.outputs import FilterOutput, FilterState, Forecast, Paths, SmootherOutput
+from torchdns.kalman.parallel import predict
+from torchdns.kalman.random import Seed
+from torchdns.kalman.sampling import sample_posterior, simulate
+from torchdns.kalman.system import StateSpace
+from torchdns.kalman.tensors import as_tensor, values_are_readable
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_Model = TypeVar("_Model", bound="KalmanFilter")
+
+
+def in_full_precision(
+    method: Callable[Concatenate[_Model, _Arguments], _Result],
+) -> Callable[Concatenate[_Model, _Arguments], _Result]:
+    """Switch autocast off for a method: covariances do not survive half precision."""
+
+    @functools.wraps(method)
+    def wrapper(self: _Model, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        if not torch._C._is_any_autocast_enabled():
+            return method(self, *args, **kwargs)
+        with torch.autocast(self.like.device.type, enabled=False):
+            return method(self, *args, **kwargs)
+
+    return wrapper
+
+
+class Posed(NamedTuple):
+    """A call's arguments as a plain filtering problem.
+
+    After a `state`, row 0 stands for the date that the state describes, and `first` is 1.
+    A forecast's dates are empty rows at the end.
+    """
+
+    system: StateSpace
+    observations: Tensor
+    first: int
+    inputs: dict[str, Tensor]
+    memory: Tensor | None
+
+
+class KalmanFilter(ConstrainedModule):
+    """A linear Gaussian model as a module. A subclass writes `system`, and inherits the rest.
+
+    Data are `(..., dates, series)`, with NaN for a missing cell. Other keyword arguments of a call
+    are *inputs*, each `(..., dates, width)`, and are handed to `system`.
+
+    Parameters are layers in `self.constrained`, plain `nn.Parameter`s, or submodules.
+
+    Args:
+        backend: "fused" (CPU kernel), "scan" (parallel in time), "reference" (a plain loop), or
+            "auto", which is "fused" where that can run and "scan" elsewhere.
+    """
+
+    def __init__(self, backend: Backend = "auto") -> None:
+        super().__init__()
+        require_choice("backend", backend, BACKENDS)
+        self.backend = backend
+        #: Plain values that rebuild the model: the arguments of its class, without `backend`.
+        self.hyperparameters: dict[str, Any] = {}
+
+    # What a subclass writes.
+
+    def system(self, *args: Any, **inputs: Any) -> StateSpace:
+        """The system at the current parameters."""
+        raise NotImplementedError(f"{type(self).__name__} must define system()")
+
+    def initialize(self, observations: Any, *args: Any, **inputs: Any) -> None:
+        """Set the parameters that are not frozen to a start computed from the data."""
+
+    def randomize(self, observations: Any, rng: np.random.Generator, **inputs: Any) -> None:
+        """Move from the start to another plausible one, for the global search."""
+        with torch.no_grad():
+            for raw in self.parameters():
+                if raw.requires_grad:
+                    raw += as_tensor(rng.normal(0, 0.5, tuple(raw.shape)), "a draw", raw)
+
+    def derive_inputs(
+        self, observations: Tensor, inputs: dict[str, Tensor], memory: Tensor | None
+    ) -> tuple[dict[str, Tensor], Tensor | None]:
+        """The inputs for `system`, and the memory to carry on, for a model that reads its data.
+
+        Row `t` of a derived input may depend only on the observations before `t`. The memory
+        comes back with the next rows, and is None only for a model that does not read its data.
+        """
+        return inputs, memory
+
+    def penalty(self) -> Tensor | float:
+        """A term that likelihood estimators add to the negative log-likelihood."""
+        return 0.0
+
+    # What it inherits.
+
+    @in_full_precision
+    def forward(
+        self, observations: Any, *, state: FilterState | None = None, **inputs: Any
+    ) -> FilterOutput:
+        """Filter the data, from the initial distribution or onward from an earlier `state`."""
+        system, y, first, inputs, memory = self.pose(observations, state, inputs)
+        densities, means, covs = backends.run_filter(system, y, self.backend)
+        predicted_means, predicted_covs = predict(system, means, covs)
+        offset, design = system.over_time("observation_intercept"), system.over_time("design")
+        last_inputs = {name: rows[..., -1:, :] for name, rows in inputs.items()}
+        return FilterOutput(
+            log_likelihood=densities.sum(-1),
+            log_likelihoods=densities[..., first:],
+            means=means[..., first:, :],
+            covariances=covs[..., first:, :, :],
+            predicted_means=predicted_means[..., first:, :],
+            predicted_covariances=predicted_covs[..., first:, :, :],
+            predictions=(offset + matvec(design, predicted_means))[..., first:, :],
+            state=FilterState(means[..., -1, :], covs[..., -1, :, :], last_inputs, memory),
+        )
+
+    @in_full_precision
+    def log_prob(
+        self, observations: Any, *, state: FilterState | None = None, **inputs: Any
+    ) -> Tensor:
+        """The log-likelihood alone, of shape `(...)`: the fast path for training.
+
+        It is NaN where no density exists, as when more series are exact than there are states.
+        """
+        posed = self.pose(observations, state, inputs)
+        return backends.log_likelihood(posed.system, posed.observations, self.backend)
+
+    @in_full_precision
+    def smooth(
+        self, observations: Any, *, state: FilterState | None = None, **inputs: Any
+    ) -> SmootherOutput:
+        """The state at every date, given all the data."""
+        system, y, first, _, _ = self.pose(observations, state, inputs)
+        smoothed = backends.run_smoother(system, y, self.backend)
+        return SmootherOutput(
+            smoothed.log_likelihood,
+            smoothed.means[..., first:, :],
+            smoothed.covariances[..., first:, :, :],
+            smoothed.lag_one_covariances[..., first:, :, :],
+        )
+
+    @in_full_precision
+    def forecast(
+        self,
+        observations: Any,
+        horizon: int,
+        *,
+        given: Any = None,
+        state: FilterState | None = None,
+        **inputs: Any,
+    ) -> Forecast:
+        """The law of each of the `horizon` dates after the data.
+
+        Args:
+            observations: The data; or None, to forecast from `state` alone.
+            horizon: The number of dates. Inputs need rows for these too.
+            given: `(..., horizon, series)`, a scenario: future cells to condition on, else NaN.
+            state: Where the data begin.
+            **inputs: Per-date inputs of the system.
+        """
+        require_count("horizon", horizon)
+        system, y, *_ = self.pose(observations, state, inputs, horizon)
+        scenario = None if given is None else as_tensor(given, "given", y)
+        return forecast(system, y, horizon, self.backend, scenario)
+
+    @in_full_precision
+    def simulate(
+        self,
+        observations: Any,
+        horizon: int,
+        paths: int = 1000,
+        *,
+        seed: Seed = None,
+        state: FilterState | None = None,
+        **inputs: Any,
+    ) -> Paths:
+        """Monte Carlo paths of the `horizon` dates after the data, differentiable in the parameters.
+
+        With None for the data, paths begin after `state`, or else at the initial distribution.
+        """
+        require_count("horizon", horizon)
+        system, y, *_ = self.pose(observations, state, inputs, horizon)
+        return simulate(system, y, horizon, paths, self.backend, seed)
+
+    @in_full_precision
+    def sample_posterior(
+        self,
+        observations: Any,
+        draws: int,
+        *,
+        seed: Seed = None,
+        state: FilterState | None = None,
+        **inputs: Any,
+    ) -> Tensor:
+        """`(draws, ..., dates, states)`: state paths given all the data. They have no gradient."""
+        with torch.no_grad():
+            system, y, first, _, _ = self.pose(observations, state, inputs)
+            return sample_posterior(system, y, draws, self.backend, seed)[..., first:, :]
+
+    def distribution(
+        self, dates: int, *, state: FilterState | None = None, **inputs: Any
+    ) -> PanelDistribution:
+        """The joint law of `dates` rows: from the initial distribution, or the ones after `state`."""
+        return PanelDistribution(self, dates, state, inputs)
+
+    def pose(
+        self,
+        observations: Any,
+        state: FilterState | None,
+        inputs: dict[str, Any],
+        horizon: int = 0,
+    ) -> Posed:
+        """Check a call's arguments, and build the system and the rows that answer it."""
+        like = self.like
+        if observations is None and horizon:
+            observations = like.new_empty(0, self._series(state, inputs))
+        y = as_tensor(observations, "the data", like)
+        if y.ndim < 2 or y.shape[-2] + horizon == 0:
+            raise InputError(
+                f"the data must have shape (..., dates, series), with at least one date; "
+                f"got {tuple(y.shape)}"
+            )
+        dates = y.shape[-2]
+        given = {
+            name: _checked_input(name, rows, dates, horizon, like)
+            for name, rows in inputs.items()
+            if rows is not None
+        }
+        if horizon:
+            y = nn.functional.pad(y, (0, 0, 0, horizon), value=torch.nan)
+        given, memory = self.derive_inputs(y, given, state.memory if state else None)
+        if state is None:
+            return Posed(self.system(**given), y, 0, given, memory)
+
+        if given.keys() != state.inputs.keys():
+            raise InputError(
+                f"the state was filtered with the inputs {sorted(state.inputs)}, "
+                f"but this call gives {sorted(given)}"
+            )
+        given = {name: concatenate([state.inputs[name], rows], -2) for name, rows in given.items()}
+        system = self.system(**given).replace(initial_mean=state.mean, initial_cov=state.cov)
+        return Posed(system, nn.functional.pad(y, (0, 0, 1, 0), value=torch.nan), 1, given, memory)
+
+    def _series(self, state: FilterState | None, inputs: dict[str, Any]) -> int:
+        """The number of observed series, for a call that brings no data to show it."""
+        given = {
+            name: as_tensor(rows, name, self.like)
+            for name, rows in inputs.items()
+            if rows is not None
+        }
+        columns = {name: rows[:, None] if rows.ndim == 1 else rows for name, rows in given.items()}
+        return self.system(**(state.inputs if state else columns)).series
+
+
+def _checked_input(name: str, value: Any, dates: int, horizon: int, like: Tensor) -> Tensor:
+    rows = as_tensor(value, name, like)
+    rows = rows.unsqueeze(-1) if rows.ndim == 1 else rows
+    if rows.ndim < 2 or rows.shape[-2] != dates + horizon:
+        future = f" ({dates} for the data and {horizon} for the future)" if horizon else ""
+        raise InputError(
+            f"{name} must have shape (..., {dates + horizon}, width), a row per date{future}; "
+            f"got {tuple(rows.shape)}"
+        )
+    if values_are_readable(rows) and not rows.isfinite().all():
+        row = int((~rows.isfinite()).nonzero()[0, -2])
+        raise InputError(f"{name} is missing or infinite in row {row}; an input cannot have gaps")
+    return rows

@@ -1,0 +1,148 @@
+"""What the filter, the smoother and a forecast return."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import MultivariateNormal
+
+from torchdns.errors import InputError
+from torchdns.kalman.linalg import cholesky
+
+
+class Filtered(NamedTuple):
+    """What every back end computes: per-date log densities and the filtered moments."""
+
+    log_likelihoods: Tensor
+    means: Tensor
+    covariances: Tensor
+
+
+@dataclass(frozen=True)
+class FilterState:
+    """All that the filter needs to go on from the last date that it saw.
+
+    Attributes:
+        mean: `(..., states)`, filtered at that date.
+        cov: `(..., states, states)`.
+        inputs: That date's row of each input, since the next step may depend on it.
+        memory: Whatever else a model carries between dates, such as a network's hidden state.
+    """
+
+    mean: Tensor
+    cov: Tensor
+    inputs: dict[str, Tensor] = field(default_factory=dict)
+    memory: Tensor | None = None
+
+    def detach(self) -> "FilterState":
+        """The same state without its autograd history."""
+        return FilterState(
+            self.mean.detach(),
+            self.cov.detach(),
+            {name: row.detach() for name, row in self.inputs.items()},
+            None if self.memory is None else self.memory.detach(),
+        )
+
+
+@dataclass(frozen=True)
+class FilterOutput:
+    """The state at each date, given the data up to it.
+
+    Attributes:
+        log_likelihood: `(...)`, the log density of all observed cells.
+        log_likelihoods: `(..., dates)`, each date's share, given the dates before it.
+        means: `(..., dates, states)`, given the data up to and including each date.
+        covariances: `(..., dates, states, states)`.
+        predicted_means: `(..., dates, states)`, given the data before each date.
+        predicted_covariances: `(..., dates, states, states)`.
+        predictions: `(..., dates, series)`, the one-step forecast of each row.
+        state: Pass it as `state=` to go on from the last date.
+    """
+
+    log_likelihood: Tensor
+    log_likelihoods: Tensor
+    means: Tensor
+    covariances: Tensor
+    predicted_means: Tensor
+    predicted_covariances: Tensor
+    predictions: Tensor
+    state: FilterState
+
+
+@dataclass(frozen=True)
+class SmootherOutput:
+    """The state at each date, given all the data.
+
+    Attributes:
+        log_likelihood: `(...)`.
+        means: `(..., dates, states)`.
+        covariances: `(..., dates, states, states)`.
+        lag_one_covariances: `(..., dates - 1, states, states)`; row `t` is `Cov(x_{t+1}, x_t)`.
+    """
+
+    log_likelihood: Tensor
+    means: Tensor
+    covariances: Tensor
+    lag_one_covariances: Tensor
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The law of each future date. Row 0 is the first date after the data.
+
+    Attributes:
+        mean: `(..., horizon, series)`.
+        covariance: `(..., horizon, series, series)`, measurement noise included.
+        state_mean: `(..., horizon, states)`.
+        state_covariance: `(..., horizon, states, states)`.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+    state_mean: Tensor
+    state_covariance: Tensor
+
+    @property
+    def std(self) -> Tensor:
+        """`(..., horizon, series)`, the standard error of each forecast."""
+        return self.covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0).sqrt()
+
+    @property
+    def distribution(self) -> MultivariateNormal:
+        """Each date's own law, with batch shape `(..., horizon)`.
+
+        For their joint law see `KalmanFilter.distribution`. A scenario's has no density.
+        """
+        return MultivariateNormal(
+            self.mean, scale_tril=cholesky(self.covariance), validate_args=False
+        )
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Simulated futures.
+
+    Attributes:
+        observations: `(paths, ..., horizon, series)`, measurement noise included.
+        states: `(paths, ..., horizon, states)`.
+    """
+
+    observations: Tensor
+    states: Tensor
+
+    def quantiles(self, levels: Sequence[float]) -> Tensor:
+        """`(levels, ..., horizon, series)`: quantiles of the observations across paths."""
+        return path_quantiles(self.observations, levels)
+
+
+def path_quantiles(paths: Tensor, levels: Sequence[float]) -> Tensor:
+    """Quantiles along axis 0, a date at a time: `torch.quantile` refuses large tensors."""
+    if not all(0 <= level <= 1 for level in levels):
+        raise InputError(f"quantile levels must lie between 0 and 1, got {list(levels)}")
+    position = paths.new_tensor(levels) * (len(paths) - 1)
+    below, above = position.floor().long(), position.ceil().long()
+    share = (position - below).view(-1, *[1] * (paths.ndim - 2))
+    ordered = (date.sort(0).values for date in paths.unbind(-2))
+    return torch.stack([values[below].lerp(values[above], share) for values in ordered], -2)
