@@ -1,0 +1,39 @@
+"""Checking and naming maturities."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchdns.errors import InputError
+from torchdns.kalman.tensors import as_tensor, values_are_readable
+
+
+def as_maturities(value: Any, like: Tensor | None = None, distinct: bool = True) -> Tensor:
+    """Maturities in months as a vector, in the order given."""
+    months = as_tensor(value, "maturities", like)
+    months = months.unsqueeze(0) if months.ndim == 0 else months
+    if months.ndim != 1 or len(months) == 0:
+        raise InputError(
+            f"maturities must be a list of months, got shape {tuple(months.shape)}; "
+            "were yields and maturities swapped?"
+        )
+    if values_are_readable(months):
+        impossible = ~(months.isfinite() & (months >= 0))
+        if impossible.any():
+            first = months.detach()[impossible][0]
+            raise InputError(f"maturities must be finite and not negative, got {first:g}")
+        values, counts = months.detach().unique(return_counts=True)
+        if distinct and (counts > 1).any():
+            raise InputError(
+                f"the maturity {maturity_label(float(values[counts > 1][0]))} is repeated"
+            )
+    return months
+
+
+def maturity_label(months: float) -> str:
+    """A label such as "3M", "1.5M" or "10Y"."""
+    return f"{months / 12:g}Y" if months and months % 12 == 0 else f"{months:.7g}M"
+
+
+def maturity_labels(maturities: Tensor) -> list[str]:
+    return [maturity_label(months) for months in maturities.tolist()]

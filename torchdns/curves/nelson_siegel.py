@@ -1,0 +1,44 @@
+"""Nelson-Siegel and Svensson loadings."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdns.kalman.tensors import as_tensor
+
+# The curvature loading is largest where decay times maturity is this root of eᵘ = 1 + u + u².
+_HUMP = 1.793282132900761
+
+
+def decay_for_hump(months: float) -> float:
+    """The decay whose curvature loading peaks at `months`. It also maps a decay to its peak."""
+    return _HUMP / months
+
+
+def average_decay(u: Tensor) -> Tensor:
+    """`(1 - exp(-u)) / u`, with its limit and gradient at 0."""
+    small = u < torch.finfo(u.dtype).eps ** 0.25
+    safe = -u.masked_fill(small, 1)
+    return torch.where(small, 1 + u * (u / 6 - 0.5), safe.expm1() / safe)
+
+
+def nelson_siegel_loadings(maturities: Any, decay: Any) -> Tensor:
+    """`(..., maturities, 3)`: level, slope and curvature loadings, for a decay of shape `(...)`.
+
+    With `u = decay * maturity` they are `1`, `s = (1 - exp(-u)) / u` and `s - exp(-u)`.
+    """
+    months = maturities if isinstance(maturities, Tensor) else as_tensor(maturities, "maturities")
+    months = months if months.is_floating_point() else months.double()
+    return loadings_at(as_tensor(decay, "decay", months).unsqueeze(-1) * months)
+
+
+def svensson_loadings(maturities: Any, decays: Any) -> Tensor:
+    """`(..., maturities, 4)`, for decays `(..., 2)`. The second adds a curvature of its own."""
+    first, second = nelson_siegel_loadings(maturities, decays).unbind(-3)
+    return torch.cat([first, second[..., 2:]], -1)
+
+
+def loadings_at(u: Tensor) -> Tensor:
+    slope = average_decay(u)
+    return torch.stack([torch.ones_like(u), slope, slope - (-u).exp()], -1)
