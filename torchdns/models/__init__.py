@@ -1,0 +1,34 @@
+"""Yield-curve models. Each assembles a system from layers and curves, and computes a start."""
+
+from torchdns.models.arbitrage_free import ArbitrageFreeNelsonSiegel
+from torchdns.models.base import Curve, Dynamics, YieldCurveModel
+from torchdns.models.nelson_siegel import DynamicNelsonSiegel
+from torchdns.models.neural import NeuralNelsonSiegel
+from torchdns.models.svensson import DynamicSvensson
+from torchdns.models.vasicek import CorrelatedNoiseVasicek, Vasicek
+from torchdns.models.yields_macro import YieldsMacro
+
+# By the name that the command line and saved files use.
+MODELS: dict[str, type[YieldCurveModel]] = {
+    "dns": DynamicNelsonSiegel,
+    "svensson": DynamicSvensson,
+    "afns": ArbitrageFreeNelsonSiegel,
+    "yields-macro": YieldsMacro,
+    "vasicek": Vasicek,
+    "correlated-vasicek": CorrelatedNoiseVasicek,
+    "neural": NeuralNelsonSiegel,
+}
+
+__all__ = [
+    "MODELS",
+    "ArbitrageFreeNelsonSiegel",
+    "CorrelatedNoiseVasicek",
+    "Curve",
+    "DynamicNelsonSiegel",
+    "DynamicSvensson",
+    "Dynamics",
+    "NeuralNelsonSiegel",
+    "Vasicek",
+    "YieldCurveModel",
+    "YieldsMacro",
+]

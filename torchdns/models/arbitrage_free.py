@@ -1,0 +1,94 @@
+"""Arbitrage-free Nelson-Siegel (Christensen, Diebold and Rudebusch 2011)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdns.curves import afns_adjustment
+from torchdns.errors import require_choice
+from torchdns.kalman.backends import Backend
+from torchdns.kalman.linalg import concatenate, identity_like, kronecker, solve, symmetrize
+from torchdns.layers import DiagonalMeanReversion, StableMeanReversion
+from torchdns.models.base import Curve, Dynamics, checked_step
+from torchdns.models.factor_curve import FactorCurveModel
+from torchdns.models.nelson_siegel import Structure, covariance_layer
+from torchdns.models.noise import NoiseKind
+from torchdns.models.regressions import Array, autoregress, definite
+
+
+class ArbitrageFreeNelsonSiegel(FactorCurveModel):
+    """Nelson-Siegel loadings less a convexity term, with factors `df = K(μ - f) dt + Σ dW`.
+
+    Parameters: `decay` (per month), `mean` (μ, percent), `mean_reversion` (K, per year),
+    `diffusion_cov` (ΣΣ', squared percent per year), and those of the noise.
+
+    Args:
+        maturities: In months, in the order of the data's columns.
+        dt: The years between dates.
+        transition: Whether `K` is "full" or "diagonal".
+        shocks: Whether `Σ` is "full" (lower triangular) or "diagonal".
+        noise: "diagonal", "full" or "ar1".
+        backend: "auto", "reference", "fused" or "scan".
+        covariates: The number or the names of covariates in the factors' mean.
+        white_noise_std: A fixed white noise on top of AR(1) noise, in percent.
+        batch_shape: Leading axes of every parameter.
+    """
+
+    dt: float
+
+    def __init__(
+        self,
+        maturities: Any,
+        dt: float = 1 / 12,
+        transition: Structure = "full",
+        shocks: Structure = "full",
+        noise: NoiseKind = "diagonal",
+        backend: Backend = "auto",
+        *,
+        covariates: int | Sequence[str] = 0,
+        white_noise_std: float = 0.0,
+        batch_shape: Sequence[int] = (),
+    ) -> None:
+        super().__init__(
+            maturities,
+            covariates,
+            noise=noise,
+            backend=backend,
+            white_noise_std=white_noise_std,
+            batch_shape=batch_shape,
+        )
+        require_choice("transition", transition, ("full", "diagonal"))
+        self.dt = checked_step(dt)
+        self.hyperparameters.update(dt=self.dt, transition=transition, shocks=shocks)
+        cov = covariance_layer(shocks, self.factor_names, self.batch_shape)
+        kind = StableMeanReversion if transition == "full" else DiagonalMeanReversion
+        self.constrained.update({"mean_reversion": kind(cov), "diffusion_cov": cov})
+
+    def dynamics(self) -> Dynamics:
+        K, omega = self.mean_reversion, self.diffusion_cov
+        # Van Loan's block exponential, which keeps its precision as K dt goes to 0.
+        top = concatenate([K.mT, omega], -2).mT
+        bottom = torch.nn.functional.pad(-K.mT, (3, 0))
+        block = torch.linalg.matrix_exp(concatenate([top, bottom], -2) * self.dt)
+        A = block[..., 3:, 3:].mT
+        lyapunov = kronecker(K, identity_like(K)) + kronecker(identity_like(K), K)
+        stationary = solve(lyapunov, omega.flatten(-2)).unflatten(-1, (3, 3))
+        return Dynamics(A, symmetrize(A @ block[..., :3, 3:]), self.mean, symmetrize(stationary))
+
+    def curve(self, maturities: Tensor, decay: Tensor | None = None) -> Curve:
+        decay = self.decay_or(decay)
+        adjustment = afns_adjustment(maturities, decay, self.diffusion_cov)
+        return Curve(self.shapes(maturities, decay), -adjustment)
+
+    def start_dynamics(self, deviations: Array, scale: float) -> None:
+        _, A, Q = autoregress(deviations, diagonal=True)
+        roots = np.clip(np.diag(A), 0.05, 1 - 0.5 / max(len(deviations), 10))
+        if self.hyperparameters["shocks"] == "diagonal":
+            Q = np.diag(np.diag(Q))
+        self.assign_unless_frozen(
+            diffusion_cov=definite(Q, scale) / self.dt,
+            mean_reversion=np.diag(-np.log(roots) / self.dt),
+        )

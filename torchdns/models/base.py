@@ -1,0 +1,320 @@
+"""What all yield-curve models share: factors that follow a VAR(1), an affine curve, and noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdns.curves.maturities import as_maturities, maturity_labels
+from torchdns.errors import InputError, require_choice, require_count
+from torchdns.kalman import KalmanFilter, Paths, StateSpace
+from torchdns.kalman.backends import Backend
+from torchdns.kalman.linalg import concatenate, matvec
+from torchdns.kalman.tensors import as_tensor
+from torchdns.models.noise import NoiseKind, make_noise
+from torchdns.models.regressions import Array, typical_move
+
+
+class Dynamics(NamedTuple):
+    """`f_t - mean = transition (f_{t-1} - mean) + N(0, shock_cov)`, from `N(mean, initial_cov)`.
+
+    Without `initial_cov` the start is the stationary one.
+    """
+
+    transition: Tensor
+    shock_cov: Tensor
+    mean: Tensor
+    initial_cov: Tensor | None = None
+
+
+class Curve(NamedTuple):
+    """`yields = intercept + loadings @ factors`: `(..., maturities, factors)`, `(..., maturities)`."""
+
+    loadings: Tensor
+    intercept: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class CurvePaths(Paths):
+    """Paths with views of their `yields`, without macro series, and `factors`, without noise."""
+
+    yields: Tensor
+    factors: Tensor
+
+
+class YieldCurveModel(KalmanFilter):
+    """The base of the yield-curve models. A subclass writes `dynamics`, `curve` and `initialize`.
+
+    The first states are the factors; AR(1) noise adds a state per maturity after them.
+
+    Every call takes these inputs, each `(..., dates, width)`; a width of 1 applies to all:
+
+    - `mean_shift`, per factor: added to the factors' mean.
+    - `yield_shift`, per maturity: added to the curve.
+    - `shock_scale`, per factor: multiplies the shocks that lead into each date.
+    - `noise_scale`, per maturity: multiplies the noise, or its innovations.
+
+    Args:
+        maturities: In months, in the order of the data's columns.
+        factor_names: One name per factor.
+        noise: "diagonal" (`noise_std`), "full" (`noise_cov`) or "ar1" (`noise_std`, `noise_roots`).
+        backend: See `KalmanFilter`.
+        white_noise_std: A fixed white noise on top of AR(1) noise, in percent.
+        batch_shape: Leading axes of every parameter, for many models in one call.
+    """
+
+    maturities: Tensor
+    #: Keyword arguments of `curve` that a call may give per date.
+    curve_inputs: tuple[str, ...] = ()
+    #: The covariates that the model takes from a panel.
+    covariate_names: tuple[str, ...] = ()
+    #: The years between dates, for a model in continuous time.
+    dt: float | None = None
+
+    def __init__(
+        self,
+        maturities: Any,
+        factor_names: Sequence[str],
+        *,
+        noise: NoiseKind = "diagonal",
+        backend: Backend = "auto",
+        white_noise_std: float = 0.0,
+        batch_shape: Sequence[int] = (),
+    ) -> None:
+        super().__init__(backend)
+        months = as_maturities(maturities).detach().cpu().clone()
+        for size in batch_shape:
+            require_count("each size in batch_shape", size)
+        self.register_buffer("maturities", months)
+        self.factor_names = tuple(factor_names)
+        self.maturity_labels = tuple(maturity_labels(months))
+        self.batch_shape = tuple(int(size) for size in batch_shape)
+        self.noise = noise
+        self._noise = make_noise(noise, white_noise_std)
+        self.constrained.update(self._noise.layers(self.maturity_labels, self.batch_shape))
+        self.hyperparameters = {
+            "maturities": months.tolist(),
+            "noise": noise,
+            "white_noise_std": float(white_noise_std),
+            "batch_shape": list(self.batch_shape),
+        }
+
+    # What a subclass writes.
+
+    def dynamics(self) -> Dynamics:
+        """The factors' law of motion over one date."""
+        raise NotImplementedError(f"{type(self).__name__} must define dynamics()")
+
+    def curve(self, maturities: Tensor, *args: Any, **inputs: Any) -> Curve:
+        """The map from factors to yields in percent, at any maturities in months."""
+        raise NotImplementedError(f"{type(self).__name__} must define curve()")
+
+    def arrange(
+        self, yields: Tensor, covariates: Tensor | None
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        """A panel's yields and covariates, as the data and the inputs of a call."""
+        return yields, {} if covariates is None else {"covariates": covariates}
+
+    def concerns(self) -> list[str]:
+        """What a user should be told about the current parameters, after a fit."""
+        if self.noise != "full":
+            return []
+        return ["full noise is identified only up to the span of the loadings: read it with care"]
+
+    # Curves at any maturity.
+
+    def yields(self, factors: Any, maturities: Any = None, **inputs: Any) -> Tensor:
+        """Zero yields in percent, `(..., dates, maturities)`, without noise.
+
+        Args:
+            factors: `(..., dates, factors)` or `(factors,)`. Whole states will do.
+            maturities: In months; the model's own by default.
+            **inputs: Per-date inputs of the curve, such as `decay`.
+        """
+        return self._curve_values(factors, self._months(maturities), inputs)
+
+    def forwards(self, factors: Any, maturities: Any = None, **inputs: Any) -> Tensor:
+        """Instantaneous forward rates in percent: the derivative of maturity times yield."""
+        months = self._months(maturities)
+        rates: Tensor = torch.func.jvp(
+            lambda at: at * self._curve_values(factors, at, inputs),
+            (months,),
+            (torch.ones_like(months),),
+        )[1]
+        return rates
+
+    def discount_factors(self, factors: Any, maturities: Any = None, **inputs: Any) -> Tensor:
+        """Zero-coupon bond prices per unit of face value, under continuous compounding."""
+        months = self._months(maturities)
+        return (self._curve_values(factors, months, inputs) * months / -1200).exp()
+
+    def short_rate(self, factors: Any, **inputs: Any) -> Tensor:
+        """`(..., dates)`: the yield at maturity 0."""
+        return self.yields(factors, [0.0], **inputs).squeeze(-1)
+
+    def simulate(
+        self, observations: Any, horizon: int, paths: int = 1000, **options: Any
+    ) -> CurvePaths:
+        """As `KalmanFilter.simulate`; the result also has `yields` and `factors`."""
+        drawn = super().simulate(observations, horizon, paths, **options)
+        yields, factors = (
+            drawn.observations[..., : len(self.maturities)],
+            drawn.states[..., : len(self.factor_names)],
+        )
+        return CurvePaths(drawn.observations, drawn.states, yields, factors)
+
+    # The system.
+
+    def system(
+        self,
+        mean_shift: Tensor | None = None,
+        yield_shift: Tensor | None = None,
+        shock_scale: Tensor | None = None,
+        noise_scale: Tensor | None = None,
+        **curve_inputs: Tensor,
+    ) -> StateSpace:
+        A, Q, mean, initial_cov = self.dynamics()
+        loadings, offset = self._curve_by_date(self.maturities, curve_inputs)
+        series, factors = loadings.shape[-2:]
+        varying = {"design"} if curve_inputs else set()
+        if offset is not None and curve_inputs:
+            varying.add("observation_intercept")
+
+        if yield_shift is not None:
+            shift = _widened("yield_shift", yield_shift, series)
+            if offset is not None:
+                shift = shift + (offset if curve_inputs else offset.unsqueeze(-2))
+            offset = shift
+            varying.add("observation_intercept")
+        if mean_shift is None:
+            intercept = mean - matvec(A, mean)
+        else:
+            means = mean.unsqueeze(-2) + _widened("mean_shift", mean_shift, factors)
+            before = concatenate([means[..., :1, :], means[..., :-1, :]], -2)
+            intercept, mean = means - before @ A.mT, means[..., 0, :]
+            varying.add("state_intercept")
+        if shock_scale is not None:
+            if initial_cov is None:
+                initial_cov = StateSpace(transition=A, shock_cov=Q, design=A).initial_cov
+            scale = _widened("shock_scale", shock_scale, factors)
+            Q = Q.unsqueeze(-3) * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+            varying.add("shock_cov")
+        if noise_scale is not None:
+            noise_scale = _widened("noise_scale", noise_scale, series)
+        noise = self._noise.fields(self.constrained, noise_scale)
+
+        system = StateSpace(
+            transition=A,
+            state_intercept=intercept,
+            shock_cov=Q,
+            design=loadings,
+            observation_intercept=offset,
+            initial_mean=mean,
+            initial_cov=initial_cov,
+            time_varying=varying if noise_scale is None else varying | noise.keys(),
+            **noise,
+        )
+        return self._noise.extend(system, self.constrained, noise_scale)
+
+    @property
+    def series_names(self) -> tuple[str, ...]:
+        """Names for the data's columns."""
+        return self.maturity_labels
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        extra = self.maturity_labels if self.noise == "ar1" else ()
+        return (*self.factor_names, *(f"noise {label}" for label in extra))
+
+    @property
+    def like(self) -> Tensor:
+        return self.maturities
+
+    # Help for starts.
+
+    def data_for_start(self, observations: Any) -> Array:
+        """The data as one checked `(dates, series)` array. A batch is laid end to end."""
+        data = as_tensor(observations, "the data").numpy(force=True)
+        series = len(self.series_names)
+        if data.ndim < 2 or data.shape[-1] != series:
+            raise InputError(f"the data must have shape (..., dates, {series}), got {data.shape}")
+        if np.isinf(data).any():
+            raise InputError("the data have an infinite value; mark a gap with NaN")
+        return end_to_end(data)
+
+    def start_noise(self, residuals: Array, yields: Array) -> None:
+        """Start the noise from the residuals of a first fit to `yields`."""
+        self.assign_unless_frozen(**self._noise.start(residuals, 0.01 * typical_move(yields)))
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "noise_std" and self.__dict__.get("noise") == "full":
+            return self.noise_cov.diagonal(dim1=-2, dim2=-1).sqrt()
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Else torch would keep the value as a new attribute, and the model would not change.
+        if name in ("noise_std", "noise_cov", "noise_roots") and name not in self.constrained:
+            own = " and ".join(key for key in self.constrained if key.startswith("noise"))
+            raise InputError(f"cannot assign {name}: noise={self.noise!r} is set through {own}")
+        super().__setattr__(name, value)
+
+    def _months(self, maturities: Any) -> Tensor:
+        if maturities is None:
+            return self.maturities
+        return as_maturities(maturities, self.like, distinct=False)
+
+    def _curve_by_date(self, months: Tensor, inputs: dict[str, Tensor]) -> Curve:
+        if not inputs:
+            return self.curve(months)
+        shared = ("mean_shift", "yield_shift", "shock_scale", "noise_scale")
+        for name in inputs:
+            require_choice("input", name, (*shared, *self.curve_inputs))
+        # With time as the outermost axis, dates broadcast against parameters like any batch.
+        batch = torch.broadcast_shapes(
+            self.batch_shape, *(rows.shape[:-2] for rows in inputs.values())
+        )
+        by_date = {
+            name: rows.expand(*batch, -1, -1).movedim(-2, 0) for name, rows in inputs.items()
+        }
+        loadings, intercept = self.curve(months, **by_date)
+        return Curve(
+            loadings.movedim(0, -3), None if intercept is None else intercept.movedim(0, -2)
+        )
+
+    def _curve_values(self, factors: Any, months: Tensor, inputs: dict[str, Any]) -> Tensor:
+        values = as_tensor(factors, "factors", self.like)
+        count = len(self.factor_names)
+        if values.ndim == 0 or values.shape[-1] not in (count, len(self.state_names)):
+            raise InputError(f"factors must have shape (..., {count}), got {tuple(values.shape)}")
+        given = {name: as_tensor(rows, name, self.like) for name, rows in inputs.items()}
+        given = {name: rows[:, None] if rows.ndim == 1 else rows for name, rows in given.items()}
+        loadings, intercept = self._curve_by_date(months, given)
+        if values.ndim > 1 and not given:
+            loadings = loadings.unsqueeze(-3)
+            intercept = None if intercept is None else intercept.unsqueeze(-2)
+        curve = matvec(loadings, values[..., :count])
+        return curve if intercept is None else curve + intercept
+
+
+def end_to_end(batch: Array) -> Array:
+    """The members of a batch one after another, with an empty row so that no lag spans two."""
+    if batch.ndim == 2:
+        return batch
+    members = batch.reshape(-1, *batch.shape[-2:])
+    padded = np.pad(members, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+    return padded.reshape(-1, batch.shape[-1])
+
+
+def checked_step(dt: float) -> float:
+    if isinstance(dt, bool) or not isinstance(dt, int | float) or not 0 < dt < np.inf:
+        raise InputError(f"dt is the years between dates and must be positive, got {dt!r}")
+    return float(dt)
+
+
+def _widened(name: str, rows: Tensor, width: int) -> Tensor:
+    if rows.shape[-1] not in (1, width):
+        raise InputError(f"{name} must have 1 or {width} columns, got shape {tuple(rows.shape)}")
+    return rows.expand(*rows.shape[:-1], width)

@@ -1,0 +1,213 @@
+"""What the Nelson-Siegel family shares: a decay, covariates in the mean, and the two-step start."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdns.curves import decay_for_hump, nelson_siegel_loadings
+from torchdns.errors import InputError, require_count
+from torchdns.kalman import StateSpace
+from torchdns.kalman.tensors import as_tensor, values_are_readable
+from torchdns.layers import Constrained, Positive, Unconstrained
+from torchdns.models.base import Curve, YieldCurveModel, end_to_end
+from torchdns.models.regressions import Array, cross_sections, regress, typical_move
+
+DIEBOLD_LI_DECAY = 0.0609
+
+
+class FactorCurveModel(YieldCurveModel):
+    """Factors that weight a few fixed shapes, whose reach along the curve `decay` sets.
+
+    It adds the inputs `decay`, `(..., dates, 1)`, which stands in for the parameter, and
+    `covariates`, `(..., dates, covariates)`, which shift the mean by `covariate_effects @ x`.
+    """
+
+    curve_inputs = ("decay",)
+    #: The factors that load on the curve. Any others follow them in the state.
+    shape_names: tuple[str, ...] = ("level", "slope", "curvature")
+
+    def __init__(
+        self,
+        maturities: Any,
+        covariates: int | Sequence[str],
+        other_factors: Sequence[str] = (),
+        **options: Any,
+    ) -> None:
+        super().__init__(maturities, (*self.shape_names, *other_factors), **options)
+        self._require_rank(len(self.maturities), "there are")
+        names, batch = self.factor_names, self.batch_shape
+        own: dict[str, Constrained] = {
+            "decay": self.decay_layer(),
+            "mean": Unconstrained([0.0] * len(names), batch_shape=batch, labels=[names]),
+        }
+        if covariate_names := names_of("covariates", covariates):
+            self.covariate_names = covariate_names
+            effects = np.zeros((len(names), len(covariate_names)))
+            own["covariate_effects"] = Unconstrained(
+                effects, batch_shape=batch, labels=[names, covariate_names]
+            )
+        self.constrained.update(own)
+        self.hyperparameters["covariates"] = list(covariate_names)
+
+    # What varies across the family.
+
+    def decay_layer(self) -> Constrained:
+        return Positive(DIEBOLD_LI_DECAY, batch_shape=self.batch_shape)
+
+    def shapes(self, maturities: Tensor, decay: Tensor) -> Tensor:
+        """`(..., maturities, shapes)`: the loadings at a given decay."""
+        return nelson_siegel_loadings(maturities, decay)
+
+    def decays_near(self, hump: float) -> list[Any]:
+        """Values of `decay` to try, whose first hump is at `hump` months."""
+        return [decay_for_hump(hump)]
+
+    def start_dynamics(self, deviations: Array, scale: float) -> None:
+        """Start the law of motion from the factors' deviations from their mean."""
+        raise NotImplementedError
+
+    def factor_series(self, data: Array, shape_factors: Array) -> Array:
+        """Every factor by date, given those that were fitted to the curve."""
+        return shape_factors
+
+    # The system.
+
+    def curve(self, maturities: Tensor, decay: Tensor | None = None) -> Curve:
+        return Curve(self.shapes(maturities, self.decay_or(decay)))
+
+    def decay_or(self, given: Tensor | None) -> Tensor:
+        """The decay that a call gave, checked; or else the parameter."""
+        layer = self.constrained["decay"]
+        if given is None:
+            return layer.value
+        width = max(layer.shape, default=1)
+        if given.shape[-1] != width:
+            raise InputError(f"decay must have {width} column(s), got {given.shape[-1]}")
+        if values_are_readable(given) and not (given > 0).all():
+            raise InputError(f"decay must be positive, got {float(given.detach().min()):.6g}")
+        return given if layer.shape else given.squeeze(-1)
+
+    def system(self, *args: Any, covariates: Tensor | None = None, **inputs: Any) -> StateSpace:
+        self._check_covariates(covariates)
+        if covariates is not None:
+            shift = covariates @ self.covariate_effects.mT
+            given = inputs.get("mean_shift")
+            inputs["mean_shift"] = shift if given is None else shift + given
+        return super().system(*args, **inputs)
+
+    def concerns(self) -> list[str]:
+        months = self.maturities[self.maturities > 0]
+        low, high = float(months.min()), float(months.max())
+        humps = [decay_for_hump(decay) for decay in self.decay.flatten().tolist()]
+        return super().concerns() + [
+            f"the curvature peaks at {hump:.3g} months, far outside the maturities ({low:g} to "
+            f"{high:g}): the data say little about the decay, so consider freezing it"
+            for hump in humps
+            if not low / 3 < hump < high * 3
+        ]
+
+    # The start.
+
+    def initialize(self, observations: Any, covariates: Any = None, **inputs: Any) -> None:
+        """The two-step estimate, at the decay that fits the whole panel best."""
+        data = self.data_for_start(observations)
+        if not self.constrained["decay"].frozen:
+            self.decay = self.least_squares_decay(data)
+        self.start_at_decay(data, covariates)
+
+    def randomize(
+        self, observations: Any, rng: np.random.Generator, covariates: Any = None, **inputs: Any
+    ) -> None:
+        """The two-step estimate at a random decay, fitting a few random maturities almost exactly."""
+        decays = self.decays_near(float(np.exp(rng.uniform(*self._log_hump_range()))))
+        self.assign_unless_frozen(decay=decays[rng.integers(len(decays))])
+        weights = np.ones(len(self.maturities))
+        count = len(self.shape_names)
+        weights[rng.choice(len(weights), count - rng.integers(2), replace=False)] = 1e3
+        self.start_at_decay(self.data_for_start(observations), covariates, weights)
+
+    @torch.no_grad()
+    def start_at_decay(self, data: Array, covariates: Any, weights: Array | None = None) -> None:
+        """Set all but the decay, from least squares date by date and regressions on the factors."""
+        yields = data[:, : len(self.maturities)]
+        decay = self.decay[(0,) * len(self.batch_shape)]
+        shape_factors, residuals = self.fit_shapes(yields, decay, weights)
+        factors = self.factor_series(data, shape_factors)
+        x = np.empty((len(data), 0))
+        if covariates is not None or (
+            self.covariate_names and "covariate_effects" in self.constrained
+        ):
+            given = None if covariates is None else as_tensor(covariates, "covariates")
+            given = given[:, None] if given is not None and given.ndim == 1 else given
+            self._check_covariates(given)
+            x = end_to_end(as_tensor(given, "covariates").numpy(force=True))
+        mean, effects, _ = regress(factors, x)
+        self.assign_unless_frozen(mean=mean, **({"covariate_effects": effects} if x.size else {}))
+        self.start_dynamics(factors - mean - x @ effects.T, typical_move(yields))
+        self.start_noise(residuals, yields)
+
+    def fit_shapes(
+        self, yields: Array, decay: Any, weights: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The least-squares factors of each date, and the residuals."""
+        self._require_rank(int((~np.isnan(yields)).sum(1).max()), "no date has more than")
+        months = self.maturities.detach().cpu().double()
+        loadings = self.shapes(months, as_tensor(decay, "decay", months)).numpy(force=True)
+        factors = cross_sections(yields, loadings, weights)
+        return factors, yields - factors @ loadings.T
+
+    def least_squares_decay(self, data: Array) -> Any:
+        """The decay with the smallest squared residuals, whose hump lies among the maturities."""
+        yields = data[:, : len(self.maturities)]
+        size = np.nansum(yields**2)
+
+        def squared_error(decay: Any) -> float:
+            return float(np.nansum(self.fit_shapes(yields, decay)[1] ** 2))
+
+        low, high = self._log_hump_range()
+        centre, width = (low + high) / 2, (high - low) / 2
+        best, lowest = None, np.inf
+        for _ in range(4):
+            # From the centre outward, so that a tie (as on a flat curve) keeps a central hump.
+            for hump in np.clip(
+                centre + width * np.array([0, -1, 1, -2, 2, -3, 3, -4, 4]) / 4, low, high
+            ):
+                for decay in self.decays_near(float(np.exp(hump))):
+                    if (error := squared_error(decay)) < lowest - 1e-20 * size:
+                        best, lowest, centre = decay, error, hump
+            width /= 4
+        return best
+
+    def _log_hump_range(self) -> tuple[float, float]:
+        months = np.sort([m for m in self.maturities.tolist() if m > 0])
+        return float(np.log(months[:2].mean())), float(np.log(months[-2:].mean()))
+
+    def _require_rank(self, maturities: int, phrase: str) -> None:
+        if maturities < len(self.shape_names):
+            raise InputError(
+                f"too few maturities: the loadings of {len(self.shape_names)} factors need as many "
+                f"maturities to have full rank, and {phrase} {maturities}"
+            )
+
+    def _check_covariates(self, covariates: Tensor | None) -> None:
+        names = self.covariate_names if "covariate_effects" in self.constrained else ()
+        if covariates is None and names:
+            raise InputError(f"this model needs covariates=, with the columns {', '.join(names)}")
+        if covariates is not None and covariates.shape[-1] != len(names):
+            raise InputError(
+                f"the model was built with {len(names)} covariates in its mean, "
+                f"but the call gives {covariates.shape[-1]}"
+            )
+
+
+def names_of(argument: str, value: int | Sequence[str]) -> tuple[str, ...]:
+    """Names as given, or "x1", "x2", ... for a count."""
+    if isinstance(value, str):
+        return (value,)
+    if not hasattr(value, "__iter__"):
+        require_count(argument, value, minimum=0)
+        return tuple(f"x{index + 1}" for index in range(value))  # type: ignore[arg-type]
+    return tuple(str(name) for name in value)  # type: ignore[union-attr]

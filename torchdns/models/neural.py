@@ -1,0 +1,105 @@
+"""Dynamic Nelson-Siegel whose means and volatilities a small recurrent network drives."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchdns.errors import InputError, require_count
+from torchdns.kalman.linalg import concatenate
+from torchdns.models.nelson_siegel import DynamicNelsonSiegel
+from torchdns.models.regressions import column_means, typical_move
+
+# Scales stay within exp(±3), so that one bad step cannot make the filter singular.
+_LOG_SCALE_LIMIT = 3.0
+
+
+class NeuralNelsonSiegel(DynamicNelsonSiegel):
+    """A GRU reads past yields and sets each date's `mean_shift`, `shock_scale` and `noise_scale`.
+
+    Its output layer starts at zero, where the model is exactly `DynamicNelsonSiegel`. It sees only
+    earlier dates, so the likelihood is exact. After an empty row it holds its last output, and so
+    forecasts beyond one step keep the means and volatilities of the first.
+
+    Args:
+        maturities: In months, in the order of the data's columns.
+        hidden_size: The width of the GRU.
+        seed: For the GRU's first weights.
+        **options: As for `DynamicNelsonSiegel`.
+    """
+
+    centre: Tensor
+    scales: Tensor
+
+    def __init__(
+        self, maturities: Any, *, hidden_size: int = 8, seed: int = 0, **options: Any
+    ) -> None:
+        super().__init__(maturities, **options)
+        require_count("hidden_size", hidden_size)
+        self.hyperparameters.update(hidden_size=hidden_size, seed=seed)
+        series = len(self.maturities)
+        self.register_buffer("centre", torch.zeros(series, dtype=torch.float64))
+        self.register_buffer("scales", torch.ones(2, dtype=torch.float64))
+
+        # Built without storage, since torch would draw first weights from the global generator.
+        unplaced: dict[str, Any] = {"dtype": torch.float64, "device": "meta"}
+        self.network = nn.GRU(3 * series, hidden_size, batch_first=True, **unplaced)
+        self.head = nn.Linear(hidden_size, 2 * len(self.factor_names) + 1, **unplaced)
+        generator, bound = torch.Generator().manual_seed(seed), hidden_size**-0.5
+        for weight in self.network.to_empty(device="cpu").parameters():
+            nn.init.uniform_(weight, -bound, bound, generator=generator)
+        for weight in self.head.to_empty(device="cpu").parameters():
+            nn.init.zeros_(weight)
+
+    def initialize(self, observations: Any, covariates: Any = None, **inputs: Any) -> None:
+        super().initialize(observations, covariates, **inputs)
+        yields = self.data_for_start(observations)
+        centre, move = column_means(yields), typical_move(yields)
+        spread = max(float(np.sqrt(np.nanmean((yields - centre) ** 2))), move)
+        self.centre.copy_(torch.from_numpy(centre))
+        self.scales.copy_(torch.tensor([spread, move], dtype=torch.float64))
+
+    def derive_inputs(
+        self, observations: Tensor, inputs: dict[str, Tensor], memory: Tensor | None
+    ) -> tuple[dict[str, Tensor], Tensor | None]:
+        *batch, dates, series = observations.shape
+        if series != len(self.maturities):
+            raise InputError(f"the data must have {len(self.maturities)} columns, got {series}")
+        widths = [self.network.hidden_size, series, self.head.out_features]
+        if memory is None:
+            memory = observations.new_zeros(*batch, sum(widths))
+            memory[..., widths[0] : widths[0] + series] = torch.nan
+        batch = list(torch.broadcast_shapes(tuple(batch), memory.shape[:-1]))
+        hidden, last_row, last_output = (
+            memory.expand(*batch, -1).reshape(-1, 1, sum(widths)).split(widths, -1)
+        )
+        y = observations.expand(*batch, -1, -1).reshape(-1, dates, series)
+
+        filled = _carry_forward(last_row, y, ~y.isnan())
+        levels = (filled[:, 1:] - self.centre).nan_to_num() / self.scales[0]
+        changes = filled.diff(dim=1).nan_to_num() / self.scales[1]
+        features = torch.cat([levels, changes, changes.abs()], -1).asinh()
+        states, hidden = self.network(features, hidden.transpose(0, 1).contiguous())
+        outputs = _carry_forward(last_output, self.head(states), ~y.isnan().all(-1, keepdim=True))
+        memory = concatenate([hidden[0], filled[:, -1], outputs[:, -1]], -1).reshape(*batch, -1)
+
+        factors = len(self.factor_names)
+        shift, log_scale = (
+            outputs[:, :-1].reshape(*batch, dates, -1).split([factors, factors + 1], -1)
+        )
+        scale = (_LOG_SCALE_LIMIT * (log_scale / _LOG_SCALE_LIMIT).tanh()).exp()
+        return {
+            **inputs,
+            "mean_shift": shift * self.scales[1] + inputs.get("mean_shift", 0.0),
+            "shock_scale": scale[..., :-1] * inputs.get("shock_scale", 1.0),
+            "noise_scale": scale[..., -1:] * inputs.get("noise_scale", 1.0),
+        }, memory
+
+
+def _carry_forward(first: Tensor, rows: Tensor, fresh: Tensor) -> Tensor:
+    """`first` and then `rows`, with each cell that is not `fresh` taken from the row before."""
+    dates = torch.arange(1, rows.shape[1] + 1, device=rows.device).unsqueeze(-1)
+    source = nn.functional.pad((dates * fresh).cummax(1).values, (0, 0, 1, 0))
+    joined = torch.cat([first, rows], 1)
+    return joined.gather(1, source.expand_as(joined))

@@ -1,0 +1,75 @@
+"""The yields-macro model (Diebold, Rudebusch and Aruoba 2006)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdns.errors import InputError
+from torchdns.kalman import StateSpace
+from torchdns.kalman.linalg import concatenate, identity_like
+from torchdns.models.base import Curve
+from torchdns.models.factor_curve import names_of
+from torchdns.models.nelson_siegel import DynamicNelsonSiegel
+from torchdns.models.regressions import Array
+
+
+class YieldsMacro(DynamicNelsonSiegel):
+    """Level, slope, curvature and macro series in one VAR(1). The macro series have no noise.
+
+    The data are the yields with the macro series as further columns, where NaN is an ordinary gap.
+    `td.fit` takes those columns from the panel's covariates.
+
+    Args:
+        maturities: In months, in the order of the data's columns.
+        covariates: The number or the names of the macro series.
+        **options: As for `DynamicNelsonSiegel`.
+    """
+
+    def __init__(self, maturities: Any, covariates: int | Sequence[str], **options: Any) -> None:
+        names = names_of("covariates", covariates)
+        if not names:
+            raise InputError("the yields-macro model needs at least one macro series as covariates")
+        self.other_factors = names
+        super().__init__(maturities, **options)
+        self.covariate_names = names
+        self.hyperparameters["covariates"] = list(names)
+
+    @property
+    def series_names(self) -> tuple[str, ...]:
+        return (*self.maturity_labels, *self.covariate_names)
+
+    def arrange(
+        self, yields: Tensor, covariates: Tensor | None
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        return (yields if covariates is None else torch.cat([yields, covariates], -1)), {}
+
+    def curve(self, maturities: Tensor, decay: Tensor | None = None) -> Curve:
+        return Curve(pad(super().curve(maturities, decay).loadings, (0, len(self.other_factors))))
+
+    def system(self, *args: Any, **inputs: Any) -> StateSpace:
+        system = super().system(*args, **inputs)
+        count, first = len(self.other_factors), len(self.shape_names)
+        macro_rows = identity_like(system.transition)[first : first + count]
+        return system.replace(
+            design=concatenate([system.design, macro_rows], -2),
+            observation_intercept=pad(system.observation_intercept, (0, count)),
+            noise_var=pad(system.noise_var, (0, count)),
+            noise_cov=None
+            if system.noise_cov is None
+            else pad(system.noise_cov, (0, count, 0, count)),
+        )
+
+    def factor_series(self, data: Array, shape_factors: Array) -> Array:
+        # The start needs neighbouring dates, which a quarterly series never has.
+        dates = np.arange(len(data))
+        columns = []
+        for name, series in zip(self.other_factors, data[:, len(self.maturities) :].T, strict=True):
+            seen = ~np.isnan(series)
+            if len(np.unique(series[seen])) < 2:
+                raise InputError(f"the macro series {name!r} is empty or constant on these dates")
+            columns.append(np.interp(dates, dates[seen], series[seen]))
+        return np.column_stack([shape_factors, *columns])
