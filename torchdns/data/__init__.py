@@ -1,0 +1,7 @@
+"""Yield panels, and the ways to get one."""
+
+from torchdns.data.demo import demo_panel
+from torchdns.data.panel import YieldPanel
+from torchdns.data.reading import read_yields
+
+__all__ = ["YieldPanel", "demo_panel", "read_yields"]

@@ -1,0 +1,110 @@
+"""The rhythm of a panel's dates: their frequency, their periods, and the dates that come next."""
+
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+Frequency = Literal["day", "week", "month", "quarter", "year", "irregular"]
+
+PERIOD_CODES = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
+ADJECTIVES = {
+    "day": "daily",
+    "week": "weekly",
+    "month": "monthly",
+    "quarter": "quarterly",
+    "year": "yearly",
+    "irregular": "irregular",
+}
+_MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_GAP_IN_DAYS: dict[Frequency, tuple[int, int]] = {
+    "day": (1, 3),
+    "week": (6, 8),
+    "month": (26, 35),
+    "quarter": (86, 96),
+    "year": (360, 370),
+}
+
+
+def infer_frequency(dates: pd.DatetimeIndex) -> Frequency:
+    """The step that most neighbouring dates are apart. Some periods may be skipped."""
+    gaps = np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
+    for frequency, (low, high) in _GAP_IN_DAYS.items():
+        if len(gaps) and np.mean((gaps >= low) & (gaps <= high)) >= 0.5:
+            # Two quotes in one period mean that the period is not the step.
+            clash = frequency != "week" and dates.to_period(PERIOD_CODES[frequency]).has_duplicates
+            return "irregular" if clash or (frequency == "week" and gaps.min() < 2) else frequency
+    return "irregular"
+
+
+def years_between(dates: pd.DatetimeIndex) -> float:
+    """The step in years: 1/252 for business days, and the mean gap for irregular dates."""
+    frequency = infer_frequency(dates)
+    if frequency == "day":
+        return 1 / 365 if len(_trading_days(dates)) == 7 else 1 / 252
+    if frequency == "irregular":
+        return (dates[-1] - dates[0]) / pd.Timedelta(days=365.25) / max(len(dates) - 1, 1)
+    return 1 / 52 if frequency == "week" else _MONTHS[frequency] / 12
+
+
+def future_dates(dates: pd.DatetimeIndex, horizon: int) -> pd.DatetimeIndex:
+    """The next `horizon` dates. Daily data skip the weekdays that they never use, but no holiday."""
+    frequency, last = infer_frequency(dates), dates[-1]
+    steps = range(1, horizon + 1)
+    if frequency == "day":
+        open_days, days = _trading_days(dates), pd.date_range(last, periods=7 * horizon + 1)[1:]
+        future = list(days[days.dayofweek.isin(open_days)][:horizon])
+    elif frequency == "week":
+        # The last quote may have been moved by a holiday.
+        usual = np.bincount(dates[-26:].dayofweek).argmax()
+        anchor = last + pd.Timedelta(days=int(usual - last.dayofweek))
+        future = [anchor + pd.Timedelta(weeks=step) for step in steps]
+    elif frequency == "irregular":
+        gap = pd.Timedelta(days=years_between(dates) * 365.25)
+        gap = gap.round("D") if gap >= pd.Timedelta(days=1) else gap.round("s")
+        future = [last + step * gap for step in steps]
+    else:
+        future = [
+            date_in_month(dates, _anchor(dates) + step * _MONTHS[frequency]) for step in steps
+        ]
+    return pd.DatetimeIndex(future, name=dates.name).as_unit(dates.unit)
+
+
+def with_skipped_periods(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Sorted dates, with one added for each skipped week, month, quarter or year."""
+    frequency = infer_frequency(dates)
+    added: list[pd.Timestamp] = []
+    if frequency == "week":
+        for before, after in pairwise(dates):
+            weeks = round((after - before) / pd.Timedelta(weeks=1))
+            added += [before + pd.Timedelta(weeks=step) for step in range(1, weeks)]
+    elif frequency in _MONTHS:
+        periods = dates.to_period(PERIOD_CODES[frequency])
+        offset = (_anchor(dates).month - 1) % _MONTHS[frequency]
+        skipped = pd.period_range(periods[0], periods[-1]).difference(periods)
+        added = [date_in_month(dates, period.asfreq("M", "start") + offset) for period in skipped]
+    if not added:
+        return dates
+    return dates.append(pd.DatetimeIndex(added, name=dates.name).as_unit(dates.unit)).sort_values()
+
+
+def date_in_month(dates: pd.DatetimeIndex, month: pd.Period) -> pd.Timestamp:
+    """The day of `month` that `dates` would use: its end, its start, or their usual day."""
+    day = int(np.median(dates[-24:].day))
+    day = 1 if day <= 3 else month.days_in_month if day >= 26 else day
+    return month.start_time + pd.Timedelta(days=day - 1)
+
+
+def _anchor(dates: pd.DatetimeIndex) -> pd.Period:
+    """The month that the last date stands for, even if its quarter or year was cut short."""
+    length = _MONTHS[infer_frequency(dates)]
+    usual = int(np.bincount((dates[-8:].month - 1) % length).argmax())
+    return dates[-1].to_period("M") + (usual - (dates[-1].month - 1) % length)
+
+
+def _trading_days(dates: pd.DatetimeIndex) -> list[int]:
+    recent = dates[-260:]
+    counts = np.bincount(recent.dayofweek, minlength=7)
+    used = [day for day in range(7) if counts[day] > counts.max() / 3]
+    return used if len(recent) >= 15 else sorted({0, 1, 2, 3, 4, *used})

@@ -1,0 +1,282 @@
+"""`YieldPanel`: yields by date and maturity."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdns.curves.maturities import as_maturities, maturity_label, maturity_labels
+from torchdns.data import calendar
+from torchdns.data.covariates import align_by_period
+from torchdns.data.labels import months_of
+from torchdns.errors import InputError, require_choice
+from torchdns.files import StrPath
+from torchdns.kalman.tensors import as_tensor
+
+
+class YieldPanel:
+    """Yields in percent per year, by date and maturity in months. NaN is a missing cell.
+
+    Rows and columns are copied and put in ascending order. Methods return new panels.
+
+    Attributes:
+        yields: `(dates, maturities)`, float64.
+        maturities: `(maturities,)`.
+        dates: A `DatetimeIndex`.
+        covariates: `(dates, covariates)` or None; see `with_covariates`.
+        covariate_names: Their names.
+        name: Where the panel came from, as summaries and reports show it.
+        notes: What the reader left out or decided, in plain sentences.
+    """
+
+    def __init__(
+        self,
+        yields: Any,
+        maturities: Any,
+        dates: Any,
+        *,
+        covariates: Any = None,
+        covariate_names: Sequence[str] = (),
+        name: str = "yields",
+        notes: Iterable[str] = (),
+    ) -> None:
+        months = as_maturities(maturities).detach().cpu()
+        index = _as_dates(dates)
+        columns = [*maturity_labels(months), *covariate_names]
+        blocks = [_as_block("yields", yields, len(index), len(months))]
+        if covariates is not None or covariate_names:
+            blocks.append(_as_block("covariates", covariates, len(index), len(covariate_names)))
+        for row, column in torch.cat(blocks, 1).isinf().nonzero()[:1].tolist():
+            raise InputError(
+                f"the value for {columns[column]} on {index[row]:%Y-%m-%d} is infinite"
+            )
+
+        rows, order = torch.from_numpy(index.argsort()), months.argsort()
+        self.yields: Tensor = blocks[0][rows][:, order].contiguous()
+        self.maturities: Tensor = months[order]
+        self.dates: pd.DatetimeIndex = index.sort_values()
+        self.covariates: Tensor | None = blocks[1][rows] if covariate_names else None
+        self.covariate_names = tuple(covariate_names)
+        self.name = name
+        self.notes = tuple(notes)
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame, **options: Any) -> "YieldPanel":
+        """A panel from a DataFrame, wide or long. The options are those of `read_yields`."""
+        from torchdns.data.reading import read_yields
+
+        if not isinstance(frame, pd.DataFrame):
+            raise InputError(f"from_frame takes a DataFrame, got {type(frame).__name__}")
+        return read_yields(frame, **options)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The yields, with dates as the index and labels such as "3M" as columns."""
+        return pd.DataFrame(self.yields.numpy().copy(), self.dates, self.labels)
+
+    @property
+    def labels(self) -> list[str]:
+        return maturity_labels(self.maturities)
+
+    @property
+    def frequency(self) -> calendar.Frequency:
+        """ "day", "week", "month", "quarter", "year" or "irregular"."""
+        return calendar.infer_frequency(self.dates)
+
+    @property
+    def dt(self) -> float:
+        """The years between dates, as the continuous-time models take it."""
+        return calendar.years_between(self.dates)
+
+    def select(self, start: Any = None, end: Any = None, maturities: Any = None) -> "YieldPanel":
+        """Part of the panel.
+
+        Args:
+            start: The first date kept. "1994" and "1994-03" stand for their first day.
+            end: The last date kept. "2020" and "2020-08" stand for their last day.
+            maturities: Labels such as "3M", or months.
+        """
+        keep = np.ones(len(self), dtype=bool)
+        if start is not None:
+            keep &= self.dates >= period_of("start", start).start_time
+        if end is not None:
+            keep &= self.dates <= period_of("end", end).end_time
+        if not keep.any():
+            raise InputError(
+                f"no date lies between start={start!r} and end={end!r}; {self._span()}"
+            )
+        if maturities is None:
+            return self[keep]
+        wanted = [maturities] if isinstance(maturities, str | int | float) else maturities
+        columns = [self._column_of(maturity) for maturity in wanted]
+        return self._changed(yields=self.yields[:, columns], maturities=self.maturities[columns])[
+            keep
+        ]
+
+    def resample(
+        self,
+        period: Literal["week", "month", "quarter", "year"],
+        how: Literal["last", "mean"] = "last",
+    ) -> "YieldPanel":
+        """One row a period, dated at its last quote. A period without quotes is an empty row.
+
+        Args:
+            period: The new step.
+            how: Each maturity's "last" quote in the period, or the "mean" of its quotes.
+        """
+        periods = list(calendar.PERIOD_CODES)
+        require_choice("period", period, periods[1:])
+        require_choice("how", how, ("last", "mean"))
+        if self.frequency in periods[periods.index(period) + 1 :]:
+            adjective = calendar.ADJECTIVES[self.frequency]
+            raise InputError(f"cannot resample {adjective} yields to one row a {period}")
+        keys = self.dates.to_period(calendar.PERIOD_CODES[period])
+        every = pd.period_range(keys[0], keys[-1])
+        rows = self._table().groupby(keys).agg(how).reindex(every)
+
+        quoted = ~self.yields.isnan().all(1).numpy()
+        last = pd.Series(self.dates[quoted]).groupby(keys[quoted]).max().reindex(every)
+        ends = every.end_time.normalize() - pd.Timedelta(days=2 if period == "week" else 0)
+        rows.index = pd.DatetimeIndex(last.fillna(pd.Series(ends, index=every)))
+        return self._from_table(
+            rows, notes=(*self.notes, f"Resampled to the {how} quote of each {period}.")
+        )
+
+    def with_covariates(self, source: pd.DataFrame | StrPath | None, lag: int = 0) -> "YieldPanel":
+        """The panel with other series beside it, aligned by period; or, for None, with none.
+
+        Args:
+            source: A file or a DataFrame, with dates and one column per series.
+            lag: The publication lag. With 1, monthly yields for March meet February's values.
+        """
+        from torchdns.data.reading import read_series
+
+        if source is None:
+            return self._changed(covariates=None, covariate_names=())
+        aligned = align_by_period(read_series(source), self.dates, lag)
+        names = [str(name) for name in aligned.columns]
+        note = f"Covariates {', '.join(names)}, with a publication lag of {lag}."
+        return self._changed(covariates=aligned, covariate_names=names, notes=(*self.notes, note))
+
+    def extended(self, newer: "YieldPanel") -> "YieldPanel":
+        """This panel up to the period in which `newer` begins, and `newer` from there on."""
+        if extra := [label for label in newer.labels if label not in self.labels]:
+            raise InputError(f"the new data have {' '.join(extra)}; select {' '.join(self.labels)}")
+        if newer.covariate_names != self.covariate_names:
+            raise InputError(f"the new data must have the covariates {list(self.covariate_names)}")
+        code = calendar.PERIOD_CODES.get(self.frequency, "us")
+        crowded = code != "W" and newer.dates.to_period(code).has_duplicates
+        if crowded or (len(newer) > 3 and newer.frequency not in (self.frequency, "irregular")):
+            raise InputError(
+                f"the new data are {calendar.ADJECTIVES[newer.frequency]} and the old "
+                f"{calendar.ADJECTIVES[self.frequency]}; resample them"
+            )
+        kept = self.dates.to_period(code) < newer.dates[:1].to_period(code)[0]
+        rows = pd.concat([self._table()[kept], newer._table()])
+        rows = rows.reindex(calendar.with_skipped_periods(pd.DatetimeIndex(rows.index)))
+        return self._from_table(rows, name=f"{self.name} and {newer.name}")
+
+    def summary(self) -> str:
+        """A short account of what the panel holds, and of how it was read."""
+        missing = float(self.yields.isnan().double().mean())
+        labels = self.labels
+        shown = labels if len(labels) <= 20 else [*labels[:6], "...", *labels[-3:]]
+        lines = [
+            self.name,
+            f"{len(self)} {calendar.ADJECTIVES[self.frequency]} dates, "
+            f"{self.dates[0]:%Y-%m-%d} to {self.dates[-1]:%Y-%m-%d}",
+            f"{len(labels)} {'maturity' if len(labels) == 1 else 'maturities'}: {' '.join(shown)}",
+            f"yields in percent, {missing:.1%} of cells missing",
+            *self.notes,
+        ]
+        return "\n  ".join(lines)
+
+    def __len__(self) -> int:
+        return len(self.dates)
+
+    def __getitem__(self, rows: Any) -> "YieldPanel":
+        """Rows by position: a slice or a mask."""
+        if isinstance(rows, int | str):
+            raise InputError(f"a panel takes a slice or a mask of rows, got {rows!r}; see select()")
+        return self._changed(
+            yields=self.yields.numpy()[rows],
+            dates=self.dates[rows],
+            covariates=None if self.covariates is None else self.covariates.numpy()[rows],
+        )
+
+    def __repr__(self) -> str:
+        return f"<YieldPanel {self.summary()}>"
+
+    def _changed(self, **changes: Any) -> "YieldPanel":
+        return YieldPanel(**{**vars(self), **changes})
+
+    def _table(self) -> pd.DataFrame:
+        """The yields, and then the covariates under their positions."""
+        covariates = (
+            [] if self.covariates is None else [pd.DataFrame(self.covariates.numpy(), self.dates)]
+        )
+        return pd.concat([self.to_frame(), *covariates], axis=1)
+
+    def _from_table(self, table: pd.DataFrame, **changes: Any) -> "YieldPanel":
+        count = len(self.maturities)
+        covariates = table.iloc[:, count:] if self.covariate_names else None
+        return self._changed(
+            yields=table.iloc[:, :count], dates=table.index, covariates=covariates, **changes
+        )
+
+    def _span(self) -> str:
+        return f"the panel runs from {self.dates[0]:%Y-%m-%d} to {self.dates[-1]:%Y-%m-%d}"
+
+    def _column_of(self, maturity: Any) -> int:
+        months = months_of(maturity)
+        for column, own in enumerate(self.maturities.tolist()):
+            if np.isclose(own, months, rtol=1e-6, atol=0):
+                return column
+        raise InputError(
+            f"there is no maturity {maturity_label(months)}, only {' '.join(self.labels)}"
+        )
+
+
+def period_of(name: str, value: Any) -> pd.Period:
+    """The year, month or day that a date argument stands for."""
+    text = str(value).strip()
+    try:
+        if not isinstance(value, str | int):
+            return value if isinstance(value, pd.Period) else pd.Timestamp(value).to_period("D")
+        # Only year-first forms: 01/02/2020 could be either of two days.
+        if re.fullmatch(r"\d{4}(-?Q[1-4]|[-/]\d\d?([-/]\d\d?)?|\d{4})?", text):
+            return pd.Period(text)
+    except (ValueError, TypeError):
+        pass
+    raise InputError(f"{name}={value!r} is not a date; write 2020, 2020-08 or 2020-08-31")
+
+
+def _as_dates(dates: Any) -> pd.DatetimeIndex:
+    index = pd.Index(dates)
+    if len(index) == 0:
+        raise InputError("a panel needs at least one date")
+    if isinstance(index, pd.PeriodIndex):
+        index = index.end_time.normalize()
+    if pd.api.types.is_numeric_dtype(index):
+        raise InputError(f"dates must be dates, got numbers such as {index[0]}")
+    try:
+        parsed = pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"), freq=None)
+    except (ValueError, TypeError):
+        raise InputError(f"dates must be timestamps or ISO text, got {index[0]!r}") from None
+    if parsed.hasnans:
+        raise InputError(f"the date in row {int(parsed.isna().argmax())} is missing")
+    if parsed.has_duplicates:
+        raise InputError(f"the date {parsed[parsed.duplicated()][0]:%Y-%m-%d} is repeated")
+    return parsed.tz_localize(None).as_unit("us").rename("date")
+
+
+def _as_block(name: str, values: Any, rows: int, columns: int) -> Tensor:
+    block = as_tensor(values, name).detach().cpu()
+    if block.shape != (rows, columns):
+        raise InputError(
+            f"{name} must have shape ({rows}, {columns}), a row per date; got {tuple(block.shape)}"
+        )
+    return block
