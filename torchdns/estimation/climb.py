@@ -1,0 +1,212 @@
+"""Quasi-Newton and Newton descent, from many starts at once.
+
+Each descent is a generator: it yields the points that it wants evaluated, and is sent their losses
+and gradients. `climb` gathers the requests of all descents into one batched call of the filter.
+"""
+
+from collections.abc import Callable, Generator, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import numpy as np
+
+from torchdns.estimation.objective import Objective
+from torchdns.models.regressions import Array
+
+_Result = TypeVar("_Result")
+Steps = Generator[Array, tuple[Array, Array], _Result]
+
+# Rounding in the loss can stop a line search that still expects to gain this much.
+_UNRESOLVABLE_GAIN = 1e-4
+_MOST_STEPS_PER_HESSIAN = 60
+
+
+@dataclass
+class Climb:
+    """Where a descent stands. `trace` holds the loss at its start and after each iteration."""
+
+    point: Array
+    loss: float
+    gradient: Array
+    converged: bool = False
+    message: str = ""
+    trace: list[float] = field(default_factory=list)
+
+    def move(self, point: Array, loss: float, gradient: Array) -> None:
+        self.point, self.loss, self.gradient = point, loss, gradient
+        self.trace.append(loss)
+
+    def end(self, converged: bool, message: str) -> "Climb":
+        self.converged, self.message = converged, message
+        return self
+
+
+class Curvature:
+    """A Hessian made positive definite, by taking its eigenvalues' sizes in rescaled coordinates."""
+
+    def __init__(self, hessian: Array, scales: Array) -> None:
+        hessian = np.nan_to_num((hessian + hessian.T) / 2, nan=0, posinf=0, neginf=0)
+        unit = 1 / np.sqrt(np.maximum(np.abs(np.diag(hessian)), 1e-6 / scales**2))
+        values, vectors = np.linalg.eigh(hessian * unit[:, None] * unit)
+        vectors = vectors * unit[:, None]
+        self.inverse = (vectors / np.maximum(np.abs(values), 1e-8)) @ vectors.T
+        #: Directions in which the loss curves downward, so that a flat point is no minimum.
+        self.downhill = vectors.T[values < -1e-5][:4]
+
+
+def climb(
+    objective: Objective,
+    descents: Iterable[Steps[_Result]],
+    tick: Callable[[], object] = lambda: None,
+) -> list[_Result]:
+    """Run descents side by side, calling `tick` after each round, and return their results."""
+    running = dict(enumerate(descents))
+    requests = {index: next(steps) for index, steps in running.items()}
+    results = {}
+    while requests:
+        losses, gradients = objective(np.concatenate(list(requests.values())))
+        position = 0
+        for index, points in list(requests.items()):
+            own = slice(position, position := position + len(points))
+            try:
+                requests[index] = running[index].send((losses[own], gradients[own]))
+            except StopIteration as finished:
+                results[index] = finished.value
+                del requests[index]
+        tick()
+    return [results[index] for index in running]
+
+
+def descend(
+    objective: Objective,
+    start: Array,
+    tolerance: float,
+    max_iterations: int,
+    newton: bool = False,
+    earlier: Sequence[float] = (),
+) -> Steps[Climb]:
+    """BFGS from a finite-difference Hessian, or Newton's method on the exact one.
+
+    It has converged when a fresh Hessian predicts a gain below `tolerance` and shows no way down.
+    `earlier` holds the losses of iterations that led to the start; they count toward the cap.
+    """
+    state = yield from begin(start)
+    state.trace[:0] = earlier
+    if state.message:
+        return state
+    while True:
+        if newton:
+            curvature = Curvature(
+                objective.exact_hessian(state.point), objective.scales(state.point)
+            )
+        else:
+            curvature = yield from _measure(objective, state)
+        inverse, before = curvature.inverse, len(state.trace)
+        gain = first_gain = _gain(state, inverse)
+        for _ in range(1 if newton else _MOST_STEPS_PER_HESSIAN):
+            if gain < tolerance:
+                break
+            if len(state.trace) > max_iterations:
+                return state.end(False, at_the_cap(max_iterations))
+            point, gradient = state.point, state.gradient
+            if not (yield from _line_search(objective, state, -inverse @ gradient)):
+                break
+            inverse = _updated(inverse, state.point - point, state.gradient - gradient)
+            gain = 10 * _gain(state, inverse)
+        if len(state.trace) > before:
+            continue
+        if (yield from _escape(objective, state, curvature, tolerance)):
+            if len(state.trace) > max_iterations:
+                return state.end(False, at_the_cap(max_iterations))
+            continue
+        if first_gain < max(tolerance, _UNRESOLVABLE_GAIN):
+            return state.end(True, at_a_peak(first_gain))
+        return state.end(
+            False, f"no step improves the fit, though the slope promises {first_gain:.2g}"
+        )
+
+
+def remaining_gain(objective: Objective, point: Array) -> float:
+    """How far the log-likelihood could still rise near `point`, judged by slope and curvature."""
+
+    def judge() -> Steps[float]:
+        state = yield from begin(point)
+        if state.message:
+            return np.inf
+        curvature = yield from _measure(objective, state)
+        gain, loss = _gain(state, curvature.inverse), state.loss
+        yield from _escape(objective, state, curvature, 0.0)
+        return max(gain, loss - state.loss)
+
+    return climb(objective, [judge()])[0] if objective.size else 0.0
+
+
+def begin(start: Array) -> Steps[Climb]:
+    losses, gradients = yield start[None]
+    state = Climb(start, float(losses[0]), gradients[0], trace=[float(losses[0])])
+    return (
+        state if np.isfinite(state.loss) else state.end(False, "the start has no finite likelihood")
+    )
+
+
+def at_the_cap(max_iterations: int) -> str:
+    return f"stopped at the cap of {max_iterations} iterations; raise max_iterations"
+
+
+def at_a_peak(gain: float) -> str:
+    return f"at a peak: slope and curvature leave {gain:.1e} of log-likelihood to gain"
+
+
+def _gain(state: Climb, inverse: Array) -> float:
+    return float(state.gradient @ inverse @ state.gradient) / 2
+
+
+def _measure(objective: Objective, state: Climb) -> Steps[Curvature]:
+    scales = objective.scales(state.point)
+    _, gradients = yield state.point + np.diag(1e-6 * scales)
+    return Curvature((gradients - state.gradient) / (1e-6 * scales[:, None]), scales)
+
+
+def _line_search(objective: Objective, state: Climb, direction: Array) -> Steps[bool]:
+    """Move by Armijo's rule. Long steps are cut first: they land where a transform has gone flat."""
+    slope = float(state.gradient @ direction)
+    length = 1 / max(1.0, np.abs(direction / objective.scales(state.point)).max() / 2)
+    for _ in range(25):
+        trial = state.point + length * direction
+        losses, gradients = yield trial[None]
+        rise = float(losses[0]) - state.loss
+        if rise < 0 and rise <= 1e-4 * length * slope:
+            state.move(trial, float(losses[0]), gradients[0])
+            return True
+        if -slope * length < 1e-15 * abs(state.loss):
+            break
+        length *= np.clip(-slope * length / (2 * (rise - slope * length)), 0.1, 0.5)
+    return False
+
+
+def _escape(objective: Objective, state: Climb, curvature: Curvature, least: float) -> Steps[bool]:
+    """Leave a saddle, such as a variance held at zero that would rather grow."""
+    if len(curvature.downhill) == 0:
+        return False
+    reach = np.abs(curvature.downhill / objective.scales(state.point)).max(1, keepdims=True)
+    lengths = np.array([0.3, -0.3, 0.03, -0.03, 0.003, -0.003])[:, None, None]
+    trials = state.point + (lengths * curvature.downhill / reach).reshape(-1, objective.size)
+    losses, gradients = yield trials
+    best = losses.argmin()
+    if losses[best] >= state.loss - least:
+        return False
+    state.move(trials[best], float(losses[best]), gradients[best])
+    return True
+
+
+def _updated(inverse: Array, step: Array, change: Array) -> Array:
+    """The BFGS update. Where the loss curved downward along the step, the next one is longer."""
+    curving = step @ change
+    if curving <= 0:
+        return 2 * inverse
+    moved = inverse @ change
+    cross = np.outer(moved, step) / curving
+    updated: Array = (
+        inverse - cross - cross.T + (1 + change @ moved / curving) / curving * np.outer(step, step)
+    )
+    return updated

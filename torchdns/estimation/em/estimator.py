@@ -1,0 +1,102 @@
+"""The EM iteration (Shumway and Stoffer 1982), its acceleration, and the plug-in shortcut."""
+
+import copy
+import math
+
+import numpy as np
+import torch
+
+from torchdns.errors import InputError
+from torchdns.estimation.climb import at_the_cap, climb, descend
+from torchdns.estimation.em.dynamics import Moments, update_dynamics
+from torchdns.estimation.em.measurement import update_measurement
+from torchdns.estimation.likelihood import find_start, judged
+from torchdns.estimation.objective import Objective
+from torchdns.estimation.outcome import Outcome, Settings, progress_bar, refuse
+from torchdns.estimation.sample import Sample
+from torchdns.kalman import KalmanFilter
+from torchdns.models import DynamicNelsonSiegel, DynamicSvensson, YieldsMacro
+
+_MEASUREMENT = ("decay", "noise_std", "noise_cov")
+
+
+def expectation_maximization(
+    model: KalmanFilter,
+    sample: Sample,
+    settings: Settings,
+    *,
+    accelerate: bool = True,
+    plug_in: bool = False,
+    tolerance: float = 1e-7,
+) -> Outcome:
+    """Exact EM, which never lowers the likelihood.
+
+    Args:
+        accelerate: Update the decay and the noise on the true likelihood (ECME). Plain EM crawls
+            where a noise variance tends to 0.
+        plug_in: Run the published shortcut instead, which takes the filtered means as data and
+            the decay from a grid. It is for comparison: it can lower the likelihood.
+        tolerance: Stop when an iteration changes the log-likelihood by less.
+    """
+    if type(model) not in (DynamicNelsonSiegel, DynamicSvensson, YieldsMacro):
+        refuse("em", f"has no M-step for {type(model).__name__}")
+    assert isinstance(model, DynamicNelsonSiegel)
+    if model.noise == "ar1" or model.hyperparameters["shrinkage"]:
+        refuse("em", "needs white noise and no shrinkage")
+    accelerate = accelerate and not plug_in
+    if model.noise == "full" and not accelerate:
+        refuse("em", "updates full noise only when accelerated", "accelerate=True, or 'mle'")
+    if not 0 < tolerance < math.inf:
+        raise InputError(f"tolerance must be positive, got {tolerance!r}")
+    starter, start, peaks = find_start(model, sample, settings, settings.starts or 1)
+    starter.assign(start.point)
+
+    # The iteration runs on the float64 copy in an objective that sees only the measurement.
+    free = {name for name, layer in model.constrained.items() if not layer.frozen}
+    dynamics_held = copy.deepcopy(starter.model)
+    for name in free.difference(_MEASUREMENT):
+        dynamics_held.constrained[name].raw.requires_grad_(False)
+    measurement = Objective(dynamics_held, sample)
+    working = measurement.model
+    assert isinstance(working, DynamicNelsonSiegel)
+    yields = sample.observations[:, : len(model.maturities)].numpy()
+    covariates = sample.inputs.get("covariates", sample.observations[:, :0]).numpy()
+    regressors = np.column_stack([np.ones(len(yields)), covariates])
+
+    cap = settings.max_iterations or (100 if plug_in else 1000)
+    trace: list[float] = []
+    reason = at_the_cap(cap)
+    with progress_bar("EM", settings.progress) as bar:
+        for iteration in range(cap + 1):
+            log_likelihood, moments = _expect(measurement, plug_in)
+            trace.append(log_likelihood)
+            if iteration and abs(trace[-1] - trace[-2]) < tolerance:
+                reason = "the plug-in steps settled" if plug_in else "the steps became too small"
+                break
+            if iteration == cap:
+                break
+            update_dynamics(working, moments, regressors, free, stationary_start=not plug_in)
+            if not accelerate:
+                update_measurement(working, moments, yields, free, on_grid=plug_in)
+            elif measurement.size:
+                (step,) = climb(
+                    measurement, [descend(measurement, measurement.point(), tolerance / 10, 3)]
+                )
+                measurement.assign(step.point)
+            bar.update()
+    model.load_state_dict(working.state_dict())
+    return judged(model, sample, reason, trace, peaks)
+
+
+@torch.no_grad()
+def _expect(objective: Objective, plug_in: bool) -> tuple[float, Moments]:
+    model, y, inputs = objective.model, objective.observations, objective.inputs
+    if plug_in:
+        filtered = model.forward(y, **inputs)
+        nothing = np.zeros(filtered.covariances.shape)
+        return float(filtered.log_likelihood), Moments(
+            filtered.means.numpy(force=True), nothing, nothing[1:]
+        )
+    smoothed = model.smooth(y, **inputs)
+    parts = smoothed.means, smoothed.covariances, smoothed.lag_one_covariances
+    return float(smoothed.log_likelihood), Moments(*(part.numpy(force=True) for part in parts))

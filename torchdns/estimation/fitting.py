@@ -1,0 +1,127 @@
+"""`fit`: one entry to every estimator."""
+
+import copy
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from torchdns.errors import FitWarning, InputError, require_choice
+from torchdns.estimation.em import expectation_maximization
+from torchdns.estimation.gibbs import GibbsResult, gibbs
+from torchdns.estimation.likelihood import gradient_descent, maximum_likelihood, newton
+from torchdns.estimation.outcome import Outcome, Settings
+from torchdns.estimation.parameters import free_count
+from torchdns.estimation.result import FitResult
+from torchdns.estimation.sample import Sample, as_sample
+from torchdns.estimation.two_step import TwoStepResult, two_step
+from torchdns.kalman import KalmanFilter
+from torchdns.kalman.linalg import spectral_radius
+from torchdns.kalman.threads import serial_torch
+from torchdns.models import YieldCurveModel
+
+METHODS: dict[str, Callable[..., Outcome]] = {
+    "mle": maximum_likelihood,
+    "newton": newton,
+    "gradient-descent": gradient_descent,
+    "em": expectation_maximization,
+    "two-step": two_step,
+    "gibbs": gibbs,
+}
+RESULT_TYPES: dict[str, type[FitResult]] = {"two-step": TwoStepResult, "gibbs": GibbsResult}
+
+
+@serial_torch()
+def fit(
+    model: KalmanFilter,
+    data: Any,
+    method: str = "mle",
+    *,
+    starts: int | None = None,
+    seed: int = 0,
+    max_iterations: int | None = None,
+    warm_start: bool = False,
+    progress: bool | None = None,
+    **options: Any,
+) -> FitResult:
+    """Estimate the model's parameters that are not frozen, in place.
+
+    If the fit fails or is interrupted, the model is left as it was.
+
+    Args:
+        model: Any `KalmanFilter`.
+        data: A `YieldPanel`, a DataFrame, or a `(dates, series)` tensor.
+        method: "mle", "newton", "gradient-descent", "em", "two-step" or "gibbs".
+        starts: The number of climbs in the global search; 1 skips it. By default "mle" and
+            "gibbs" search for as long as that pays, and the others do not search.
+        seed: For the search and the sampler. The same seed gives the same result.
+        max_iterations: A cap on the estimator's iterations.
+        warm_start: Begin at the model's parameters, not at a start computed from the data.
+        progress: Whether to show a progress bar. By default, on a terminal for long work.
+        **options: The estimator's own.
+    """
+    require_choice("method", method, METHODS)
+    estimator = METHODS[method]
+    own = list(inspect.signature(estimator).parameters)[3:]
+    for name in options.keys() - own:
+        raise InputError(f"method={method!r} has no option {name!r}; its own are {', '.join(own)}")
+    settings = Settings(starts, seed, max_iterations, warm_start, progress)
+    sample = as_sample(model, data)
+    check_fittable(model, sample)
+
+    before = copy.deepcopy(model.state_dict())
+    try:
+        outcome = estimator(model, sample, settings, **options)
+    except BaseException:
+        model.load_state_dict(before)
+        raise
+    result = conclude(model, sample, method, outcome)
+    for warning in (
+        [] if result.converged else [f"not converged: {result.message}"]
+    ) + result.notes:
+        warnings.warn(warning, FitWarning, stacklevel=3)
+    return result
+
+
+def check_fittable(model: KalmanFilter, sample: Sample) -> None:
+    """Raise if the sample cannot determine the model."""
+    with torch.no_grad():
+        system, observations, *_ = model.pose(sample.observations, None, sample.inputs)
+    if system.batch_shape_with(observations) != observations.shape[:-2]:
+        raise InputError(
+            "a fit gives one set of parameters, but this model has a batch of them; fit one model "
+            "at a time, or train the batch on model.log_prob(y).sum()"
+        )
+    cells, count = int((~observations.isnan()).sum()), free_count(model, networks=False)
+    if cells <= count:
+        raise InputError(
+            f"too few dates: {sample.observed_dates} dates hold {cells} values, "
+            f"and the model has {count} parameters"
+        )
+
+
+def conclude(model: KalmanFilter, sample: Sample, method: str, outcome: Outcome) -> FitResult:
+    """The result of an estimator that has left its parameters in the model."""
+    with torch.no_grad():
+        log_likelihood = float(model.log_prob(sample.observations, **sample.inputs))
+        outcome.notes += _concerns(model, sample)
+    return RESULT_TYPES.get(method, FitResult)(model, sample, method, log_likelihood, outcome)
+
+
+def _concerns(model: KalmanFilter, sample: Sample) -> list[str]:
+    notes = model.concerns() if isinstance(model, YieldCurveModel) else []
+    empty = sample.observations.isnan().all(0).tolist()
+    if never := [name for name, unseen in zip(sample.columns, empty, strict=True) if unseen]:
+        notes.append(f"{', '.join(never)} was never observed, so its noise is not estimated")
+    layer = model.constrained["transition"] if "transition" in model.constrained else None
+    if isinstance(model, YieldCurveModel) and not (layer is not None and layer.frozen):
+        walks = getattr(layer, "walks", 0)
+        root = float(spectral_radius(model.dynamics().transition[walks:, walks:]))
+        if (1 - root) * len(sample.index) < 1:
+            notes.append(
+                f"the largest root, {root:.6f}, is at the boundary of stability: the sample cannot "
+                "tell it from a unit root, so the means are poorly determined"
+            )
+    return notes

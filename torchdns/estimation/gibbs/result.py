@@ -1,0 +1,117 @@
+"""The sampler's result: draws, their summaries, and forecasts that average over them."""
+
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+
+from torchdns.errors import InputError
+from torchdns.estimation import forecasts
+from torchdns.estimation.forecasts import CurveForecast, Simulation
+from torchdns.estimation.gibbs.mixing import effective_size, r_hat
+from torchdns.estimation.inference import Covariance, estimates, tail_levels, with_tests
+from torchdns.estimation.parameters import blocks
+from torchdns.estimation.result import FitResult
+from torchdns.kalman import KalmanFilter
+from torchdns.kalman.random import Seed
+from torchdns.models import DynamicNelsonSiegel
+from torchdns.models.regressions import Array
+
+# Forecasts average over at most this many draws, evenly spaced, and filter at most this many rows.
+_FORECAST_DRAWS, _FORECAST_ROWS = 500, 2_000_000
+
+
+class GibbsResult(FitResult):
+    """`model` is at the posterior mean. Forecasts and simulations carry parameter uncertainty."""
+
+    @property
+    def draws(self) -> dict[str, Array]:
+        """Each parameter's draws, `(chains, draws, ...)`."""
+        return self.outcome.arrays
+
+    def inference(self, covariance: Covariance = "hessian", level: float = 0.95) -> pd.DataFrame:
+        """Posterior means, deviations and central intervals, with `r_hat` and `ess`.
+
+        `p_value` is twice the posterior probability of the less likely sign.
+        """
+        _, draws, frozen = by_parameter(self.model, self.draws)
+        table = with_tests(estimates(self.model).assign(std_error=draws.std((0, 1))), level)
+        table["lower"], table["upper"] = np.quantile(draws, tail_levels(level), axis=(0, 1))
+        table["p_value"] = 2 * np.minimum((draws > 0).mean((0, 1)), (draws < 0).mean((0, 1)))
+        table["r_hat"], table["ess"] = r_hat(draws), effective_size(draws)
+        table.loc[frozen, table.columns.difference(["estimate", "note"])] = np.nan
+        return table
+
+    def forecast_distribution(
+        self,
+        horizon: int = 12,
+        *,
+        maturities: Any = None,
+        given: Any = None,
+        covariates: Any = None,
+    ) -> CurveForecast:
+        """A mixture over draws. A scenario conditions each draw's forecast, and not their weights."""
+        return forecasts.forecast(
+            self._at_draws(), self.sample, horizon, maturities, given, covariates
+        )
+
+    def simulate(
+        self, horizon: int = 12, paths: int = 10_000, *, seed: Seed = None, covariates: Any = None
+    ) -> Simulation:
+        model = self._at_draws()
+        each = -(-paths // model.batch_shape[0])
+        drawn = forecasts.simulate(model, self.sample, horizon, each, seed, covariates)
+        yields, factors = (part.flatten(0, 1)[:paths] for part in (drawn.yields, drawn.factors))
+        return Simulation(yields, factors, drawn.index, drawn.columns, drawn.factor_names)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's container. Needs the `bayes` extra."""
+        try:
+            import arviz
+        except ImportError:
+            raise InputError(
+                "to_arviz needs ArviZ: install torchdns with its 'bayes' extra"
+            ) from None
+        model = cast(DynamicNelsonSiegel, self.model)
+        square = ["factor", "other_factor"]
+        return arviz.from_dict(
+            posterior=self.draws,
+            coords={
+                "maturity": list(model.maturity_labels),
+                **dict.fromkeys(square, list(model.factor_names)),
+            },
+            dims={
+                "mean": ["factor"],
+                "transition": square,
+                "shock_cov": square,
+                "noise_std": ["maturity"],
+            },
+        )
+
+    def _error_source(self, covariance: Covariance) -> str:
+        return "posterior deviations, with central credible intervals"
+
+    @torch.no_grad()
+    def _at_draws(self) -> DynamicNelsonSiegel:
+        """One model whose batch axis runs over draws."""
+        pooled = {
+            name: values.reshape(-1, *values.shape[2:]) for name, values in self.draws.items()
+        }
+        total = len(pooled["decay"])
+        count = min(total, _FORECAST_DRAWS, max(50, _FORECAST_ROWS // len(self.sample.index)))
+        model = DynamicNelsonSiegel(**{**self.model.hyperparameters, "batch_shape": [count]})
+        rows = np.linspace(0, total - 1, count).astype(int)
+        model.assign_unless_frozen(**{name: values[rows] for name, values in pooled.items()})
+        return model
+
+
+def by_parameter(
+    model: KalmanFilter, draws: dict[str, Array]
+) -> tuple[list[str], Array, NDArray[np.bool_]]:
+    """The labels of the parameter table, their draws `(chains, draws, labels)`, and which are frozen."""
+    parts = list(blocks(model))
+    columns = [draws[block.name][:, :, block.mask.numpy()] for block in parts]
+    frozen = np.array([block.frozen for block in parts for _ in block.labels])
+    return [label for block in parts for label in block.labels], np.concatenate(columns, -1), frozen

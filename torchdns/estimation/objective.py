@@ -1,0 +1,235 @@
+"""The loss as a function of flat vectors, many at a time: what the optimisers work on."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchdns.estimation.sample import Sample
+from torchdns.kalman import KalmanFilter, StateSpace, backends
+from torchdns.kalman.tensors import as_tensor
+from torchdns.layers import StandardDeviations
+from torchdns.layers.transforms import RAW_ZERO, inverse_softplus, softplus
+from torchdns.models.regressions import Array, typical_move
+
+# One batch holds at most this many numbers in each of the filter's work arrays.
+_BATCH_NUMBERS = 20_000_000
+# As good as zero, yet with a logarithm.
+_TINY = 1e-100
+
+
+class Objective:
+    """The negative log-likelihood plus the model's penalty, over the parameters not frozen.
+
+    A *point* holds the raw parameters, except that a standard deviation stands for itself. A zero
+    variance is then an ordinary point where the loss is smooth, rather than one at minus infinity:
+    it is reached quickly, and curvature tells whether it is a peak or a trap.
+
+    With `raw`, a point is just the raw parameters. The work is done on a float64 copy of the
+    model, `self.model`.
+    """
+
+    def __init__(self, model: KalmanFilter, sample: Sample, raw: bool = False) -> None:
+        with _autograd():
+            self.model = copy.deepcopy(model).double()
+            like = self.model.like
+            self.observations = as_tensor(sample.observations, "the data", like).clone()
+            self.inputs = {name: rows.to(like).clone() for name, rows in sample.inputs.items()}
+            self._raw = {
+                name: own for name, own in self.model.named_parameters() if own.requires_grad
+            }
+            posed = self.model.pose(self.observations, None, self.inputs)
+        self.batch_shape = posed.system.batch_shape_with(self.observations)
+        self.learns_inputs = any(rows.requires_grad for rows in posed.inputs.values())
+        self._system_inputs, self._varying = posed.inputs, posed.system.time_varying
+        self._can_vmap = not self.learns_inputs
+        states = posed.system.states + posed.system.series * (posed.system.noise_cov is not None)
+        self._most_at_once = max(1, _BATCH_NUMBERS // (self.observations.numel() * (states + 1)))
+
+        deviations = {
+            id(layer.raw): [" ".join(names) for names in product(*layer.labels)]
+            * math.prod(layer.batch_shape)
+            for layer in self.model.modules()
+            if isinstance(layer, StandardDeviations) and not raw
+        }
+        self.deviation_labels = np.array(
+            [label for own in self._raw.values() for label in deviations.get(id(own), [])],
+            dtype=str,
+        )
+        self._sizes = [own.numel() for own in self._raw.values()]
+        self.is_deviation = np.repeat(
+            np.array([id(own) in deviations for own in self._raw.values()], dtype=bool), self._sizes
+        )
+        self.size = len(self.is_deviation)
+        rows = self.observations.reshape(-1, self.observations.shape[-1]).numpy(force=True)
+        self._deviation_unit = 0.2 * typical_move(rows)
+
+    def point(self) -> Array:
+        """The point at which `self.model` stands."""
+        parts = [raw.detach().cpu().flatten() for raw in self._raw.values()]
+        flat = torch.cat(parts) if parts else torch.empty(0, dtype=torch.float64)
+        return np.where(self.is_deviation, softplus(flat).sqrt().numpy(), flat.numpy())
+
+    @torch.no_grad()
+    def assign(self, point: Array, model: KalmanFilter | None = None) -> None:
+        """Move `model`, or else `self.model`, to `point`."""
+        raw = self._to_raw(point)[0]
+        raw[self.is_deviation & (point == 0)] = RAW_ZERO
+        targets = dict((model or self.model).named_parameters())
+        for name, values in self._split(torch.from_numpy(raw)).items():
+            targets[name].copy_(values)
+
+    def scales(self, point: Array) -> Array:
+        """For each coordinate, the size of a change that matters."""
+        return np.maximum(np.abs(point), np.where(self.is_deviation, self._deviation_unit, 1.0))
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        """The losses and gradients of `(count, size)` points. An impossible point has loss inf."""
+        raw, slopes = self._to_raw(points)
+        losses, gradients = [], []
+        with _autograd():
+            for part in self._batches(raw):
+                loss = self._evaluate(part.requires_grad_())
+                losses.append(loss.numpy(force=True))
+                gradients.append(torch.autograd.grad(loss.sum(), part)[0].numpy(force=True))
+        with np.errstate(invalid="ignore", over="ignore"):
+            values, gradient = np.concatenate(losses), np.concatenate(gradients) * slopes
+        values[~(np.isfinite(values) & np.isfinite(gradient).all(1))] = np.inf
+        return values, gradient
+
+    @torch.no_grad()
+    def losses(self, points: Array) -> Array:
+        """The losses alone."""
+        parts = self._batches(self._to_raw(points)[0])
+        values = torch.cat([self._evaluate(part) for part in parts]).cpu().numpy()
+        return np.where(np.isfinite(values), values, np.inf)
+
+    @torch.no_grad()
+    def log_densities(self, points: Array) -> Array:
+        """`(count, dates)`: each date's share of the log-likelihood."""
+        densities = [
+            backends.run_filter(system, self.observations, self.model.backend)[0].reshape(
+                len(rows), -1
+            )
+            for part in self._batches(self._to_raw(points)[0])
+            for system, rows in self._systems(part)
+        ]
+        return torch.cat(densities).cpu().numpy()
+
+    def exact_hessian(self, point: Array) -> Array:
+        """The Hessian by autograd."""
+        mask = torch.from_numpy(self.is_deviation).to(self.model.like.device)
+
+        def loss(x: Tensor) -> Tensor:
+            squares = torch.where(mask, x, 1.0).square()
+            return self._evaluate(torch.where(mask, inverse_softplus(squares), x)[None]).sum()
+
+        # The second derivative of a logarithm of a square overflows nearer to zero than this.
+        floor = 1e-6 * self._deviation_unit
+        point = np.where(self.is_deviation & (np.abs(point) < floor), floor, point)
+        with _autograd():
+            x = torch.tensor(point, device=mask.device, requires_grad=True)
+            (gradient,) = torch.autograd.grad(loss(x), x, create_graph=True)
+            rows = [
+                torch.autograd.grad(gradient, x, part, retain_graph=True, is_grads_batched=True)[0]
+                for part in torch.eye(self.size).to(x).split(max(1, self._most_at_once // 50))
+            ]
+        return torch.cat(rows).numpy(force=True)
+
+    def vanishing(self, point: Array, slack: float) -> Array:
+        """`point`, with each standard deviation set to 0 where that costs at most `slack`."""
+        candidates = np.flatnonzero(self.is_deviation & (point != 0))
+        trials = np.tile(point, (len(candidates) + 1, 1))
+        trials[np.arange(len(candidates)), candidates] = 0
+        *losses, loss = self.losses(trials)
+        # A series that is never observed has no say in the loss, and is left alone.
+        for index in candidates[(np.array(losses) <= loss + slack)]:
+            trial, doubled = point.copy(), point.copy()
+            trial[index], doubled[index] = 0, point[index] + self._deviation_unit
+            at_zero, away = self.losses(np.stack([trial, doubled]))
+            if at_zero <= loss + slack and away != loss:
+                point, loss = trial, min(loss, at_zero)
+        return point
+
+    def _to_raw(self, points: Array) -> tuple[Array, Array]:
+        """The raw parameters of points, and their derivatives."""
+        raw, slopes = points.copy(), np.ones_like(points)
+        std = points[..., self.is_deviation]
+        std = np.where(np.abs(std) < _TINY, _TINY, std)
+        sigmoid = -np.expm1(-(std**2))
+        raw[..., self.is_deviation] = std**2 + np.log(sigmoid)
+        slopes[..., self.is_deviation] = 2 * std / sigmoid
+        return raw, slopes
+
+    def _batches(self, raw: Array) -> list[Tensor]:
+        device, step = self.observations.device, self._most_at_once
+        return [torch.from_numpy(raw[i : i + step]).to(device) for i in range(0, len(raw), step)]
+
+    def _split(self, raw: Tensor) -> dict[str, Tensor]:
+        parts = zip(self._raw.items(), raw.split(self._sizes), strict=True)
+        return {name: values.view(own.shape) for (name, own), values in parts}
+
+    def _evaluate(self, raw: Tensor) -> Tensor:
+        """The loss at each row of raw parameters."""
+        backend = self.model.backend
+        return torch.cat(
+            [
+                penalties
+                - backends.log_likelihood(system, self.observations, backend)
+                .reshape(len(penalties), -1)
+                .sum(1)
+                for system, penalties in self._systems(raw)
+            ]
+        )
+
+    def _systems(self, raw: Tensor) -> list[tuple[StateSpace, Tensor]]:
+        """Systems and penalties at rows of raw parameters: one batched system, or one a row."""
+        if len(raw) > 1 and self._can_vmap:
+            try:
+                fields, penalties = torch.func.vmap(self._fields)(raw)
+                return [(StateSpace(**fields, time_varying=self._varying), penalties)]
+            except RuntimeError:
+                # A system built with in-place writes or `.item()` is the same, one row at a time.
+                self._can_vmap = False
+        return [(system, penalty[None]) for system, penalty in map(self._build, raw)]
+
+    def _fields(self, raw: Tensor) -> tuple[dict[str, Any], Tensor]:
+        system, penalty = self._build(raw)
+        rank = len(self.batch_shape)
+        return {
+            name: field[(None,) * (rank - len(system.batch_shape_of(name)))]
+            for name, field in system.tensors().items()
+        }, penalty
+
+    def _build(self, raw: Tensor) -> tuple[StateSpace, Tensor]:
+        def build() -> tuple[StateSpace, Tensor]:
+            inputs = self._system_inputs
+            if self.learns_inputs:
+                inputs, _ = self.model.derive_inputs(self.observations, self.inputs, None)
+            return self.model.system(**inputs), torch.as_tensor(self.model.penalty()).to(raw).sum()
+
+        values = {f"model.{name}": value for name, value in self._split(raw).items()}
+        built: tuple[StateSpace, Tensor] = torch.func.functional_call(
+            _Calling(self.model, build), values, ()
+        )
+        return built
+
+
+class _Calling(nn.Module):
+    """Lets `functional_call`, which only knows `forward`, run any function of a model."""
+
+    def __init__(self, model: nn.Module, function: Callable[[], Any]) -> None:
+        super().__init__()
+        self.model, self.forward = model, function
+
+
+@contextmanager
+def _autograd() -> Iterator[None]:
+    with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
+        yield

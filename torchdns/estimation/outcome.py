@@ -1,0 +1,52 @@
+"""What every estimator is told, and what it hands back besides the parameters in the model."""
+
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+from tqdm.auto import tqdm
+
+from torchdns.errors import InputError, require_count
+from torchdns.models.regressions import Array
+
+GENERAL_METHODS = "'mle', 'newton' or 'gradient-descent'"
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `fit` that are not particular to one estimator."""
+
+    starts: int | None = None
+    seed: int = 0
+    max_iterations: int | None = None
+    warm_start: bool = False
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        require_count("seed", self.seed, minimum=0)
+        for name in ("starts", "max_iterations"):
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name))
+
+
+@dataclass
+class Outcome:
+    converged: bool
+    message: str
+    #: The log-likelihood, less any penalty, at the start and after each iteration.
+    trace: list[float] = field(default_factory=list)
+    #: One record per distinct peak of a global search, highest first.
+    peaks: list[dict[str, Any]] = field(default_factory=list)
+    #: Plain values and arrays that are particular to the estimator. Both are saved.
+    details: dict[str, Any] = field(default_factory=dict)
+    arrays: dict[str, Array] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def refuse(method: str, reason: str, instead: str = GENERAL_METHODS) -> NoReturn:
+    raise InputError(f"method={method!r} {reason}; use {instead}")
+
+
+def progress_bar(label: str, show: bool | None, total: int | None = None) -> "tqdm[Any]":
+    """A bar on standard error. By default it appears only on a terminal, after two seconds."""
+    disable = None if show is None else not show
+    return tqdm(desc=label, total=total, disable=disable, delay=0 if show else 2, leave=False)

@@ -1,0 +1,226 @@
+"""`FitResult`: a fitted model with its data, seen through pandas."""
+
+import copy
+import math
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdns.curves.maturities import maturity_labels
+from torchdns.data import YieldPanel
+from torchdns.errors import InputError, require_choice
+from torchdns.estimation import forecasts, responses, storage
+from torchdns.estimation.forecasts import CurveForecast, Simulation
+from torchdns.estimation.inference import Covariance, estimates, standard_errors, with_tests
+from torchdns.estimation.outcome import Outcome
+from torchdns.estimation.parameters import free_count
+from torchdns.estimation.sample import Sample, as_sample, factor_names
+from torchdns.estimation.summary import summarize
+from torchdns.files import StrPath
+from torchdns.kalman import KalmanFilter
+from torchdns.kalman.linalg import matvec
+from torchdns.kalman.random import Seed
+
+#: Which data an estimate of a date has seen: all, those up to it, or those before it.
+Kind = Literal["smoothed", "filtered", "one-step"]
+
+
+class FitResult:
+    """What `fit` and `load` return.
+
+    Attributes:
+        model: The fitted model itself, not a copy. Methods use its parameters as they then are.
+        method: The estimator's name.
+        log_likelihood: Of all the data, at the estimates.
+        converged: Whether the estimator reached its goal; `message` says why, or why not.
+        notes: What deserves a look before the result is used.
+        details: Plain values that are particular to the estimator.
+    """
+
+    def __init__(
+        self,
+        model: KalmanFilter,
+        sample: Sample,
+        method: str,
+        log_likelihood: float,
+        outcome: Outcome,
+    ) -> None:
+        self.model, self.method, self.log_likelihood = model, method, log_likelihood
+        self.converged, self.message = outcome.converged, outcome.message
+        self.notes, self.details = outcome.notes, outcome.details
+        self.parameter_count = free_count(model)
+        self.sample, self.outcome = sample, outcome
+        self._errors: dict[str, pd.DataFrame] = {}
+
+    @property
+    def panel(self) -> YieldPanel:
+        if self.sample.panel is None:
+            raise InputError("this result was fitted to a bare tensor, so it has no dates or panel")
+        return self.sample.panel
+
+    @property
+    def trace(self) -> "pd.Series[float]":
+        """The log-likelihood, less any penalty, at the start and after each iteration."""
+        return pd.Series(self.outcome.trace, dtype=float, name="log_likelihood").rename_axis(
+            "iteration"
+        )
+
+    @property
+    def peaks(self) -> pd.DataFrame:
+        """The search's distinct peaks: `log_likelihood`, the `starts` that reached each, and the
+        series that it fits `exact`ly. Empty if there was no search."""
+        return pd.DataFrame(self.outcome.peaks, columns=["log_likelihood", "starts", "exact"])
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.parameter_count - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """With the number of dates that have data as the sample size."""
+        return math.log(self.sample.observed_dates) * self.parameter_count - 2 * self.log_likelihood
+
+    # Parameters.
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """`estimate`, `std_error`, `t` and `p_value` of each natural parameter."""
+        return self.inference()[["estimate", "std_error", "t", "p_value"]]
+
+    def inference(self, covariance: Covariance = "hessian", level: float = 0.95) -> pd.DataFrame:
+        """`parameters` with an interval, `lower` to `upper`, and a `note` where there is no error.
+
+        Args:
+            covariance: "hessian", "outer-product" (of the per-date scores) or "sandwich".
+            level: The interval's coverage.
+        """
+        if covariance not in self._errors:
+            fitted = self.details.get("fitted_dates", len(self.sample.index))
+            self._errors[covariance] = (
+                standard_errors(self.model, self.sample.head(fitted), covariance)
+                if fitted
+                else estimates(self.model, "fitted to other data")
+            )
+        return with_tests(self._errors[covariance], level)
+
+    def summary(self, covariance: Covariance = "hessian") -> str:
+        """The fit and its parameters, as text to print."""
+        return summarize(self, self.inference(covariance), self._error_source(covariance))
+
+    # The past.
+
+    def factors(self, kind: Kind = "smoothed") -> pd.DataFrame:
+        """The factors by date: "smoothed", "filtered" or "one-step"."""
+        return self._factor_frame(self._states(kind)[0])
+
+    def factor_std(self, kind: Kind = "smoothed") -> pd.DataFrame:
+        """The standard deviations of `factors`, at the estimated parameters."""
+        return self._factor_frame(
+            self._states(kind)[1].diagonal(dim1=-2, dim2=-1).clamp_min(0).sqrt()
+        )
+
+    @torch.no_grad()
+    def fitted(self, kind: Kind = "smoothed") -> pd.DataFrame:
+        """The data's expected values. AR(1) noise is a state, so it counts as fitted."""
+        system = self.model.pose(self.sample.observations, None, self.sample.inputs).system
+        signal = matvec(system.over_time("design"), self._states(kind)[0])
+        return self.sample.frame(system.over_time("observation_intercept") + signal)
+
+    def residuals(self, kind: Kind = "smoothed") -> pd.DataFrame:
+        """Observed less fitted, in percent."""
+        return self.sample.frame(self.sample.observations) - self.fitted(kind)
+
+    @torch.no_grad()
+    def curves(self, maturities: Any = None, kind: Kind = "smoothed") -> pd.DataFrame:
+        """The factors' yield curve by date, without noise, at labels or months."""
+        model, months = forecasts.curve_model(self.model, maturities)
+        values = model.yields(self.factors(kind), months).numpy(force=True)
+        return pd.DataFrame(values, self.sample.index, maturity_labels(months))
+
+    # The future.
+
+    def forecast(self, horizon: int = 12, **options: Any) -> pd.DataFrame:
+        """Expected values on the next `horizon` dates. Options: see `forecast_distribution`."""
+        return self.forecast_distribution(horizon, **options).mean
+
+    def forecast_distribution(
+        self,
+        horizon: int = 12,
+        *,
+        maturities: Any = None,
+        given: Any = None,
+        covariates: Any = None,
+    ) -> CurveForecast:
+        """Forecasts with their standard errors and intervals.
+
+        Args:
+            horizon: The number of dates after the data.
+            maturities: Labels or months; the data's by default. Noise is interpolated.
+            given: A scenario, as `{"3M": {12: 2.0}}`: values by series, then by horizon or date.
+                A DataFrame in that layout will do.
+            covariates: For covariates in the mean: `horizon` rows, or "hold" for the last row.
+        """
+        return forecasts.forecast(self.model, self.sample, horizon, maturities, given, covariates)
+
+    def simulate(
+        self, horizon: int = 12, paths: int = 10_000, *, seed: Seed = None, covariates: Any = None
+    ) -> Simulation:
+        """Monte Carlo paths of the data and the factors, at the estimated parameters."""
+        return forecasts.simulate(self.model, self.sample, horizon, paths, seed, covariates)
+
+    def impulse_responses(self, horizon: int = 24) -> pd.DataFrame:
+        """Responses of factors and series to one-deviation shocks, by `(shock, horizon)`.
+
+        Shocks are made orthogonal in the factors' order. Horizon 0 is the impact.
+        """
+        return responses.impulse_responses(self.model, self.sample, horizon)
+
+    def variance_decomposition(self, horizon: int = 24) -> pd.DataFrame:
+        """Each shock's share of forecast variance from a known state, by `(horizon, series)`."""
+        return responses.variance_decomposition(self.model, self.sample, horizon)
+
+    def update(self, panel: YieldPanel) -> Self:
+        """The same parameters on newer data, whose rows replace those from its first date on."""
+        sample = as_sample(self.model, self.panel.extended(panel))
+        fitted = self.details.get("fitted_dates", len(self.sample.index))
+        before, after = (rows.observations[:fitted].numpy() for rows in (self.sample, sample))
+        outcome = copy.deepcopy(self.outcome)
+        outcome.details["fitted_dates"] = fitted * np.array_equal(before, after, equal_nan=True)
+        with torch.no_grad():
+            log_likelihood = float(self.model.log_prob(sample.observations, **sample.inputs))
+        return type(self)(self.model, sample, self.method, log_likelihood, outcome)
+
+    def save(self, path: StrPath, *, overwrite: bool = False) -> Path:
+        """Write a folder that `load` opens, with the model and the data. Returns the folder."""
+        return storage.save(self, path, overwrite)
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        return (
+            f"<{type(self).__name__} {type(self.model).__name__} by {self.method}: "
+            f"log-likelihood {self.log_likelihood:.4f}, {state}>"
+        )
+
+    def _error_source(self, covariance: Covariance) -> str:
+        return covariance
+
+    @torch.no_grad()
+    def _states(self, kind: Kind) -> tuple[Tensor, Tensor]:
+        require_choice("kind", kind, ("smoothed", "filtered", "one-step"))
+        if kind == "smoothed":
+            smoothed = self.model.smooth(self.sample.observations, **self.sample.inputs)
+            return smoothed.means, smoothed.covariances
+        out = self.model.forward(self.sample.observations, **self.sample.inputs)
+        if kind == "filtered":
+            return out.means, out.covariances
+        return out.predicted_means, out.predicted_covariances
+
+    def _factor_frame(self, states: Tensor) -> pd.DataFrame:
+        names = factor_names(self.model, states.shape[-1])
+        return pd.DataFrame(
+            states[:, : len(names)].double().numpy(force=True), self.sample.index, names
+        )

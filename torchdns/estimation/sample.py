@@ -1,0 +1,139 @@
+"""Data checked against a model, in the form that the model is called with."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdns.data import YieldPanel
+from torchdns.data.calendar import ADJECTIVES, future_dates
+from torchdns.errors import InputError
+from torchdns.kalman import KalmanFilter
+from torchdns.kalman.tensors import as_tensor
+from torchdns.models import YieldCurveModel
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """`model(observations, **inputs)` filters it; `index` and `columns` label the results."""
+
+    observations: Tensor
+    index: pd.Index
+    columns: list[str]
+    inputs: dict[str, Tensor] = field(default_factory=dict)
+    panel: YieldPanel | None = None
+
+    @property
+    def name(self) -> str:
+        return "data" if self.panel is None else self.panel.name
+
+    @property
+    def observed_dates(self) -> int:
+        return int((~self.observations.isnan()).any(-1).sum())
+
+    def head(self, dates: int) -> "Sample":
+        """The first rows."""
+        inputs = {name: rows[:dates] for name, rows in self.inputs.items()}
+        panel = None if self.panel is None else self.panel[:dates]
+        return Sample(self.observations[:dates], self.index[:dates], self.columns, inputs, panel)
+
+    def frame(self, values: Tensor) -> pd.DataFrame:
+        """`(dates, series)` values with this sample's labels."""
+        return pd.DataFrame(values.double().numpy(force=True).copy(), self.index, self.columns)
+
+    def future_index(self, horizon: int) -> pd.Index:
+        if isinstance(self.index, pd.DatetimeIndex):
+            return future_dates(self.index, horizon)
+        return pd.RangeIndex(len(self.index), len(self.index) + horizon, name=self.index.name)
+
+
+def as_sample(model: KalmanFilter, data: Any) -> Sample:
+    """A panel, a DataFrame, or a `(dates, series)` tensor or array, checked against `model`."""
+    if not isinstance(model, KalmanFilter):
+        raise InputError(f"the model must be a KalmanFilter, got {type(model).__name__}")
+    if isinstance(data, Sample):
+        return data
+    if isinstance(data, pd.DataFrame) and isinstance(model, YieldCurveModel):
+        data = YieldPanel.from_frame(data)
+    if isinstance(data, YieldPanel):
+        return _from_panel(model, data)
+
+    observations = as_tensor(data, "the data").detach().cpu().clone()
+    if observations.ndim != 2:
+        raise InputError(
+            f"the data must be a YieldPanel or have shape (dates, series), "
+            f"got {tuple(observations.shape)}"
+        )
+    if observations.isinf().any():
+        raise InputError("the data have an infinite value; mark a gap with NaN")
+    dates, series = observations.shape
+    index: pd.Index = pd.RangeIndex(dates, name="row")
+    columns = [f"y{position + 1}" for position in range(series)]
+    if isinstance(data, pd.DataFrame):
+        columns = [str(name) for name in data.columns]
+        index = data.index if isinstance(data.index, pd.DatetimeIndex) else index
+    if isinstance(model, YieldCurveModel):
+        columns = list(model.series_names)
+        if series != len(columns):
+            raise InputError(
+                f"the model observes {len(columns)} series, but the data have {series}"
+            )
+    return Sample(observations, index, columns)
+
+
+def _from_panel(model: KalmanFilter, panel: YieldPanel) -> Sample:
+    names = model.covariate_names if isinstance(model, YieldCurveModel) else ()
+    _check_covariates(names, panel)
+    if not isinstance(model, YieldCurveModel):
+        return Sample(panel.yields, panel.dates, panel.labels, panel=panel)
+
+    own = model.maturities.detach().cpu().double()
+    if own.shape != panel.maturities.shape or not torch.allclose(own, panel.maturities, rtol=1e-6):
+        raise InputError(
+            f"the model has the maturities {' '.join(model.maturity_labels)} and the panel "
+            f"{' '.join(panel.labels)}; build the model from panel.maturities"
+        )
+    if (
+        model.dt is not None
+        and len(panel) > 1
+        and not math.isclose(model.dt, panel.dt, rel_tol=0.06)
+    ):
+        raise InputError(
+            f"dt={model.dt:.6g} contradicts the panel, whose {ADJECTIVES[panel.frequency]} dates "
+            f"are {panel.dt:.6g} years apart; use dt=panel.dt"
+        )
+    observations, inputs = model.arrange(panel.yields, panel.covariates)
+    if "covariates" in inputs:
+        for row, column in inputs["covariates"].isnan().nonzero()[:1].tolist():
+            raise InputError(
+                f"the covariate {panel.covariate_names[column]} is missing for "
+                f"{panel.dates[row]:%Y-%m-%d}; a covariate in the mean is needed on every date, "
+                "so fill it or select other dates"
+            )
+    return Sample(observations, panel.dates, list(model.series_names), inputs, panel)
+
+
+def _check_covariates(names: tuple[str, ...], panel: YieldPanel) -> None:
+    given = panel.covariate_names
+    unnamed = names == tuple(f"x{position + 1}" for position in range(len(given)))
+    if names == given or unnamed:
+        return
+    if not names:
+        raise InputError(
+            f"the panel has the covariates {', '.join(given)}, but the model takes none; build "
+            "it with covariates=panel.covariate_names, or use panel.with_covariates(None)"
+        )
+    raise InputError(
+        f"the model takes the covariates {', '.join(names)}, but the panel has "
+        f"{', '.join(given) or 'none'}; see panel.with_covariates"
+    )
+
+
+def factor_names(model: KalmanFilter, states: int) -> list[str]:
+    """Names for the states that results show: all but those that hold noise."""
+    if isinstance(model, YieldCurveModel):
+        return list(model.factor_names)
+    return [f"state {position + 1}" for position in range(states)]

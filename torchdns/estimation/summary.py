@@ -1,0 +1,78 @@
+"""A result as text."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from torchdns.models import YieldCurveModel
+
+if TYPE_CHECKING:
+    from torchdns.estimation.result import FitResult
+
+_MEANINGS = {
+    "at boundary": "estimated at 0, so it is held fixed and has no standard error.",
+    "not identified": "the likelihood does not depend on it at these estimates.",
+    "no curvature": "the estimates are not at a strict peak, so there are no standard errors.",
+}
+
+
+def facts(result: FitResult) -> dict[str, str]:
+    """The headline facts of a fit, by label."""
+    model, index = result.model, result.sample.index
+    first, last = (
+        f"{d:%Y-%m-%d}" if isinstance(d, pd.Timestamp) else d for d in (index[0], index[-1])
+    )
+    choices = [
+        f"{model.hyperparameters[name]} {name}"
+        for name in ("transition", "shocks", "noise")
+        if isinstance(model, YieldCurveModel) and name in model.hyperparameters
+    ]
+    if model.hyperparameters.get("level") == "random-walk":
+        choices.append("random-walk level")
+    lines = {
+        "Model": type(model).__name__ + (f" ({', '.join(choices)})" if choices else ""),
+        "Data": f"{result.sample.name}: {len(index)} dates, {first} to {last}",
+        "Method": f"{result.method}, {result.parameter_count} parameters",
+        "Converged": f"{'yes' if result.converged else 'NO'}, {result.message}",
+        "Log-likelihood": f"{result.log_likelihood:.4f}",
+        "AIC, BIC": f"{result.aic:.2f}, {result.bic:.2f}",
+    }
+    if (fitted := result.details.get("fitted_dates", len(index))) != len(index):
+        lines["Fitted to"] = f"the first {fitted} dates" if fitted else "other data"
+    if "validation_log_likelihood" in result.details:
+        lines["Held out"] = f"log-likelihood {result.details['validation_log_likelihood']:.4f}"
+    if peaks := result.outcome.peaks:
+        reached = [f"{peak['log_likelihood']:.2f} ({peak['starts']})" for peak in peaks]
+        more = f" and {len(peaks) - 4} lower" if len(peaks) > 4 else ""
+        lines["Peaks (starts)"] = ", ".join(reached[:4]) + more
+    return lines
+
+
+def summarize(result: FitResult, table: pd.DataFrame, error_source: str) -> str:
+    left = max(map(len, table.index), default=0) + 1
+    header = " " * left + "".join(
+        f"{title:>11}" for title in ("estimate", "std err", "t", "P>|t|", "[0.025", "0.975]")
+    )
+    rows = []
+    for name, estimate, error, t, p_value, lower, upper, note, *_ in table.itertuples():
+        row = f"{name:<{left}}{estimate:>11.5g}"
+        if not pd.isna(error):
+            row += f"{error:>11.4g}{t:>11.2f}{p_value:>11.3f}{lower:>11.4g}{upper:>11.4g}"
+        rows.append(f"{row}   {note}".rstrip())
+    notes = [f"Standard errors: {error_source}."]
+    notes += [
+        f"{note.capitalize()}: {text}"
+        for note, text in _MEANINGS.items()
+        if note in set(table["note"])
+    ]
+    notes += [f"Note: {note}." for note in result.notes]
+    width = len(header)
+    head = [
+        textwrap.fill(text, width, initial_indent=f"{label:<16}", subsequent_indent=" " * 16)
+        for label, text in facts(result).items()
+    ]
+    foot = [textwrap.fill(note, width, subsequent_indent="  ") for note in notes]
+    return "\n".join([*head, "=" * width, header, "-" * width, *rows, "=" * width, *foot])
