@@ -1,0 +1,3 @@
+from torchdns.cli.main import main
+
+raise SystemExit(main())

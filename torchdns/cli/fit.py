@@ -1,0 +1,36 @@
+"""Estimate a model, print its summary, and write a run folder."""
+
+import warnings
+
+from jsonargparse import ArgumentParser, Namespace
+
+from torchdns.cli import run_folder
+from torchdns.cli.data_options import add_data_arguments, read_panel
+from torchdns.cli.model_options import (
+    add_estimator_arguments,
+    add_model_arguments,
+    build_model,
+    estimator_options,
+)
+from torchdns.errors import FitWarning
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_data_arguments(parser)
+    add_model_arguments(parser)
+    add_estimator_arguments(parser)
+    run_folder.add_output_arguments(parser)
+
+
+def run(options: Namespace, parser: ArgumentParser) -> None:
+    from torchdns.estimation import fit
+
+    folder = run_folder.choose_folder(options, options.model.name)
+    panel = read_panel(options)
+    print(panel.summary(), flush=True)
+    # The summary says the same.
+    warnings.simplefilter("ignore", FitWarning)
+    result = fit(build_model(options, panel), panel, **estimator_options(options))
+    run_folder.clear_leftovers(folder)
+    run_folder.write_config(folder, options, parser)
+    run_folder.write_results(result, folder, options)

@@ -1,0 +1,90 @@
+"""Choosing the verb, and turning errors and warnings into single lines."""
+
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from torchdns import __version__
+from torchdns.errors import InputError
+
+VERBS = {
+    "train": "train a model with Lightning, and write a run folder",
+    "fit": "estimate a model by any method, and write a run folder",
+    "forecast": "forecast from a run folder",
+    "simulate": "draw future paths from a run folder",
+    "report": "write a run folder's report.html again",
+    "backtest": "score a model's forecasts out of sample",
+    "describe": "show what a yield file holds",
+    "download": "fetch published yields",
+}
+_USAGE = "\n".join(
+    [
+        "usage: torchdns VERB [options]",
+        "\nYield-curve models as PyTorch modules.\n",
+        *(f"  {verb:<10}{purpose}" for verb, purpose in VERBS.items()),
+        "\n'torchdns VERB --help' lists a verb's options. Without DATA, verbs use a simulated panel.",
+    ]
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    verb, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if verb in ("-h", "--help", "--version"):
+        print(f"torchdns {__version__}" if verb == "--version" else _USAGE)
+        return 0
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _run(verb, rest)
+    except BrokenPipeError:
+        return 1
+    except InputError as error:
+        _say("error", error)
+        return 1
+    except OSError as error:
+        _say(
+            "error",
+            ": ".join(str(part) for part in (error.filename, error.strerror or error) if part),
+        )
+        return 1
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    return 0
+
+
+def _run(verb: str, arguments: list[str]) -> None:
+    from jsonargparse import ArgumentError, ArgumentParser
+
+    if verb not in VERBS:
+        raise InputError(f"{verb!r} is not a verb; choose from {', '.join(VERBS)}")
+    command = import_module(f"torchdns.cli.{verb}")
+    parser = ArgumentParser(
+        prog=f"torchdns {verb}", description=command.__doc__, exit_on_error=False
+    )
+    command.add_arguments(parser)
+    try:
+        options = parser.parse_args([_respelled(argument) for argument in arguments])
+    except ArgumentError as error:
+        raise InputError(f"{error} (see torchdns {verb} --help)") from None
+    command.run(options, parser)
+
+
+def _respelled(argument: str) -> str:
+    """Options take hyphens for underscores, and `--model` is short for `--model.name`."""
+    match = re.fullmatch(r"--([\w.-]+)(=.*)?", argument, re.DOTALL)
+    if match is None:
+        return argument
+    name = match[1].replace("-", "_")
+    return f"--{'model.name' if name == 'model' else name}{match[2] or ''}"
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    _say("warning", message)
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"torchdns: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

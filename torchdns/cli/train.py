@@ -1,0 +1,151 @@
+"""Train a model with Lightning, print its summary, and write a run folder with a TensorBoard log."""
+
+import logging
+import sys
+import warnings
+from pathlib import Path
+
+from jsonargparse import ArgumentParser, Namespace
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+
+from torchdns.cli import run_folder
+from torchdns.cli.data_options import add_data_arguments, read_panel
+from torchdns.cli.model_options import add_model_arguments, build_model
+from torchdns.errors import InputError
+from torchdns.training import (
+    AtomicCheckpointIO,
+    FigureLogger,
+    LikelihoodModule,
+    PanelDataModule,
+    make_trainer,
+)
+from torchdns.training.module import OptimizerFactory, SchedulerFactory
+from torchdns.training.trainer import TRAINER_DEFAULTS
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_data_arguments(parser)
+    add_model_arguments(parser)
+    run_folder.add_output_arguments(parser)
+    group = parser.add_argument_group("Training")
+    group.add_argument(
+        "--optimizer", type=OptimizerFactory | None, help="A torch optimiser; by default L-BFGS."
+    )
+    group.add_argument(
+        "--lr_scheduler",
+        type=SchedulerFactory | None,
+        help="A torch scheduler, stepped each epoch.",
+    )
+    group.add_argument(
+        "--patience", type=int | None, help="Stop after this many epochs without progress."
+    )
+    group.add_argument(
+        "--validation",
+        type=int | float,
+        default=0,
+        help="Dates held out at the end, or their share.",
+    )
+    group.add_argument("--window", type=int | None, help="Train on windows of this many dates.")
+    group.add_argument("--stride", type=int | None, help="The step between windows.")
+    group.add_argument("--batch_size", type=int | None, help="Windows per step.")
+    group.add_argument("--ckpt_path", type=str | None, help="Resume from this checkpoint.")
+    parser.add_class_arguments(Trainer, "trainer", instantiate=False, fail_untyped=False)
+    parser.set_defaults({f"trainer.{name}": value for name, value in TRAINER_DEFAULTS.items()})
+
+
+def run(options: Namespace, parser: ArgumentParser) -> None:
+    _quieten_lightning()
+    leader = getattr(rank_zero_only, "rank", 0) == 0
+    folder, resumed = _folder(options, leader)
+    panel = read_panel(options)
+    if leader:
+        print(panel.summary(), flush=True)
+    data = PanelDataModule(
+        panel, options.validation, options.window, options.stride, options.batch_size, options.seed
+    )
+    model = build_model(options, panel)
+    try:
+        built = parser.instantiate(options)
+        module = LikelihoodModule(
+            model,
+            built.optimizer,
+            built.lr_scheduler,
+            starts=options.starts,
+            seed=options.seed,
+            patience=options.patience,
+        )
+        trainer = make_trainer(folder, **_trainer_options(built.trainer, options))
+    except (ValueError, TypeError, MisconfigurationException) as error:
+        raise InputError(str(error)) from None
+    trainer.callbacks.insert(0, _FolderOpener(folder, options, parser, resumed))  # type: ignore[attr-defined]
+
+    try:
+        trainer.fit(module, data, ckpt_path=options.ckpt_path)
+    except MisconfigurationException as error:
+        raise InputError(str(error)) from None
+    except SystemExit:
+        # Lightning turns Ctrl-C into an exit, once the best point is back in the model.
+        if not (trainer.interrupted and module.history["trace"]):
+            raise
+        module.stop_reason = "interrupted, and the best point was kept"
+    if trainer.is_global_zero:
+        run_folder.write_results(module.result(), folder, options)
+        print(f"Watch it with: tensorboard --logdir {folder}")
+    if trainer.interrupted:
+        raise KeyboardInterrupt
+
+
+class _FolderOpener(Callback):
+    """Touches the folder only once the data, the model and the start have passed their checks."""
+
+    def __init__(
+        self, folder: Path, options: Namespace, parser: ArgumentParser, resumed: bool
+    ) -> None:
+        self.folder, self.options, self.parser, self.resumed = folder, options, parser, resumed
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.is_global_zero:
+            if not self.resumed:
+                run_folder.clear_leftovers(self.folder)
+            run_folder.write_config(self.folder, self.options, self.parser)
+
+
+def _folder(options: Namespace, leader: bool) -> tuple[Path, bool]:
+    """The run folder, and whether the run resumes in it: by default it does, from a checkpoint."""
+    if options.ckpt_path is not None:
+        AtomicCheckpointIO().load_checkpoint(options.ckpt_path)
+        home = Path(options.ckpt_path).parent.parent
+        if (
+            Path(options.out or home).resolve() == home.resolve()
+            and (home / "config.yaml").exists()
+        ):
+            return home, True
+    if not leader:
+        return Path(options.out or "runs"), False
+    return run_folder.choose_folder(options, options.model.name), False
+
+
+def _trainer_options(given: Namespace, options: Namespace) -> dict[str, object]:
+    chosen = {name: value for name, value in vars(given).items() if value is not None}
+    chosen.setdefault("enable_progress_bar", sys.stdout.isatty())
+    if not options.no_report:
+        from torchdns.report import training_figures
+
+        callbacks = chosen.get("callbacks", [])
+        chosen["callbacks"] = [
+            *(callbacks if isinstance(callbacks, list) else [callbacks]),
+            FigureLogger(training_figures),
+        ]
+    return chosen
+
+
+def _quieten_lightning() -> None:
+    """Its hardware notes and tips on loader workers would bury the summary."""
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    warnings.simplefilter("ignore", PossibleUserWarning)
+    warnings.filterwarnings("ignore", module="lightning", category=FutureWarning)
+    warnings.filterwarnings("ignore", "Checkpoint directory .* exists")

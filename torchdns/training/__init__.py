@@ -1,0 +1,17 @@
+"""Training any `KalmanFilter` with Lightning."""
+
+from torchdns.training.callbacks import FigureLogger, ParameterLogger, ResultSaver
+from torchdns.training.checkpoints import AtomicCheckpointIO
+from torchdns.training.data import PanelDataModule
+from torchdns.training.module import LikelihoodModule
+from torchdns.training.trainer import make_trainer
+
+__all__ = [
+    "AtomicCheckpointIO",
+    "FigureLogger",
+    "LikelihoodModule",
+    "PanelDataModule",
+    "ParameterLogger",
+    "ResultSaver",
+    "make_trainer",
+]

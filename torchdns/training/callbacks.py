@@ -1,0 +1,115 @@
+"""Callbacks that show a `LikelihoodModule`'s progress, and keep it."""
+
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, cast
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from torchdns.estimation import FitResult
+from torchdns.estimation.parameters import blocks
+from torchdns.files import StrPath
+from torchdns.models import YieldCurveModel
+from torchdns.training.module import LikelihoodModule
+
+
+class ParameterLogger(Callback):
+    """Logs the hyperparameters, and each epoch the parameters in natural units and the roots."""
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        module, (optimizer,) = cast(LikelihoodModule, pl_module), trainer.optimizers
+        settings = {
+            "model": type(module.model).__name__,
+            **module.model.hyperparameters,
+            **module.hparams,
+            "optimizer": type(optimizer).__name__,
+            "lr": optimizer.defaults.get("lr"),
+            **(module.data.hparams if module.data else {}),
+        }
+        for logger in trainer.loggers:
+            # TensorBoard lists hyperparameters only beside a metric, which each epoch then updates.
+            metrics = [{"epochs_done": trainer.current_epoch}] * isinstance(
+                logger, TensorBoardLogger
+            )
+            logger.log_hyperparams(settings, *metrics)
+
+    @torch.no_grad()
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        model = cast(LikelihoodModule, pl_module).model
+        scalars = {
+            label.replace("[", "/").replace(", ", ",").removesuffix("]"): float(value)
+            for block in blocks(model)
+            for label, value in zip(block.labels, block.values().ravel(), strict=False)
+        }
+        if (
+            isinstance(model, YieldCurveModel)
+            and (transition := model.dynamics().transition).isfinite().all()
+        ):
+            roots = (
+                torch.linalg.eigvals(transition.cpu()).abs().flatten().sort(descending=True).values
+            )
+            scalars |= {f"roots/{rank}": root for rank, root in enumerate(roots.tolist(), start=1)}
+        for logger in trainer.loggers:
+            logger.log_metrics(
+                {**scalars, "epochs_done": trainer.current_epoch + 1}, step=trainer.global_step
+            )
+
+
+class _Periodic(Callback):
+    """Hands the best result so far to `act`: after the first epoch, and then every `seconds`."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds, self._due = seconds, 0.0
+
+    def act(self, trainer: Trainer, result: FitResult) -> None:
+        raise NotImplementedError
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if time.monotonic() >= self._due:
+            self._act_now(trainer, pl_module)
+
+    def _act_now(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        module = cast(LikelihoodModule, pl_module)
+        if trainer.is_global_zero and module.data is not None:
+            self.act(trainer, module.result(finished=False))
+        self._due = time.monotonic() + self.seconds
+
+
+class ResultSaver(_Periodic):
+    """Saves the best point so far in `folder`, so that `td.load` opens a run that was killed."""
+
+    def __init__(self, folder: StrPath, seconds: float = 10.0) -> None:
+        super().__init__(seconds)
+        self.folder = folder
+
+    def act(self, trainer: Trainer, result: FitResult) -> None:
+        result.save(self.folder, overwrite=True)
+
+
+class FigureLogger(_Periodic):
+    """Sends figures to TensorBoard now and then, and at the end.
+
+    Args:
+        draw: Makes matplotlib figures by name from a result, as `td.report.training_figures` does.
+        seconds: The time between two sets.
+    """
+
+    def __init__(
+        self, draw: Callable[[FitResult], Mapping[str, Any]], seconds: float = 30.0
+    ) -> None:
+        super().__init__(seconds)
+        self.draw = draw
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._due = time.monotonic() + self.seconds
+
+    def act(self, trainer: Trainer, result: FitResult) -> None:
+        boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
+        for name, figure in self.draw(result).items() if boards else ():
+            for board in boards:
+                board.experiment.add_figure(name, figure, trainer.global_step, close=False)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._act_now(trainer, pl_module)

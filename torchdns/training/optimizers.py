@@ -1,0 +1,70 @@
+"""Optimisers: the default one, which ones suit a run, and a safe L-BFGS step."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim import LBFGS, Optimizer
+
+from torchdns.errors import InputError
+from torchdns.training.best import snapshot
+
+# An infinite loss stalls torch's line search. One this much above the start just turns it back.
+_REJECTION = 1e3
+
+
+def default_optimizer(parameters: Iterable[Tensor]) -> Optimizer:
+    """L-BFGS with a strong Wolfe line search, ten iterations a step."""
+    return LBFGS(
+        parameters,
+        max_iter=10,
+        history_size=50,
+        line_search_fn="strong_wolfe",
+        tolerance_grad=1e-12,
+        tolerance_change=1e-15,
+    )
+
+
+def prepare(optimizer: Optimizer, processes: int, batches: float) -> None:
+    """Refuse an optimiser that would go wrong in this run, and mend L-BFGS's evaluation budget."""
+    if not isinstance(optimizer, LBFGS):
+        return
+    if processes > 1:
+        raise InputError(
+            "L-BFGS is not safe under DDP: each process would search the line on its own loss. "
+            "Use an optimizer that needs only the gradient, such as Adam"
+        )
+    if batches > 1:
+        raise InputError("L-BFGS needs the same data at every step; drop batch_size, or use Adam")
+    for group in optimizer.param_groups:
+        # Torch's default, 1.25 evaluations an iteration, can end a line search before it moves.
+        group["max_eval"] = max(group["max_eval"], group["max_iter"] + 25)
+
+
+def lbfgs_step(optimizer: Any, closure: Callable[[], Any], model: nn.Module) -> float:
+    """One step that never ends at a worse point. Returns the loss there, with gradients to match."""
+    before, losses = snapshot(model), list[float]()
+
+    def guarded() -> Tensor:
+        loss: Tensor = closure()
+        usable = math.isfinite(loss) and math.isfinite(gradient_norm(model))
+        losses.append(float(loss) if usable else math.nan)
+        if usable:
+            return loss
+        model.zero_grad(set_to_none=False)
+        return torch.full_like(loss, losses[0] + _REJECTION)
+
+    optimizer.step(closure=guarded)
+    loss = float(closure())
+    if not loss <= losses[0]:
+        model.load_state_dict(before)
+        optimizer.state.clear()
+        loss = float(closure())
+    return loss
+
+
+def gradient_norm(model: nn.Module) -> float:
+    gradients = [raw.grad.flatten() for raw in model.parameters() if raw.grad is not None]
+    return float(torch.cat(gradients).norm()) if gradients else 0.0
