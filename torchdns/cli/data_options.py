@@ -16,6 +16,10 @@ READER_OPTIONS: dict[str, tuple[Any, str]] = {
     "yield_unit": (str | None, "percent, decimal or bp, where the file does not say."),
     "maturity_unit": (str | None, "days, weeks, months or years, for bare numbers in the header."),
     "dayfirst": (bool | None, "Whether 01/02/2020 is in February, where both readings fit."),
+    "series": (
+        str | None,
+        "Text in the header of the wanted series, among several curves.",
+    ),
 }
 
 
@@ -59,12 +63,16 @@ def read_panel(options: Namespace, start: str = "start") -> YieldPanel:
     from torchdns.data import demo_panel, read_yields
 
     given = {name: options[name] for name in READER_OPTIONS if options[name] is not None}
-    if given and not options.data:
-        raise InputError(f"--{next(iter(given))} describes a file, but no DATA was given")
+    # The covariates' file may need --dayfirst too.
+    unused = [name for name in given if name != "dayfirst" or options.covariates is None]
+    if unused and not options.data:
+        raise InputError(f"--{unused[0]} describes a file, but no DATA was given")
     panel = read_yields(options.data, **given) if options.data else demo_panel()
     panel = panel.select(options[start], options.end, listed(options.maturities))
     if options.resample is not None:
         panel = panel.resample(options.resample, options.resample_how)
     if options.covariates is not None:
-        panel = panel.with_covariates(options.covariates, options.covariate_lag)
+        panel = panel.with_covariates(
+            options.covariates, options.covariate_lag, dayfirst=options.dayfirst
+        )
     return panel

@@ -49,7 +49,7 @@ def years_between(dates: pd.DatetimeIndex) -> float:
 
 
 def future_dates(dates: pd.DatetimeIndex, horizon: int) -> pd.DatetimeIndex:
-    """The next `horizon` dates. Daily data skip the weekdays that they never use, but no holiday."""
+    """The next `horizon` dates. Daily data skip weekdays that they never use, but no holiday."""
     frequency, last = infer_frequency(dates), dates[-1]
     steps = range(1, horizon + 1)
     if frequency == "day":
@@ -86,7 +86,8 @@ def with_skipped_periods(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
         added = [date_in_month(dates, period.asfreq("M", "start") + offset) for period in skipped]
     if not added:
         return dates
-    return dates.append(pd.DatetimeIndex(added, name=dates.name).as_unit(dates.unit)).sort_values()
+    every = dates.append(pd.DatetimeIndex(added, name=dates.name).as_unit(dates.unit))
+    return pd.DatetimeIndex(every).sort_values()
 
 
 def date_in_month(dates: pd.DatetimeIndex, month: pd.Period) -> pd.Timestamp:

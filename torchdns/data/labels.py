@@ -1,19 +1,71 @@
-"""Reading maturities from labels."""
+"""Reading maturities from labels: 3M, "10 Yr", a publisher's code, or a phrase in a long title."""
 
+import math
 import re
+import unicodedata
+from functools import lru_cache
 from typing import Any
 
 from torchdns.errors import InputError
 
-_LABEL = re.compile(r"(\d+(?:\.\d+)?)\s*(m|mo|months?|y|yr|years?)", re.IGNORECASE)
+LONGEST_MONTHS = 150 * 12
+UNIT_WORDS = {
+    "years": "years?|yrs?|jahr(?:e|en)?|jährig\\w*|jaar|ans?|années?|ann[io]|a[ñn]os?|år|年|년",
+    "months": "months?|mos?|mths?|mnths?|mon|monate?n?|mois|mes(?:es|[ei])?|maand(?:en)?"
+    "|mån(?:ad|ader|ed|eder)?|mnd|[ヶケかカヵ个個箇]月|개월",
+    "weeks": "weeks?|wks?|wochen?|semaines?|semanas?|週間?|周",
+    "days": "days?|tagen?|jours?|d[ií]as?|dagar|dager|天",
+}
+_LETTERS = {"years": "y|j", "months": "m", "weeks": "w", "days": "d"}
+_UNITS = {unit: re.compile(f"{words}|{_LETTERS[unit]}") for unit, words in UNIT_WORDS.items()}
+_UNIT = "|".join(pattern.pattern for pattern in _UNITS.values())
+_NUMBER = r"\d{1,6}(?:[.,]\d{1,20})?"
+_SPELLED = ("one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten")
+_NUMBER_WORDS = {word: count for count, word in enumerate(_SPELLED, 1)}
+_NUMBER_WORDS |= {"twelve": 12, "fifteen": 15, "twenty": 20, "thirty": 30}
+
+# A pattern whose group is a count, and the months that one of that count stands for.
+_CODES = [
+    (re.compile(rf"(?<![a-z0-9])(?:{pattern})(?![a-z0-9])"), months)
+    for pattern, months in [
+        (r"rif[a-z]{3,8}m(\d\d)", 1),  # Federal Reserve H.15
+        (r"rif[a-z]{3,8}y(\d\d)", 12),
+        (r"(?:sven|tips)(?:y|py|f|1f)(\d\d)", 12),  # The Federal Reserve's fitted curves
+        (r"[dw]?gs(\d\d?)mo?", 1),  # FRED
+        (r"(?:[dw]?gs|[dw]?fii|threef[yf])(\d\d?)(?:yr)?", 12),
+        (r"[dw]?tb([36])(?:ms)?", 1),
+        (r"zc(\d{3,4})yr", 0.12),  # Bank of Canada, in hundredths of a year
+        (r"r(\d\d)xx", 12),  # Bundesbank
+        (r"r(\d{3})x", 1.2),
+        (r"segvb(\d\d?)yc", 12),  # Riksbank
+        (r"setb(\d\d?)mbench", 1),
+    ]
+]
+_PHRASE = re.compile(rf"(?<![a-z0-9])(?<!\d[.,_/])({_NUMBER})[\s_.-]{{0,3}}({_UNIT})(?![a-z0-9])")
+_YEARS_AND_MONTHS = re.compile(
+    r"(?<![a-z0-9.,])(\d\d?)[ -]?(?:y|yrs?|years?)(?: and | )?(\d\d?)[ -]?(?:m|mos?|months?)"
+    r"(?![a-z0-9])"
+)
+_UNIT_FIRST = re.compile(rf"(?:[a-z]+[ _.])?(m|y|{'|'.join(UNIT_WORDS.values())})[ _-]?({_NUMBER})")
+_PREFIXED = re.compile(rf"[a-z]{{1,10}}({_NUMBER})[._]?(y|yrs?|years?|m|mos?|months?|wk)")
+_SPAN = re.compile(rf"(?<![a-z\d.])({_NUMBER}) ?(?:to|bis|à|till|and|[-–~]) ?$")
+_OPEN_SPAN = re.compile(r"(?:\b(?:over|under|above|below|than|up to|über|bis)|[<>≤≥]=?|^-) ?$")
+
+
+def to_months(count: float, unit: str) -> float:
+    """`count` days, weeks, months or years in months, to the seven digits that labels show."""
+    if unit == "months":
+        return float(f"{count:.7g}")
+    days = count * 7 if unit == "weeks" else count
+    months = count * 12 if unit == "years" else days * 12 / (365.25 if days % 365 else 365)
+    # 0.083 and 0.08333333 years are both one month.
+    whole = round(months)
+    return float(whole) if whole and abs(months - whole) < 0.005 else float(f"{months:.7g}")
 
 
 def parse_label(label: str) -> float | None:
-    """The months that a label such as "3M" or "10 Yr" stands for, or None."""
-    match = _LABEL.fullmatch(label.strip())
-    if match is None:
-        return None
-    return float(match[1]) * (12 if match[2].lower().startswith("y") else 1)
+    """The months that a label stands for; None if it names no maturity, several, or a range."""
+    return _parse(label) if len(label) <= 1000 else None
 
 
 def months_of(maturity: Any) -> float:
@@ -21,6 +73,52 @@ def months_of(maturity: Any) -> float:
     if isinstance(maturity, str) and (months := parse_label(maturity)) is not None:
         return months
     try:
-        return float(maturity)
+        months = float(maturity)
     except (TypeError, ValueError):
-        raise InputError(f"{maturity!r} is not a maturity; write it as 3M, 10Y or 120") from None
+        months = math.nan
+    if not math.isfinite(months):
+        raise InputError(f"{maturity!r} is not a maturity; write it as 3M, 10Y or 120")
+    return months
+
+
+@lru_cache(maxsize=4096)
+def _parse(label: str) -> float | None:
+    text = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+    text = re.sub(r"(?<![\w.])\.(?=\d)", "0.", text)
+    text = re.sub(r"[‐-―−]", "-", text)
+    text = re.sub(r"(?<=^bc_\d)_(?=\d)", ".", text)  # The US Treasury's BC_1_5MONTH.
+    text = re.sub(r"^(\d+) ?a$", r"\1y", text)  # Alone it is "ans"; in a title, "Table 2a".
+    text = re.sub(r"[a-z]+(?=[ -])", lambda word: str(_NUMBER_WORDS.get(word[0], word[0])), text)
+    text = _YEARS_AND_MONTHS.sub(_in_months, text)
+
+    found = {
+        to_months(int(match[1]) * months, "months")
+        for code, months in _CODES
+        for match in code.finditer(text)
+    }
+    for match in _PHRASE.finditer(text):
+        before = text[: match.start()]
+        span = _SPAN.search(before)
+        if _OPEN_SPAN.search(before) or (span and _number(span[1]) < _number(match[1])):
+            return None
+        found.add(_months(match[1], match[2]))
+    if not found and (first := _UNIT_FIRST.fullmatch(text)):
+        found.add(_months(first[2], first[1]))
+    if not found and (prefixed := _PREFIXED.fullmatch(text)):
+        found.add(_months(prefixed[1], prefixed[2]))
+    found = {months for months in found if months <= LONGEST_MONTHS}
+    return found.pop() if len(found) == 1 else None
+
+
+def _in_months(match: re.Match[str]) -> str:
+    years, months = int(match[1]), int(match[2])
+    return f"{years * 12 + months}m" if months < 12 else f"{years}y {months}m"
+
+
+def _months(count: str, word: str) -> float:
+    unit = next(unit for unit, pattern in _UNITS.items() if pattern.fullmatch(word))
+    return to_months(_number(count), unit)
+
+
+def _number(text: str) -> float:
+    return float(text.replace(",", "."))

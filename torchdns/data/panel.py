@@ -1,5 +1,6 @@
 """`YieldPanel`: yields by date and maturity."""
 
+import copy
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
@@ -16,6 +17,9 @@ from torchdns.data.labels import months_of
 from torchdns.errors import InputError, require_choice
 from torchdns.files import StrPath
 from torchdns.kalman.tensors import as_tensor
+
+# The key in `DataFrame.attrs` for maturities with more digits than their labels show.
+EXACT_MONTHS = "torchdns_months"
 
 
 class YieldPanel:
@@ -75,7 +79,11 @@ class YieldPanel:
 
     def to_frame(self) -> pd.DataFrame:
         """The yields, with dates as the index and labels such as "3M" as columns."""
-        return pd.DataFrame(self.yields.numpy().copy(), self.dates, self.labels)
+        frame = pd.DataFrame(self.yields.numpy().copy(), self.dates, self.labels)
+        exact = dict(zip(self.labels, self.maturities.tolist(), strict=True))
+        if any(months_of(label) != months for label, months in exact.items()):
+            frame.attrs[EXACT_MONTHS] = exact
+        return frame
 
     @property
     def labels(self) -> list[str]:
@@ -145,18 +153,28 @@ class YieldPanel:
             rows, notes=(*self.notes, f"Resampled to the {how} quote of each {period}.")
         )
 
-    def with_covariates(self, source: pd.DataFrame | StrPath | None, lag: int = 0) -> "YieldPanel":
+    def with_covariates(
+        self,
+        source: pd.DataFrame | StrPath | None,
+        lag: int = 0,
+        *,
+        sheet: str | int | None = None,
+        dayfirst: bool | None = None,
+    ) -> "YieldPanel":
         """The panel with other series beside it, aligned by period; or, for None, with none.
 
         Args:
             source: A file or a DataFrame, with dates and one column per series.
             lag: The publication lag. With 1, monthly yields for March meet February's values.
+            sheet: As in `read_yields`.
+            dayfirst: As in `read_yields`.
         """
         from torchdns.data.reading import read_series
 
         if source is None:
             return self._changed(covariates=None, covariate_names=())
-        aligned = align_by_period(read_series(source), self.dates, lag)
+        series = read_series(source, sheet=sheet, dayfirst=dayfirst)
+        aligned = align_by_period(series, self.dates, lag)
         names = [str(name) for name in aligned.columns]
         note = f"Covariates {', '.join(names)}, with a publication lag of {lag}."
         return self._changed(covariates=aligned, covariate_names=names, notes=(*self.notes, note))
@@ -199,13 +217,17 @@ class YieldPanel:
 
     def __getitem__(self, rows: Any) -> "YieldPanel":
         """Rows by position: a slice or a mask."""
-        if isinstance(rows, int | str):
+        if isinstance(rows, int | np.integer | str):
             raise InputError(f"a panel takes a slice or a mask of rows, got {rows!r}; see select()")
-        return self._changed(
-            yields=self.yields.numpy()[rows],
-            dates=self.dates[rows],
-            covariates=None if self.covariates is None else self.covariates.numpy()[rows],
-        )
+        positions = np.sort(np.arange(len(self))[rows])
+        if len(positions) == 0 or (np.diff(positions) == 0).any():
+            raise InputError("a panel needs at least one date, and each date only once")
+        # A backtest slices hundreds of times, and rows of a valid panel need no second check.
+        part, index = copy.copy(self), torch.from_numpy(positions)
+        part.yields, part.dates = self.yields[index], self.dates[positions]
+        part.maturities = self.maturities.clone()
+        part.covariates = None if self.covariates is None else self.covariates[index]
+        return part
 
     def __repr__(self) -> str:
         return f"<YieldPanel {self.summary()}>"
@@ -233,7 +255,7 @@ class YieldPanel:
     def _column_of(self, maturity: Any) -> int:
         months = months_of(maturity)
         for column, own in enumerate(self.maturities.tolist()):
-            if np.isclose(own, months, rtol=1e-6, atol=0):
+            if abs(own - months) <= 1e-6 * months:
                 return column
         raise InputError(
             f"there is no maturity {maturity_label(months)}, only {' '.join(self.labels)}"
@@ -263,14 +285,14 @@ def _as_dates(dates: Any) -> pd.DatetimeIndex:
     if pd.api.types.is_numeric_dtype(index):
         raise InputError(f"dates must be dates, got numbers such as {index[0]}")
     try:
-        parsed = pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"), freq=None)
+        parsed = pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601")).tz_localize(None)
     except (ValueError, TypeError):
         raise InputError(f"dates must be timestamps or ISO text, got {index[0]!r}") from None
     if parsed.hasnans:
         raise InputError(f"the date in row {int(parsed.isna().argmax())} is missing")
     if parsed.has_duplicates:
         raise InputError(f"the date {parsed[parsed.duplicated()][0]:%Y-%m-%d} is repeated")
-    return parsed.tz_localize(None).as_unit("us").rename("date")
+    return pd.DatetimeIndex(parsed.as_unit("us").to_numpy(), name="date")
 
 
 def _as_block(name: str, values: Any, rows: int, columns: int) -> Tensor:

@@ -1,0 +1,141 @@
+"""Putting values on one grid of dates and maturities, within a file and across files."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchdns.curves.maturities import maturity_label
+from torchdns.data import calendar
+from torchdns.data.reading import limits
+from torchdns.data.reading.dates import Dates
+from torchdns.data.reading.layout import Layout
+from torchdns.data.reading.options import Account, counted, listed
+from torchdns.data.reading.series import Series
+from torchdns.data.reading.units import Values
+from torchdns.errors import ReadError
+
+# Longer than any run of holidays.
+_LONGEST_CLOSURE = np.timedelta64(14, "D")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Values by ascending date and by column; for yields a column's key is its months."""
+
+    name: str
+    dates: Dates
+    keys: Values
+    values: Values
+    keeps_empty_rows: bool = False
+
+    def frequency(self) -> calendar.Frequency:
+        quoted = ~np.isnan(self.values).all(axis=1)
+        return calendar.infer_frequency(pd.DatetimeIndex(self.dates[quoted]))
+
+
+def pivot(
+    name: str,
+    layout: Layout,
+    series: list[Series],
+    keys: list[float],
+    values: list[Values],
+    account: Account,
+) -> Grid:
+    """One row a date. A date may be repeated as long as its values agree."""
+    dates, row_of = np.unique(layout.dates, return_inverse=True)
+    distinct, column_of = np.unique(keys, return_inverse=True)
+    limits.check_cells(len(dates), len(distinct))
+    grid = np.full((len(dates), len(distinct)), np.nan, order="F")
+    repeated = np.zeros(len(dates), dtype=bool)
+    for one, column, numbers in zip(series, column_of, values, strict=True):
+        known = ~np.isnan(numbers)
+        positions, numbers = one.positions(layout)[known], numbers[known]
+        rows = row_of[positions]
+        grid[rows, column] = numbers
+        for at in np.flatnonzero(grid[rows, column] != numbers)[:1]:
+            other = positions[(rows == rows[at]) & (numbers != numbers[at])][0]
+            raise ReadError(
+                f"a date is repeated with other values: {one.cell(layout, positions[at])} and "
+                f"{one.cell(layout, other)}; remove one"
+            )
+        repeated |= np.bincount(row_of[one.positions(layout)], minlength=len(dates)) > 1
+    if repeated.any():
+        account.note(
+            f"Merged {counted(int(repeated.sum()), 'repeated date')} "
+            f"({_days(dates[repeated])}): their values agree."
+        )
+    return Grid(name, dates, distinct, grid, layout.table.is_frame)
+
+
+def join(grids: list[Grid], account: Account) -> Grid:
+    """The union of dates and maturities. Where two files have a value, it must be the same."""
+    if len(grids) == 1:
+        return grids[0]
+    dates = np.unique(np.concatenate([grid.dates for grid in grids]))
+    months = np.unique(np.concatenate([grid.keys for grid in grids]))
+    limits.check_maturities(len(months))
+    limits.check_cells(len(dates), len(months))
+    values = np.full((len(dates), len(months)), np.nan)
+    for grid in grids:
+        cells = np.ix_(np.searchsorted(dates, grid.dates), np.searchsorted(months, grid.keys))
+        earlier = values[cells]
+        # A workbook keeps 15 digits, so a copy may differ from its original in the last bits.
+        for row, column in np.argwhere(abs(earlier - grid.values) > 1e-13 * abs(earlier))[:1]:
+            day, key, value = grid.dates[row], grid.keys[column], earlier[row, column]
+            first = next(
+                other.name
+                for other in grids
+                if value in other.values[np.ix_(other.dates == day, other.keys == key)]
+            )
+            raise ReadError(
+                f"conflicting values for {maturity_label(key)} on {str(day)[:10]}: {value} in "
+                f"{first} and {grid.values[row, column]} in {grid.name}; remove one"
+            )
+        values[cells] = np.where(np.isnan(earlier), grid.values, earlier)
+
+    names = [grid.name for grid in grids]
+    name = ", ".join(names) if len(names) <= 6 else f"{listed(names)} ({len(names)} files)"
+    joined = Grid(name, dates, months, values, all(grid.keeps_empty_rows for grid in grids))
+    steps = {grid.frequency() for grid in grids if len(grid.dates) > 3}
+    if steps and steps != {joined.frequency()}:
+        kinds = " and ".join(sorted(calendar.ADJECTIVES[step] for step in steps))
+        account.doubt(
+            f"The dates of these {kinds} files do not line up, and together they are "
+            f"{calendar.ADJECTIVES[joined.frequency()]}; resample each and join the frames."
+        )
+    return joined
+
+
+def with_regular_steps(grid: Grid, account: Account) -> tuple[pd.DatetimeIndex, Values]:
+    """Drop holidays and empty ends, and give each skipped week, month, quarter or year a row."""
+    dates, values = pd.DatetimeIndex(grid.dates), grid.values
+    keep = np.asarray(~np.isnan(values).all(axis=1))
+    if not grid.keeps_empty_rows:
+        span = np.maximum.accumulate(keep) & np.maximum.accumulate(keep[::-1])[::-1]
+        if calendar.infer_frequency(dates[span]) not in ("day", "irregular"):
+            keep = span
+        empty = [str(day)[:10] for day in grid.dates[~keep]]
+        account.left_out("date", empty, "no quotes")
+        dates, values = dates[keep], values[keep]
+
+    every = calendar.with_skipped_periods(dates)
+    frequency = calendar.infer_frequency(dates)
+    if len(every) > len(dates):
+        limits.check_cells(len(every), values.shape[1])
+        added = every.difference(dates).to_numpy()
+        say = account.doubt if len(added) > len(dates) else account.note
+        say(f"Added a missing row for each skipped {frequency}: {_days(added)}.")
+        values = pd.DataFrame(values, dates).reindex(every).to_numpy()
+    elif frequency == "day":
+        before = dates.to_numpy()[:-1][np.diff(dates.to_numpy()) > _LONGEST_CLOSURE]
+        if len(before):
+            account.note(
+                f"There are no quotes for over two weeks after {_days(before)}; "
+                "models take such a gap as one step."
+            )
+    return every, values
+
+
+def _days(dates: Dates) -> str:
+    return listed([str(day)[:10] for day in dates[:6]])

@@ -1,0 +1,94 @@
+"""Maturities that are bare numbers: the unit that the file states, or the only plausible one."""
+
+import re
+from collections.abc import Sequence
+
+from torchdns.data.labels import LONGEST_MONTHS, UNIT_WORDS, to_months
+from torchdns.data.reading.options import Account, listed
+from torchdns.errors import ReadError
+
+_ANY = {
+    unit: re.compile(rf"(?<![^\W_])(?:{words})(?![^\W_])", re.IGNORECASE)
+    for unit, words in UNIT_WORDS.items()
+}
+_MATURITY = (
+    r"maturit\w+|tenors?|terms?|ttm|tau|horizons?|(?:rest)?laufzeit\w*|[ée]ch[ée]ance|l[öø]petid"
+)
+MATURITY_NAME = re.compile(rf"(?<![a-z])(?:{_MATURITY})(?![a-z])", re.IGNORECASE)
+_PLURALS = re.compile(r"(?:years|yrs|months|weeks|days|jahre|monate)\W*", re.IGNORECASE)
+
+
+def unit_named(text: str, is_title: bool = False) -> str | None:
+    """The unit in "years:" or "Maturity (months)". "Month" alone would name the dates."""
+    if _PLURALS.fullmatch(text):
+        text = f"maturity {text}"
+    for match in MATURITY_NAME.finditer(text):
+        # In a title the unit must be close by: "term structure at the end of the month" has none.
+        after = re.sub(r"(?i)^[\W_]*(?:(?:is|are|given|in|en)[\W_]+)*", "", text[match.end() :])
+        before = re.search(r"(?i)([a-z]+)[ _]to[ _]$", text[: match.start()])
+        for unit, pattern in _ANY.items():
+            if pattern.match(after) or (before and pattern.fullmatch(before[1])):
+                return unit
+    inside = None if is_title else re.search(r"[(\[](?:in )?(\w+)[)\]]", text)
+    return next((u for u, words in _ANY.items() if inside and words.fullmatch(inside[1])), None)
+
+
+def parse_bare(text: str) -> float | None:
+    """The number in "120", "0,25", or R's "X120"."""
+    match = re.fullmatch(r"X?(\d{1,6}(?:[.,]\d*)?|[.,]\d+)", text, re.ASCII)
+    return float(match[1].replace(",", ".")) if match else None
+
+
+def bare_months(
+    numbers: Sequence[float], stated: str | None, given: str | None, account: Account
+) -> list[float]:
+    """The numbers in months.
+
+    Args:
+        numbers: As the file has them.
+        stated: The unit that the file names.
+        given: The caller's `maturity_unit`.
+        account: Takes the decision.
+    """
+    shown = listed([f"{number:g}" for number in sorted(set(numbers))], most=8)
+    if given and stated and given != stated:
+        raise ReadError(
+            f"maturity_unit={given!r}, but the file says that {shown} are {stated}; "
+            "leave the option out, or correct the file"
+        )
+    unit = given or stated or _only_plausible_unit(sorted(set(numbers)))
+    if unit is None:
+        raise ReadError(
+            f"the maturities {shown} have no unit; give maturity_unit: days, weeks, months or years"
+        )
+    if given is None:
+        reason = "as the file says" if stated else "the only plausible unit"
+        account.note(f"The maturities {shown} were read as {unit}, {reason}.")
+    months = [to_months(number, unit) for number in numbers]
+    if max(months) > LONGEST_MONTHS:
+        raise ReadError(f"{max(numbers):g} {unit} is no plausible maturity; check maturity_unit")
+    return months
+
+
+def _only_plausible_unit(numbers: list[float]) -> str | None:
+    """Publishers quote round maturities, and what is round differs from unit to unit."""
+    longest, long_end = numbers[-1], [number for number in numbers if number > 12]
+    if len(numbers) < 3:
+        return None
+    if longest > LONGEST_MONTHS:
+        return "days"
+    if longest > 150 and {12, 24, 36} <= set(numbers):
+        return "months"
+    if long_end and all(number % 3 == 0 for number in long_end):
+        # 30, 90, 180 and 360 are as round in days as in months.
+        whole_years = any(number % 12 == 0 and number % 30 for number in numbers)
+        if whole_years and longest >= 36:
+            return "months"
+        if 12 in numbers and 5 not in numbers:
+            return None
+    if longest > 100:
+        return None
+    if 0.25 in numbers or any(0 < number < 1 for number in numbers[:2]):
+        return "years" if {5, 10} & set(numbers) or {0.25, 0.5} <= set(numbers) else None
+    round_years = {5, 10} <= set(numbers) and all(number % 5 == 0 for number in long_end)
+    return "years" if round_years and longest >= 20 else None

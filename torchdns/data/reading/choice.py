@@ -1,0 +1,130 @@
+"""Choosing one curve from a file that holds other series too."""
+
+import re
+from collections import defaultdict
+
+import numpy as np
+
+from torchdns.curves.maturities import maturity_label
+from torchdns.data.labels import parse_label
+from torchdns.data.reading import limits
+from torchdns.data.reading.cells import MISSING
+from torchdns.data.reading.layout import Layout
+from torchdns.data.reading.options import Account, listed, quoted
+from torchdns.data.reading.series import Series
+from torchdns.errors import ReadError
+
+_KINDS = {
+    kind: re.compile(rf"(?<![a-z])(?:{words})(?![a-z])", re.IGNORECASE)
+    for kind, words in {
+        "no yields": r"spreads?|minus|change|chg|diff|break.?even|volatility|vol|volume|price"
+        r"|turnover|premium|discount factors?|flags?|status",
+        "forward rates": r"forwards?|fwd|(?:sven|tips)1?f\d\d|threeff\d+|if_\d+[ym]\w*",
+        "par yields": r"par(?=[ _](?:yield|rate|curve|\d)|\W*$)|(?:sven|tips)py\d\d|py_\d+[ym]\w*",
+        "zero yields": r"zero|spot|(?:sven|tips)y\d\d|sr_\d+[ym]\w*",
+        "real yields": r"real|reell|indexed|linked|linker|tips\w*|[dw]?fii\d+|xii",
+    }.items()
+}
+
+
+def is_kind(series: Series, kind: str) -> bool:
+    # A long comment can mention anything; a label or a short tag says what the series is.
+    telling = (text for text in series.texts if len(text) <= 40 or parse_label(text) is not None)
+    return any(_KINDS[kind].search(text) for text in telling)
+
+
+def choose_curve(
+    series: list[Series], layout: Layout, wanted: str | None, account: Account
+) -> list[Series]:
+    """One series for each maturity, with a note on all that is left out."""
+
+    def without(unwanted: list[Series], reason: str) -> list[Series]:
+        names = [quoted(one.name) if one.name else "unnamed" for one in unwanted]
+        account.left_out("series", names, reason)
+        gone = set(map(id, unwanted))
+        return [one for one in series if id(one) not in gone]
+
+    series = [one for one in series if one.months is not None or _has_content(one, layout)]
+    series = without([one for one in series if one.months is None], "no single maturity is named")
+    if wanted is not None:
+        series = without(_not_matching(series, wanted), f"series={wanted!r} is not in the header")
+    quoted_months = {one.months for one in series if one.has_numbers(layout)}
+    empty = [one for one in series if not one.has_numbers(layout)]
+    for one in empty:
+        if one.months not in quoted_months and not is_kind(one, "no yields"):
+            one.refuse_words(layout)
+    if layout.table.is_frame:
+        empty = [one for one in empty if one.months in quoted_months or _has_content(one, layout)]
+    series = without(empty, "no numbers")
+    if not quoted_months:
+        raise ReadError("none of its maturities has a number")
+
+    for kind in ("no yields", "forward rates"):
+        found = [one for one in series if is_kind(one, kind)]
+        if len(found) < len(series):
+            series = without(found, kind)
+        elif wanted is None:
+            account.doubt(f"By their labels, such as {quoted(found[0].name)}, these are {kind}.")
+    par = [one for one in series if is_kind(one, "par yields")]
+    if any(is_kind(one, "zero yields") and not is_kind(one, "par yields") for one in series):
+        series = without(par, "par yields, where there are zero yields too")
+    real = [one for one in series if is_kind(one, "real yields")]
+    if real and 2 * len(real) < len(series):
+        account.doubt("There are real yields among nominal ones; give series to choose them.")
+        series = without(real, "real yields")
+    series = without(_copies(series, layout), "the same as another series")
+    if real and any(one is real[0] for one in series) and len(real) < len(series):
+        nominal = next(one for one in series if not is_kind(one, "real yields"))
+        raise _two_curves("real and nominal yields are mixed", real[0], nominal, layout)
+    limits.check_maturities(len(series))
+    return series
+
+
+def _has_content(series: Series, layout: Layout) -> bool:
+    return bool((layout.table.kinds[series.rows(layout), series.column] > MISSING).any())
+
+
+def _not_matching(series: list[Series], wanted: str) -> list[Series]:
+    """Whole words if any series has them, so that "A" does not find "AAA"."""
+    for pattern in (rf"(?<![^\W_]){re.escape(wanted)}(?![^\W_])", re.escape(wanted)):
+        search = re.compile(pattern, re.IGNORECASE).search
+        others = [one for one in series if not any(map(search, one.texts))]
+        if len(others) < len(series):
+            return others
+    names = listed([quoted(one.name) for one in series])
+    raise ReadError(f"series={wanted!r} is in the header of none of {names}")
+
+
+def _copies(series: list[Series], layout: Layout) -> list[Series]:
+    """Columns that repeat another. Two that share a maturity but differ are an error."""
+    by_maturity = defaultdict(list)
+    for one in series:
+        by_maturity[one.months or 0.0].append(one)
+    copies = []
+    for months, (first, *rest) in by_maturity.items():
+        for other in rest:
+            # A long table may spell one maturity as 12M on some dates and as 1Y on the others.
+            if first.among is not None and first.texts[1:] == other.texts[1:]:
+                days = [layout.dates[one.positions(layout)] for one in (first, other)]
+                if len(rest) == 1 and not np.isin(days[0], days[1]).any():
+                    continue
+            codes = [layout.table.codes[one.rows(layout), one.column] for one in (first, other)]
+            if first.among is not None or not np.array_equal(*codes):
+                problem = f"there are two series for {maturity_label(months)}"
+                raise _two_curves(problem, first, other, layout)
+            copies.append(other)
+    return copies
+
+
+def _two_curves(problem: str, first: Series, second: Series, layout: Layout) -> ReadError:
+    def described(one: Series, other: Series) -> str:
+        own = [text for text in one.texts if text not in other.texts] or [one.name]
+        place = layout.table.column_name(one.column)
+        if one.among is not None:
+            place = f"from {layout.table.row_name(one.rows(layout)[0])}"
+        return f"{quoted(own[0], longest=100)} ({place})"
+
+    return ReadError(
+        f"{problem}: {described(first, second)} and {described(second, first)}; give series with "
+        "text that only the wanted ones have in their header, or remove the others"
+    )

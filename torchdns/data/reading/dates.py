@@ -1,0 +1,140 @@
+"""Reading a column of dates as a whole: day or month first, and the century."""
+
+from collections.abc import Callable, Sequence
+from datetime import date
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from torchdns.data.calendar import infer_frequency
+from torchdns.data.reading.date_forms import DateParts
+from torchdns.data.reading.options import Account
+from torchdns.errors import ReadError
+
+Dates = NDArray[np.datetime64]
+Integers = NDArray[np.int64]
+
+# Which of the (year, month, day) that a cell was parsed into is the year, the month and the day.
+_ORDERS = {"day first": (0, 2, 1), "month first": (0, 1, 2), "year first": (1, 2, 0)}
+# Two-digit years may end this far ahead, for projections; any later is the last century.
+_YEARS_AHEAD = 15
+
+
+def resolve_dates(
+    parts: Sequence[DateParts],
+    dayfirst: bool | None,
+    describe: Callable[[int], str],
+    account: Account,
+) -> Dates:
+    """The dates of a column's distinct cells, given in the order in which they first appear.
+
+    Args:
+        parts: The cells, parsed.
+        dayfirst: The order of 01/02/2020, if it is known.
+        describe: Names the cell at a position, for errors.
+        account: Takes the decisions.
+    """
+    numbers = np.array([part[1:] for part in parts], dtype=np.int64)
+    either = np.array([part.form == "either" for part in parts])
+    periods = np.array([part.form in ("month", "year") for part in parts])
+    short = (numbers[either, 0] < 100).all()
+    orders = list(_ORDERS)[: 3 if short else 2] if either.any() else ["month first"]
+    if dayfirst is not None and either.any():
+        orders = ["day first" if dayfirst else "month first"]
+    readings = {
+        order: _dates(
+            np.where(either[:, None], numbers[:, _ORDERS[order]], numbers[:, :3]), periods
+        )
+        for order in orders
+    }
+    order = _choose(readings, dayfirst is not None and bool(either.any()), describe)
+    dates = readings[order]
+
+    if either.any():
+        account.note(f"Dates were read {order}.")
+        _refuse_half_converted(dates, numbers, either, describe)
+    if (numbers[:, 0] < 100).any():
+        first, last = (str(day)[:4] for day in (dates.min(), dates.max()))
+        account.note(f"Two-digit years were read as {first} to {last}.")
+    if periods.any():
+        account.note("Dates that name no day stand for the last day of their period.")
+    if any(part.form == "serial" for part in parts):
+        account.note("Dates were read as Excel serial numbers.")
+    return np.asarray(dates + numbers[:, 3].astype("timedelta64[us]"))
+
+
+def _choose(readings: dict[str, Dates], stated: bool, describe: Callable[[int], str]) -> str:
+    faults = {order: np.isnat(dates) for order, dates in readings.items()}
+    valid = [order for order in readings if not faults[order].any()]
+    if "year first" in valid:
+        # 24/01/31 can be read day first too, but its dates then leap from year to year.
+        steps = {order: _usual_step(readings[order]) for order in readings}
+        others = [order for order in readings if order != "year first"]
+        likely = [order for order in others if faults[order].mean() < 0.2]
+        if all(5 * steps["year first"] < steps[order] for order in likely):
+            rivals = [order for order in likely if order in valid and _is_regular(readings[order])]
+            valid = ["year first", *rivals]
+        else:
+            valid.remove("year first")
+    if not valid:
+        order = min(list(readings)[:2], key=lambda order: faults[order].sum())
+        reason = f" when read {order}" if stated or len(readings) > 1 else ""
+        remedy = "check dayfirst" if stated else "correct it"
+        raise ReadError(f"{describe(int(faults[order].argmax()))} is no date{reason}; {remedy}")
+    for other in valid[1:]:
+        for at in np.flatnonzero(readings[valid[0]] != readings[other])[:1]:
+            one, two = (str(readings[order][at])[:10] for order in (valid[0], other))
+            raise ReadError(
+                f"{describe(int(at))} may be {one} or {two}, and no other date decides; "
+                "give dayfirst=True or dayfirst=False"
+            )
+    return valid[0]
+
+
+def _dates(numbers: Integers, periods: NDArray[np.bool_]) -> Dates:
+    """NaT where there is no such day."""
+    years, months, days = _with_century(numbers[:, 0]), numbers[:, 1], numbers[:, 2]
+    month = ((years - 1970) * 12 + months - 1).astype("datetime64[M]")
+    first = month.astype("datetime64[D]")
+    length = ((month + 1).astype("datetime64[D]") - first).astype(np.int64)
+    days = np.where(periods, length, days)
+    dates: Dates = (first + (days - 1)).astype("datetime64[us]")
+    dates[(months < 1) | (months > 12) | (days < 1) | (days > length)] = np.datetime64("NaT")
+    return dates
+
+
+def _with_century(years: Integers) -> Integers:
+    """Two-digit years as the shortest run that holds them all: 53 to 23 is 1953 to 2023."""
+    used = np.unique(years[years < 100])
+    if len(used) == 0:
+        return years
+    last = int(used[np.diff(used, append=used[0] + 100).argmax()])
+    latest = date.today().year + _YEARS_AHEAD
+    end = latest - (latest - last) % 100
+    return np.where(years < 100, end - (last - years) % 100, years)
+
+
+def _usual_step(dates: Dates) -> float:
+    steps = np.diff(dates[~np.isnat(dates)]) / np.timedelta64(1, "D")
+    return float(np.abs(steps).mean()) if len(steps) else 0.0
+
+
+def _is_regular(dates: Dates) -> bool:
+    return infer_frequency(pd.DatetimeIndex(np.unique(dates))) != "irregular"
+
+
+def _refuse_half_converted(
+    dates: Dates, numbers: Integers, either: NDArray[np.bool_], describe: Callable[[int], str]
+) -> None:
+    """A spreadsheet in the wrong locale swaps day and month where it can, and leaves the rest."""
+    left_alone = (numbers[either, 1:3].max(axis=1) > 12).all()
+    if either.all() or not left_alone or (numbers[~either, 2] > 12).any():
+        return
+    steps = np.diff(dates).astype(np.int64)
+    if (steps > 0).any() and (steps < 0).any():
+        raise ReadError(
+            f"{describe(int(either.argmin()))} and {describe(int(either.argmax()))} differ in "
+            "form and the dates are out of order, as when a spreadsheet swaps some days and "
+            "months; export them again in one form"
+        )

@@ -1,0 +1,130 @@
+"""Tables with a row for each date and maturity."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from torchdns.data.labels import parse_label
+from torchdns.data.reading import limits
+from torchdns.data.reading.bare import MATURITY_NAME, bare_months, parse_bare, unit_named
+from torchdns.data.reading.cells import NUMBER, WORD
+from torchdns.data.reading.layout import Layout
+from torchdns.data.reading.options import Account, Options, listed, quoted
+from torchdns.data.reading.series import Series
+from torchdns.data.reading.table import Indices
+from torchdns.data.reading.wide import Header, not_a_date
+from torchdns.errors import ReadError
+
+_VALUE_NAME = re.compile(
+    r"value|yield|\byld|rate\b|rendite|wert|värde|verdi|valeur|valor|taux|zins|average|close",
+    re.IGNORECASE,
+)
+_NOT_VALUES = re.compile(r"decimals|unit.?mult|^(?:unnamed.*|index|id|)$", re.IGNORECASE)
+_MOST_COLUMNS = 100
+_MOST_SERIES = 20 * limits.MATURITIES
+
+
+def maturity_column(header: Header) -> tuple[int, int] | None:
+    """The column whose cells are maturities, and how many different ones it names."""
+    layout, table = header.layout, header.layout.table
+    found = []
+    for column in header.columns[:_MOST_COLUMNS]:
+        heading = layout.heading(column)
+        words = table.kinds[layout.rows, column] == WORD
+        is_named = bool(MATURITY_NAME.search(heading) or unit_named(heading) or heading == "mat")
+        if 2 * words.sum() > len(words):
+            codes = pd.unique(table.codes[layout.rows[words], column])[:_MOST_SERIES]
+            count = len({_months(header, text) for text in table.texts(codes)} - {None})
+            if "format" in heading.lower() or "freq" in heading.lower():
+                continue
+        elif is_named and column in header.filled and parse_label(heading) is None:
+            count = len(pd.unique(table.codes[layout.rows, column]))
+        else:
+            continue
+        if count:
+            found.append((count, is_named, -len(table.text(layout.rows[0], column)), column))
+    return (max(found)[-1], max(found)[0]) if found else None
+
+
+def long_series(header: Header, key: int, options: Options, account: Account) -> list[Series]:
+    """A series for each entry of the column `key`, split where other columns tell rows apart."""
+    layout, table = header.layout, header.layout.table
+    value = _value_column(header, key, options, account)
+    for row in layout.header[-1:]:
+        is_like_the_body = table.codes[row, key] in table.codes[layout.rows, key]
+        if table.kinds[row, value] == NUMBER and is_like_the_body:
+            raise not_a_date(layout, row)
+    others = [at for at in header.columns[:_MOST_COLUMNS] if at != key and at not in header.filled]
+    groups = _groups(layout, key, others)
+    order = np.argsort(groups, kind="stable")
+    members = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
+
+    names = table.texts(table.codes[layout.rows[[among[0] for among in members]], key])
+    months = [_months(header, name) for name in names]
+    bare = {at: n for at, name in enumerate(names) if (n := parse_bare(name)) is not None}
+    if bare:
+        titles = (unit_named(text, is_title=True) for text in header.titles)
+        unit = unit_named(layout.heading(key)) or next(filter(None, titles), None)
+        converted = bare_months(list(bare.values()), unit, options.maturity_unit, account)
+        for at, one in zip(bare, converted, strict=True):
+            months[at] = one
+
+    series = []
+    for name, maturity, among in zip(names, months, members, strict=True):
+        block = table.codes[layout.rows[among, None], others]
+        constant = table.texts(block[0, (block == block[0]).all(axis=0)])
+        texts = [name, *constant, *header.legend(name), layout.heading(value)]
+        series.append(Series(name, maturity, [text for text in texts if text], value, among))
+        if not name and series[-1].has_numbers(layout):
+            place = table.place(layout.rows[among[0]], key)
+            raise ReadError(f"the maturity in {place} is empty; fill it in or remove the row")
+    return series
+
+
+def _months(header: Header, text: str) -> float | None:
+    found = (parse_label(label) for label in [text, *header.legend(text)])
+    return next((months for months in found if months is not None), None)
+
+
+def _value_column(header: Header, key: int, options: Options, account: Account) -> int:
+    names = {at: header.layout.heading(at) for at in header.filled if at != key}
+    columns = [at for at, name in names.items() if not _NOT_VALUES.search(name)] or list(names)
+    wanted = (options.series or "\0").lower()
+    for narrower in (
+        [at for at in columns if wanted in names[at].lower()],
+        [at for at in columns if names[at].lower() in ("obs_value", "value")],
+        [at for at in columns if _VALUE_NAME.search(names[at])],
+        columns,
+    ):
+        if len(narrower) == 1:
+            rest = [quoted(names[at]) for at in columns if at != narrower[0]]
+            account.left_out("column", rest, f"the yields are in {quoted(names[narrower[0]])}")
+            return narrower[0]
+    if not columns:
+        raise ReadError("it has a column of maturities but none of yields")
+    raise ReadError(
+        f"the yields may be in any of {listed([quoted(names[at]) for at in columns])}; "
+        "give series with the name of one"
+    )
+
+
+def _groups(layout: Layout, key: int, others: list[int]) -> Indices:
+    """A number for each row's series. A status that merely changes over time splits nothing."""
+    codes = layout.table.codes
+    days = pd.factorize(layout.dates)[0]
+    groups: Indices = pd.factorize(codes[layout.rows, key])[0]
+    cells = len(pd.unique(_paired(groups, days)))
+    for column in others:
+        if cells == len(groups):
+            break
+        finer = _paired(groups, codes[layout.rows, column])
+        if (count := len(pd.unique(_paired(finer, days)))) > cells:
+            groups, cells = finer, count
+    if groups.max() >= _MOST_SERIES:
+        limits.check_maturities(int(groups.max()) + 1)
+    return groups
+
+
+def _paired(first: np.ndarray, second: np.ndarray) -> Indices:
+    return np.asarray(pd.factorize(first.astype(np.int64) * (int(second.max()) + 1) + second)[0])

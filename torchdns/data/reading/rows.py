@@ -1,0 +1,92 @@
+"""Checks on a table's rows, so that no quote is dropped or shifted unnoticed."""
+
+import re
+
+import numpy as np
+
+from torchdns.data.labels import parse_label
+from torchdns.data.reading.cells import BLANK, NUMBER, WORD
+from torchdns.data.reading.date_forms import parse_date
+from torchdns.data.reading.layout import Layout
+from torchdns.data.reading.options import Account, counted, quoted
+from torchdns.data.reading.wide import not_a_date
+from torchdns.errors import ReadError
+
+_SUMMARY = re.compile(
+    r"\W*(?:average|avg|mean|median|min|max|high|low|total|sum|count|std|st\.? ?dev|change"
+    r"|mittel|durchschnitt|summe|moyenne|number of|rows|records)",
+    re.IGNORECASE,
+)
+# Not "#VALUE!" or "####", which are what a spreadsheet shows in place of a date.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$|#+$)|//")
+
+
+def check_rows(layout: Layout, columns: list[int], account: Account) -> None:
+    """Raise for rows that may hold values of `columns` but cannot be placed; note the rest."""
+    _check_undated(layout, columns, account)
+    _check_lengths(layout, columns, account)
+    _check_other_dates(layout, columns)
+
+
+def _check_undated(layout: Layout, columns: list[int], account: Account) -> None:
+    table, date_column = layout.table, layout.date_columns[0]
+    headers = {table.codes[row, columns].tobytes() for row in layout.header}
+    kinds = table.kinds[layout.undated[:, None], columns]
+    has_content = (kinds >= NUMBER).any(axis=1)
+    for row, row_kinds in zip(layout.undated[has_content], kinds[has_content], strict=True):
+        corner, texts = table.text(row, date_column), table.texts(table.codes[row, columns])
+        first = next(text for text in table.texts(table.codes[row]) if text)
+        if table.codes[row, columns].tobytes() in headers or _COMMENT.match(first):
+            continue
+        numbers = [text for text, kind in zip(texts, row_kinds, strict=True) if kind == NUMBER]
+        is_inside = row < layout.rows[-1]
+        if is_inside and any(parse_label(text) is not None for text in texts):
+            raise ReadError(
+                f"{table.row_name(row)} starts a second table with other columns; "
+                "save each table as a file of its own, and read them together"
+            )
+        # "Source: Central Bank, 2024" is prose that a comma happened to split.
+        is_prose = corner[:1].isalpha() and not is_inside and len(corner.split()) > 1
+        is_prose &= (row_kinds == WORD).any() or all(text.isdigit() for text in numbers)
+        if numbers and not is_prose and not _SUMMARY.match(corner or first):
+            raise not_a_date(layout, row)
+    if not table.is_turned:
+        account.left_out("row", table.row_numbers[layout.undated].tolist(), "no date")
+
+
+def _check_lengths(layout: Layout, columns: list[int], account: Account) -> None:
+    """A separator too many or too few moves every later value into the wrong column."""
+    table = layout.table
+    if table.lengths is None or len(layout.header) == 0:
+        return
+    headed = np.flatnonzero((table.kinds[layout.header] != BLANK).any(axis=0))
+    width = max(int(headed[-1]) + 1, max(columns) + 1)
+    beyond = table.kinds[layout.rows, width:] == NUMBER
+    for at, column in np.argwhere(beyond)[:1]:
+        row, column = layout.rows[at], width + column
+        raise ReadError(
+            f"{quoted(table.text(row, column))} in {table.place(row, column)} lies beyond the "
+            "header; check that row for a stray separator or an unquoted decimal comma"
+        )
+    has_values = (table.kinds[layout.rows[:, None], columns] == NUMBER).any(axis=1)
+    short = layout.rows[has_values & (table.lengths[layout.rows] <= max(columns))]
+    if len(short):
+        account.doubt(
+            f"Fewer cells than the header in {counted(len(short), 'row')}, first in "
+            f"{table.row_name(short[0])}; the last columns were taken to be the missing ones."
+        )
+
+
+def _check_other_dates(layout: Layout, columns: list[int]) -> None:
+    """Some terminals export each series beside dates of its own, which need not line up."""
+    table, own = layout.table, layout.date_columns[0]
+    for column in layout.other_dates:
+        if not min(columns) < column < max(columns):
+            continue
+        for row in np.flatnonzero(table.codes[:, column] != table.codes[:, own]).tolist():
+            if row >= layout.rows[0] and parse_date(table.text(row, column)):
+                raise ReadError(
+                    f"{table.column_name(column)} has dates of its own, which differ in "
+                    f"{table.row_name(row)}; save each series with its dates as a file of its "
+                    "own, and read them together"
+                )

@@ -1,0 +1,51 @@
+"""`Series`: the cells of one maturity, whether they are a column or scattered over a long table."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchdns.data.reading.cells import NUMBER, WORD
+from torchdns.data.reading.layout import Layout
+from torchdns.data.reading.options import quoted
+from torchdns.data.reading.table import Indices
+from torchdns.errors import ReadError
+
+
+@dataclass(frozen=True)
+class Series:
+    """Cells of one column.
+
+    Attributes:
+        name: What the file calls it.
+        months: Its maturity, or None if it states none.
+        texts: All that the file says about it alone.
+        column: Its column in the table.
+        among: Its positions in `Layout.rows`; None for all of them.
+    """
+
+    name: str
+    months: float | None
+    texts: list[str]
+    column: int
+    among: Indices | None = None
+
+    def positions(self, layout: Layout) -> Indices:
+        return np.arange(len(layout.rows)) if self.among is None else self.among
+
+    def rows(self, layout: Layout) -> Indices:
+        return layout.rows if self.among is None else layout.rows[self.among]
+
+    def has_numbers(self, layout: Layout) -> bool:
+        return bool((layout.table.kinds[self.rows(layout), self.column] == NUMBER).any())
+
+    def cell(self, layout: Layout, position: int) -> str:
+        """The cell at a position in `Layout.rows`, named for an error."""
+        row, day = layout.rows[position], str(layout.dates[position])[:10]
+        text, place = layout.table.text(row, self.column), layout.table.place(row, self.column)
+        return f"{quoted(text)} in {place} ({quoted(self.name)} on {day})"
+
+    def refuse_words(self, layout: Layout) -> None:
+        stray = layout.table.kinds[self.rows(layout), self.column] == WORD
+        if stray.any():
+            cell = self.cell(layout, self.positions(layout)[stray.argmax()])
+            raise ReadError(f"{cell} is not a number; correct it, or leave it empty if missing")
