@@ -8,7 +8,7 @@ from torchdns.errors import DataWarning, FitWarning, InputError, ReadError
 if TYPE_CHECKING:
     from torchdns.data import YieldPanel, demo_panel, read_yields
     from torchdns.estimation import FitResult, fit, fit_curve, load
-    from torchdns.evaluation import backtest, compare, describe
+    from torchdns.evaluation import backtest, compare, describe, diagnose
     from torchdns.kalman import KalmanFilter, StateSpace
     from torchdns.models import (
         ArbitrageFreeNelsonSiegel,
@@ -43,6 +43,7 @@ __all__ = [
     "compare",
     "demo_panel",
     "describe",
+    "diagnose",
     "fit",
     "fit_curve",
     "load",

@@ -6,11 +6,10 @@ import shutil
 import time
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jsonargparse import ArgumentParser, Namespace
 
-from torchdns.errors import InputError
 from torchdns.files import write_atomically, write_csv
 
 if TYPE_CHECKING:
@@ -83,23 +82,3 @@ def write_results(result: FitResult, folder: Path, options: Namespace) -> None:
     if not result.converged:
         warnings.warn(f"not converged: {result.message}", stacklevel=1)
     print(f"\nWrote {folder}" + ("" if options.no_report else f"; open {folder / REPORT_FILE}"))
-
-
-def add_run_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("run_dir", type=str, help="A folder written by fit or train.")
-
-
-def add_table_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--out", type=str | None, help="Also write the table to this CSV file.")
-    parser.add_argument("--overwrite", action="store_true", help="Replace that file if it exists.")
-
-
-def check_file(path: str | None, overwrite: bool) -> None:
-    if path is not None and Path(path).exists() and not overwrite:
-        raise InputError(f"{path} already exists; choose another name, or pass --overwrite")
-
-
-def show(title: str, table: Any, digits: int = 3) -> None:
-    print(
-        f"\n{title}\n{table.to_string(float_format=lambda value: f'{value:.{digits}f}', na_rep='-')}"
-    )

@@ -101,7 +101,7 @@ class FitResult:
         if covariance not in self._errors:
             fitted = self.details.get("fitted_dates", len(self.sample.index))
             self._errors[covariance] = (
-                standard_errors(self.model, self.sample.head(fitted), covariance)
+                standard_errors(self.model, self.sample.rows(0, fitted), covariance)
                 if fitted
                 else estimates(self.model, "fitted to other data")
             )
@@ -109,7 +109,7 @@ class FitResult:
 
     def summary(self, covariance: Covariance = "hessian") -> str:
         """The fit and its parameters, as text to print."""
-        return summarize(self, self.inference(covariance), self._error_source(covariance))
+        return summarize(self, self.inference(covariance), self.error_source(covariance))
 
     # The past.
 
@@ -205,8 +205,9 @@ class FitResult:
             f"log-likelihood {self.log_likelihood:.4f}, {state}>"
         )
 
-    def _error_source(self, covariance: Covariance) -> str:
-        return covariance
+    def error_source(self, covariance: Covariance = "hessian") -> str:
+        """Where `inference` takes its standard errors from, in words."""
+        return f"{covariance.replace('hessian', 'Hessian')}, by the delta method"
 
     @torch.no_grad()
     def _states(self, kind: Kind) -> tuple[Tensor, Tensor]:

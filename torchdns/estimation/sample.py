@@ -34,11 +34,12 @@ class Sample:
     def observed_dates(self) -> int:
         return int((~self.observations.isnan()).any(-1).sum())
 
-    def head(self, dates: int) -> "Sample":
-        """The first rows."""
-        inputs = {name: rows[:dates] for name, rows in self.inputs.items()}
-        panel = None if self.panel is None else self.panel[:dates]
-        return Sample(self.observations[:dates], self.index[:dates], self.columns, inputs, panel)
+    def rows(self, start: int, stop: int) -> "Sample":
+        inputs = {name: rows[start:stop] for name, rows in self.inputs.items()}
+        panel = None if self.panel is None else self.panel[start:stop]
+        return Sample(
+            self.observations[start:stop], self.index[start:stop], self.columns, inputs, panel
+        )
 
     def frame(self, values: Tensor) -> pd.DataFrame:
         """`(dates, series)` values with this sample's labels."""

@@ -51,6 +51,13 @@ def facts(result: FitResult) -> dict[str, str]:
     return lines
 
 
+def footnotes(table: pd.DataFrame, error_source: str) -> list[str]:
+    """Where the standard errors come from, and what the table's notes mean."""
+    used = [note for note in _MEANINGS if note in set(table["note"])]
+    meanings = [f"{note.capitalize()}: {_MEANINGS[note]}" for note in used]
+    return [f"Standard errors: {error_source}.", *meanings]
+
+
 def summarize(result: FitResult, table: pd.DataFrame, error_source: str) -> str:
     left = max(map(len, table.index), default=0) + 1
     header = " " * left + "".join(
@@ -62,13 +69,7 @@ def summarize(result: FitResult, table: pd.DataFrame, error_source: str) -> str:
         if not pd.isna(error):
             row += f"{error:>11.4g}{t:>11.2f}{p_value:>11.3f}{lower:>11.4g}{upper:>11.4g}"
         rows.append(f"{row}   {note}".rstrip())
-    notes = [f"Standard errors: {error_source}."]
-    notes += [
-        f"{note.capitalize()}: {text}"
-        for note, text in _MEANINGS.items()
-        if note in set(table["note"])
-    ]
-    notes += [f"Note: {note}." for note in result.notes]
+    notes = footnotes(table, error_source) + [f"Note: {note}." for note in result.notes]
     width = len(header)
     head = [
         textwrap.fill(text, width, initial_indent=f"{label:<16}", subsequent_indent=" " * 16)

@@ -178,7 +178,7 @@ class TwoStepResult(FitResult):
             moments.append((c + A @ mean, A @ cov @ A.T + Q))
         return moments[1:]
 
-    def _error_source(self, covariance: Covariance) -> str:
+    def error_source(self, covariance: Covariance = "hessian") -> str:
         source = "the diffuse posterior" if self.details["bayesian"] else "least squares"
         return f"{source}, with the factors taken as data"
 

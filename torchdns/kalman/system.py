@@ -100,7 +100,8 @@ class StateSpace:
 
     def tensors(self) -> dict[str, Tensor]:
         """The fields that are set, by name."""
-        return {name: field for name in AXES if (field := getattr(self, name, None)) is not None}
+        fields = {name: getattr(self, name, None) for name in AXES}
+        return {name: field for name, field in fields.items() if field is not None}
 
     def replace(self, **changes: Any) -> "StateSpace":
         """A copy with some arguments changed. The initial distribution stays unless named."""

@@ -1,7 +1,7 @@
 """Panels as Lightning data: whole or in windows, one or many, on one process or several."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset
 
 from torchdns.data import YieldPanel
 from torchdns.errors import InputError, require_count
@@ -106,37 +105,33 @@ class PanelDataModule(LightningDataModule):
     def training_sample(self) -> Sample:
         """Everything but the validation spans, as one batch."""
         if len(self.samples) == 1:
-            return self.samples[0].head(self.training_dates(self.samples[0]))
+            return self.samples[0].rows(0, self.training_dates(self.samples[0]))
         batch = _stack(
             [_Piece(sample, 0, 0, self.training_dates(sample)) for sample in self.samples], 0
         )
         longest = max(self.samples, key=self.training_dates)
         return replace(
-            longest.head(self.training_dates(longest)),
+            longest.rows(0, self.training_dates(longest)),
             observations=batch.observations,
             inputs=batch.inputs,
             panel=None,
         )
 
-    def train_dataloader(self) -> DataLoader[Batch]:
+    def train_dataloader(self) -> Iterable[Batch]:
         pieces = []
         for sample in self.samples:
             dates = self.training_dates(sample)
             length = self.window or dates
             starts = sorted({*range(0, dates - length, self.stride or dates), dates - length})
             pieces += [_Piece(sample, start, start, start + length) for start in starts]
-        return DataLoader(
-            _Batches(self, pieces, shuffle=True), batch_size=None, generator=torch.Generator()
-        )
+        return _Batches(self, pieces, shuffle=True)
 
-    def val_dataloader(self) -> DataLoader[Batch]:
+    def val_dataloader(self) -> Iterable[Batch]:
         pieces = [_Piece(s, 0, self.training_dates(s), len(s.index)) for s in self.samples]
-        return DataLoader(
-            _Batches(self, pieces, shuffle=False), batch_size=None, generator=torch.Generator()
-        )
+        return _Batches(self, pieces, shuffle=False)
 
 
-class _Batches(IterableDataset[Batch]):
+class _Batches:
     """Every process forms the same batches, and takes its own members of each.
 
     Lightning's sampler would instead repeat members to even out the shares, and so change the loss.

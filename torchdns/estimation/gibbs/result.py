@@ -90,7 +90,7 @@ class GibbsResult(FitResult):
             },
         )
 
-    def _error_source(self, covariance: Covariance) -> str:
+    def error_source(self, covariance: Covariance = "hessian") -> str:
         return "posterior deviations, with central credible intervals"
 
     @torch.no_grad()

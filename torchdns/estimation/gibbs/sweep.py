@@ -24,9 +24,6 @@ class Chains:
     ) -> None:
         self.priors, self.rng, self.count = priors, rng, count
         self.free = {name for name in PARAMETERS if not model.constrained[name].frozen}
-        self.values = {
-            name: np.array([getattr(model, name).tolist()] * count) for name in PARAMETERS
-        }
         self.factors = np.empty((count, 0, 3))
         #: The deviation of the proposals for the log decay.
         self.step = np.full(count, 0.05)
@@ -37,7 +34,12 @@ class Chains:
             model.lowest_root if model.hyperparameters["transition"] == "diagonal" else -np.inf
         )
         self._stable = np.s_[:, model.walks :, model.walks :]
-        self._initial_cov = self._start(self.values["transition"], self.values["shock_cov"])
+        self.place({name: np.array([getattr(model, name).tolist()] * count) for name in PARAMETERS})
+
+    def place(self, values: dict[str, Array]) -> None:
+        """Put the chains at these parameters."""
+        self.values = values
+        self._initial_cov = self._start(values["transition"], values["shock_cov"])
 
     def sweep(self, yields: Array) -> Array:
         """Advance every chain, given `(chains or 1, dates, maturities)`. Returns log-likelihoods."""

@@ -1,0 +1,71 @@
+"""Refit a model through time, and score its forecasts against the random walk."""
+
+from jsonargparse import ArgumentParser, Namespace
+
+from torchdns.cli import run_folder
+from torchdns.cli.data_options import add_data_arguments, listed, read_panel
+from torchdns.cli.model_options import (
+    add_estimator_arguments,
+    add_model_arguments,
+    build_model,
+    estimator_options,
+)
+from torchdns.cli.tables import show
+from torchdns.files import write_csv
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_data_arguments(parser, start="data_start")
+    add_model_arguments(parser)
+    add_estimator_arguments(parser)
+    group = parser.add_argument_group("Backtest")
+    group.add_argument(
+        "--start", type=str | int | None, help="The first date to forecast; by default the middle."
+    )
+    group.add_argument(
+        "--horizons", nargs="+", type=int | str, default=[1, 6, 12], help="Dates ahead."
+    )
+    group.add_argument("--refit_every", type=int | None, default=12, help="Origins between refits.")
+    group.add_argument(
+        "--window", type=int | None, help="Fit to this many latest dates, not to all."
+    )
+    group.add_argument(
+        "--align",
+        type=str,
+        default="origins",
+        help="Give every horizon the same origins, or targets.",
+    )
+    group.add_argument(
+        "--warm_start", type=bool, default=True, help="Begin each refit at the last estimates."
+    )
+    run_folder.add_output_arguments(parser, report=False)
+
+
+def run(options: Namespace, parser: ArgumentParser) -> None:
+    from torchdns.evaluation import backtest
+
+    folder = run_folder.choose_folder(options, "backtest")
+    panel = read_panel(options, start="data_start")
+    print(panel.summary(), flush=True)
+    protocol = {
+        name: options[name] for name in ("start", "refit_every", "window", "align", "warm_start")
+    }
+    protocol["horizons"] = [
+        int(word) if word.isdecimal() else word for word in listed(options.horizons) or []
+    ]
+    tested = backtest(build_model(options, panel), panel, **protocol, **estimator_options(options))
+
+    run_folder.write_config(folder, options, parser)
+    write_csv(folder / "scores.csv", tested.scores)
+    write_csv(folder / "forecasts.csv", tested.forecasts.set_index("origin"))
+    write_csv(folder / "refits.csv", tested.refits)
+    measures = ["rmse", "rmse_ratio", "dm_p_value", "crps", "log_score", "coverage_90"]
+    show(
+        "Scores; rmse_ratio is below 1 where the model beats the random walk",
+        tested.scores[["count", *measures]],
+    )
+    measures.remove("dm_p_value")
+    show("Averages over maturities", tested.scores[measures].groupby("horizon").mean())
+    print(
+        f"\n{len(tested.refits)} fits, {tested.refits['converged'].sum()} converged. Wrote {folder}"
+    )

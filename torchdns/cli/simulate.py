@@ -1,0 +1,54 @@
+"""Draw future paths from a run folder, and show their quantiles."""
+
+import io
+
+from jsonargparse import ArgumentParser, Namespace
+
+from torchdns.cli import saved_run
+from torchdns.cli.tables import check_file, show
+from torchdns.files import write_atomically, write_csv
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    saved_run.add_arguments(parser)
+    parser.add_argument("--paths", type=int, default=10_000, help="How many paths to draw.")
+    parser.add_argument("--seed", type=int, default=0, help="The same seed gives the same paths.")
+    parser.add_argument(
+        "--quantiles",
+        nargs="+",
+        type=float,
+        default=[0.05, 0.25, 0.5, 0.75, 0.95],
+        help="Levels between 0 and 1.",
+    )
+    parser.add_argument("--paths_out", type=str | None, help="Write every path to this .npz file.")
+
+
+def run(options: Namespace, parser: ArgumentParser) -> None:
+    import numpy as np
+
+    check_file(options.paths_out, options.overwrite)
+    result, covariates = saved_run.open_run(options)
+    drawn = result.simulate(
+        options.horizon, options.paths, seed=options.seed, covariates=covariates
+    )
+    quantiles = drawn.quantiles(options.quantiles)
+    if options.out is not None:
+        write_csv(options.out, quantiles)
+    if options.paths_out is not None:
+        content = io.BytesIO()
+        labels = {
+            "dates": drawn.index.astype(str),
+            "columns": drawn.columns,
+            "factor_names": drawn.factor_names,
+        }
+        arrays = {name: np.array(list(values)) for name, values in labels.items()}
+        np.savez(
+            content,
+            allow_pickle=False,
+            yields=drawn.yields.numpy(),
+            factors=drawn.factors.numpy(),
+            **arrays,
+        )
+        write_atomically(options.paths_out, content.getvalue())
+    dates = drawn.index[[0, (options.horizon - 1) // 2, -1]].unique()
+    show(f"Quantiles of {options.paths:,} paths, %", quantiles.loc[dates], digits=2)

@@ -1,0 +1,16 @@
+"""Printing tables, and guarding the files that they go to."""
+
+from pathlib import Path
+from typing import Any
+
+from torchdns.errors import InputError
+
+
+def show(title: str, table: Any, digits: int = 3) -> None:
+    text = table.to_string(float_format=lambda value: f"{value:z.{digits}f}", na_rep="-")
+    print(f"\n{title}\n{text}")
+
+
+def check_file(path: str | None, overwrite: bool) -> None:
+    if path is not None and Path(path).exists() and not overwrite:
+        raise InputError(f"{path} already exists; choose another name, or pass --overwrite")

@@ -1,0 +1,18 @@
+"""Judging data, fits and forecasts."""
+
+from torchdns.evaluation.backtesting import Backtest, backtest
+from torchdns.evaluation.description import Description, describe
+from torchdns.evaluation.diagnostics import compare, diagnose
+from torchdns.evaluation.scores import score_forecasts
+from torchdns.evaluation.study import simulation_study
+
+__all__ = [
+    "Backtest",
+    "Description",
+    "backtest",
+    "compare",
+    "describe",
+    "diagnose",
+    "score_forecasts",
+    "simulation_study",
+]

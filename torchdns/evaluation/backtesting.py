@@ -1,0 +1,194 @@
+"""Forecasting the past from what was known at the time."""
+
+import copy
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from torchdns.data import YieldPanel
+from torchdns.data.panel import period_of
+from torchdns.errors import FitWarning, InputError, require_choice, require_count
+from torchdns.estimation import FitResult, fit
+from torchdns.estimation.outcome import progress_bar
+from torchdns.estimation.sample import Sample, as_sample
+from torchdns.evaluation.scores import score_forecasts
+from torchdns.kalman import KalmanFilter
+from torchdns.kalman.threads import serial_torch
+from torchdns.models.regressions import Array
+
+Estimator = Callable[[KalmanFilter, YieldPanel], FitResult]
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """What `backtest` returns.
+
+    Attributes:
+        scores: By `(horizon, maturity)`; see `score_forecasts`.
+        forecasts: A row per `origin`, `horizon` and `maturity`: the `target` date, the `mean`,
+            `std` and 90% interval (`lower`, `upper`), the `actual` value, and the `random_walk`'s
+            forecast, which is the last value seen.
+        refits: By origin: the `dates` fitted, `log_likelihood`, `converged` and `message`.
+    """
+
+    scores: pd.DataFrame
+    forecasts: pd.DataFrame
+    refits: pd.DataFrame
+
+
+@serial_torch()
+def backtest(
+    model: KalmanFilter,
+    panel: YieldPanel,
+    start: Any = None,
+    horizons: Sequence[int] = (1, 6, 12),
+    refit_every: int | None = 12,
+    *,
+    window: int | None = None,
+    align: Literal["origins", "targets"] = "origins",
+    method: str | Estimator = "mle",
+    warm_start: bool = True,
+    progress: bool | None = None,
+    **options: Any,
+) -> Backtest:
+    """Refit a copy of the model through time, and score its forecasts.
+
+    A forecast uses no row after its origin. Covariates in the mean are held at their last values.
+
+    Args:
+        model: Its structure and frozen parameters are used. It is not changed.
+        panel: The yields.
+        start: The first date to forecast; by default the middle of the panel.
+        horizons: In dates ahead.
+        refit_every: The origins between refits; None fits once. In between, the filter still sees
+            each new date.
+        window: Fit to this many latest dates. By default the window expands.
+        align: With "origins" every horizon starts from the last date before `start`. With
+            "targets" every horizon forecasts the same dates, so longer ones start earlier.
+        method: A method of `fit`, or a function from a model and a panel to a `FitResult`.
+        warm_start: Begin each refit at the last one's estimates, with no new search unless
+            `starts` asks for one.
+        progress: Whether to show a progress bar. By default, on a terminal for long work.
+        **options: For `fit`.
+    """
+    sample = as_sample(model, panel)
+    if sample.panel is None:
+        raise InputError("a backtest needs dates: give a YieldPanel")
+    steps = _checked_horizons(horizons)
+    require_choice("align", align, ("origins", "targets"))
+    for name, value in (("refit_every", refit_every), ("window", window)):
+        if value is not None:
+            require_count(name, value)
+    dates = sample.panel.dates
+    first_target = _first_target(dates, start)
+    first = first_target - (steps[-1] if align == "targets" else 1)
+    if first < 0 or first + steps[-1] >= len(dates) or (window or 0) > first + 1:
+        raise InputError(
+            f"start={start!r} leaves {max(first + 1, 0)} dates to fit and {len(dates) - first_target} "
+            f"to forecast; horizon {steps[-1]}{f' and window={window}' if window else ''} need more"
+        )
+
+    working, plain = (
+        copy.deepcopy(model),
+        replace(sample, panel=None, index=pd.RangeIndex(len(dates))),
+    )
+    refits: dict[pd.Timestamp, dict[str, Any]] = {}
+    origins, laws = range(first, len(dates) - steps[0]), []
+    with progress_bar("backtest", progress, len(origins)) as bar:
+        for origin in origins:
+            if (origin - first) % (refit_every or len(dates)) == 0:
+                oldest = origin + 1 - window if window else 0
+                past = sample.panel[oldest : origin + 1]
+                result = _refit(working, past, method, warm_start and bool(refits), options)
+                facts = {
+                    name: getattr(result, name)
+                    for name in ("log_likelihood", "converged", "message")
+                }
+                refits[dates[origin]] = {"dates": len(past), **facts}
+            laws.append(_forecast(result, plain.rows(oldest, origin + 1), steps))
+            bar.update()
+
+    forecasts = _table(np.stack(laws), sample.panel, origins, steps, first_target)
+    fits = pd.DataFrame.from_dict(refits, orient="index").rename_axis("origin")
+    if failed := int((~fits["converged"]).sum()):
+        warnings.warn(
+            f"{failed} of {len(fits)} refits did not converge; see refits", FitWarning, stacklevel=3
+        )
+    return Backtest(score_forecasts(forecasts), forecasts, fits)
+
+
+def _checked_horizons(horizons: Any) -> list[int]:
+    steps = list(horizons) if hasattr(horizons, "__iter__") else [horizons]
+    for step in steps or [None]:
+        require_count("each horizon", step)
+    return sorted({int(step) for step in steps})
+
+
+def _first_target(dates: pd.DatetimeIndex, start: Any) -> int:
+    if start is None:
+        return len(dates) // 2
+    return int(dates.searchsorted(period_of("start", start).start_time))
+
+
+def _refit(
+    model: KalmanFilter,
+    past: YieldPanel,
+    method: str | Estimator,
+    warm: bool,
+    options: dict[str, Any],
+) -> FitResult:
+    if callable(method):
+        return method(model, past, **options)
+    starts = options.get("starts") or (1 if warm else None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        try:
+            return fit(
+                model,
+                past,
+                method,
+                **{**options, "starts": starts},
+                warm_start=warm,
+                progress=False,
+            )
+        except InputError as error:
+            raise InputError(f"the fit up to {past.dates[-1]:%Y-%m-%d} failed: {error}") from None
+
+
+def _forecast(result: FitResult, known: Sample, steps: list[int]) -> Array:
+    """`(horizons, series, 4)`: the mean, standard error and 90% interval."""
+    current = copy.copy(result)
+    current.sample = known
+    law = current.forecast_distribution(steps[-1], covariates="hold" if known.inputs else None)
+    parts = [part.to_numpy() for part in (law.mean, law.std, *law.interval(0.9))]
+    return np.stack(parts, -1)[np.array(steps) - 1]
+
+
+def _table(
+    laws: Array, panel: YieldPanel, origins: range, steps: list[int], first_target: int
+) -> pd.DataFrame:
+    yields = panel.to_frame()
+    origin, step, column = np.indices((len(origins), len(steps), yields.shape[1])).reshape(3, -1)
+    horizon = np.array(steps)[step]
+    target = origins.start + origin + horizon
+    keep = (target >= first_target) & (target < len(panel))
+    origin, step, column, horizon, target = (
+        part[keep] for part in (origin, step, column, horizon, target)
+    )
+    return pd.DataFrame(
+        {
+            "origin": panel.dates[origins.start + origin],
+            "horizon": horizon,
+            "maturity": yields.columns[column],
+            "target": panel.dates[target],
+            **dict(
+                zip(("mean", "std", "lower", "upper"), laws[origin, step, column].T, strict=True)
+            ),
+            "actual": yields.to_numpy()[target, column],
+            "random_walk": yields.ffill().to_numpy()[origins.start + origin, column],
+        }
+    )

@@ -1,0 +1,95 @@
+"""Residual diagnostics of one fit, and several fits side by side."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchdns.errors import InputError, require_count
+from torchdns.estimation import FitResult
+from torchdns.estimation.result import Kind
+from torchdns.evaluation.statistics import autocorrelations, jarque_bera, ljung_box
+
+# Residuals this much smaller than the one-step errors are rounding, and have no autocorrelation.
+_EXACT = 1e-5
+
+
+def diagnose(result: FitResult, kind: Kind = "smoothed", lags: int = 12) -> pd.DataFrame:
+    """Residual statistics by maturity.
+
+    Args:
+        result: A fit.
+        kind: The residuals that `mean_bp`, `std_bp` and the first `autocorrelation` describe.
+        lags: For the Ljung-Box test.
+
+    Returns:
+        Those three; `one_step_rmse_bp`, from the second date on; and Ljung-Box and Jarque-Bera
+        tests of the standardised one-step errors, which the model says are independent normals.
+    """
+    require_count("lags", lags)
+    residuals, errors = result.residuals(kind), result.residuals("one-step")
+    standardised = errors / _one_step_std(result)
+    rmse = (errors.iloc[1:] ** 2).mean() ** 0.5
+    persistence = residuals.apply(lambda column: autocorrelations(column.to_numpy(), 1)[1])
+    table = pd.DataFrame(
+        {
+            "mean_bp": 100 * residuals.mean(),
+            "std_bp": 100 * residuals.std(),
+            "autocorrelation": persistence.where(residuals.std() > _EXACT * rmse),
+            "one_step_rmse_bp": 100 * rmse,
+        }
+    )
+    columns = standardised.to_numpy().T
+    table[["ljung_box", "ljung_box_p"]] = np.array([ljung_box(column, lags) for column in columns])
+    table[["jarque_bera", "jarque_bera_p"]] = np.array([jarque_bera(column) for column in columns])
+    return table.rename_axis("maturity")
+
+
+def compare(
+    results: Mapping[str, FitResult] | Sequence[FitResult], kind: Kind = "filtered"
+) -> pd.DataFrame:
+    """Fits to the same data in one table, with a column each, by `(statistic, maturity)`.
+
+    With AR(1) noise the residuals are near 0 by construction, since the noise is a state. Judge
+    such models by their likelihood and their one-step errors.
+
+    Args:
+        results: By name; or a list, named by class.
+        kind: The residuals to describe.
+    """
+    if not isinstance(results, Mapping):
+        results = {
+            f"{i + 1}: {type(result.model).__name__}": result for i, result in enumerate(results)
+        }
+    if not results:
+        raise InputError("there are no results to compare")
+    (first_name, first), columns = next(iter(results.items())), {}
+    for name, result in results.items():
+        if not np.array_equal(
+            result.sample.observations, first.sample.observations, equal_nan=True
+        ):
+            raise InputError(
+                f"{name!r} and {first_name!r} model different data, so their likelihoods do not compare"
+            )
+        overall = {
+            "log_likelihood": result.log_likelihood,
+            "parameters": result.parameter_count,
+            "aic": result.aic,
+            "bic": result.bic,
+        }
+        table = diagnose(result, kind)
+        statistics = ("one_step_rmse_bp", "mean_bp", "std_bp", "autocorrelation")
+        parts = {key: pd.Series({"all": value}) for key, value in overall.items()}
+        columns[name] = pd.concat({**parts, **{key: table[key] for key in statistics}})
+    return pd.DataFrame(columns).rename_axis(["statistic", "maturity"])
+
+
+@torch.no_grad()
+def _one_step_std(result: FitResult) -> pd.DataFrame:
+    model, sample = result.model, result.sample
+    system = model.pose(sample.observations, None, sample.inputs).system
+    covariances = model.forward(sample.observations, **sample.inputs).predicted_covariances
+    design = system.over_time("design")
+    noise = system.noise_covariance().diagonal(dim1=-2, dim2=-1)
+    return sample.frame(((design @ covariances * design).sum(-1) + noise).sqrt())

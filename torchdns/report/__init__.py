@@ -1,0 +1,30 @@
+"""Figures and the HTML report. Each figure is a function that returns a matplotlib `Figure`."""
+
+from torchdns.report.data_figures import plot_autocorrelations, plot_scree, plot_surface
+from torchdns.report.fit_figures import (
+    plot_factors,
+    plot_fit,
+    plot_loadings,
+    plot_residuals,
+    plot_study,
+    plot_trace,
+    training_figures,
+)
+from torchdns.report.forecast_figures import plot_densities, plot_fan
+from torchdns.report.page import write_report
+
+__all__ = [
+    "plot_autocorrelations",
+    "plot_densities",
+    "plot_factors",
+    "plot_fan",
+    "plot_fit",
+    "plot_loadings",
+    "plot_residuals",
+    "plot_scree",
+    "plot_study",
+    "plot_surface",
+    "plot_trace",
+    "training_figures",
+    "write_report",
+]

@@ -1,0 +1,181 @@
+"""Figures of a fitted model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from torchdns.estimation import FitResult
+from torchdns.estimation.forecasts import curve_model
+from torchdns.estimation.result import Kind
+from torchdns.models.factor_curve import FactorCurveModel
+from torchdns.report.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    chosen_labels,
+    date_axis,
+    grid,
+    shared_legend,
+    title,
+)
+
+
+@torch.no_grad()
+def plot_loadings(result: FitResult) -> Figure:
+    """How each factor moves the curve. Dots mark the data's maturities."""
+    model, own = curve_model(result.model, None)
+    months = torch.linspace(0, float(own.max()), 300).to(own)
+    smooth, dots = (model.curve(at).loadings.cpu() for at in (months, own))
+    figure, (axes,) = grid(result.sample.name, 1, 1, 2.9)
+    for factor, name in enumerate(model.factor_names):
+        if smooth[:, factor].any():
+            (line,) = axes.plot(months.cpu() / 12, smooth[:, factor], label=name)
+            axes.plot(own.cpu() / 12, dots[:, factor], "o", markersize=3.5, color=line.get_color())
+    axes.set(xlabel="maturity, years", ylabel="loading")
+    shared_legend(figure, axes)
+    return figure
+
+
+def plot_factors(result: FitResult) -> Figure:
+    """Smoothed factors with 95% bands, beside each date's own least-squares (two-step) fit."""
+    model, dates = result.model, result.panel.dates
+    factors, bands = result.factors(), 1.96 * result.factor_std()
+    own_fits = np.empty((len(dates), 0))
+    if isinstance(model, FactorCurveModel) and result.method != "two-step":
+        own_fits, _ = model.fit_shapes(result.panel.yields.numpy(), model.decay.detach())
+    figure, panels = grid(result.sample.name, factors.shape[1], 1, 1.7, sharex=True)
+    for position, axes in enumerate(panels):
+        centre, band = factors.iloc[:, position], bands.iloc[:, position]
+        if position < own_fits.shape[1]:
+            axes.plot(dates, own_fits[:, position], color=ORANGE, linewidth=0.8, label="two-step")
+        axes.plot(
+            dates,
+            centre,
+            color=BLUE,
+            linewidth=1.1,
+            label="two-step" if result.method == "two-step" else "smoothed",
+        )
+        if band.notna().any():
+            axes.fill_between(
+                dates,
+                centre - band,
+                centre + band,
+                color=BLUE,
+                alpha=0.25,
+                linewidth=0,
+                label="95% band",
+            )
+        title(axes, str(centre.name))
+        axes.set_ylabel(
+            "%" if position < max(own_fits.shape[1], 1) or not result.panel.covariate_names else ""
+        )
+        date_axis(axes)
+    shared_legend(figure, panels[0])
+    return figure
+
+
+def plot_fit(result: FitResult, maturities: Any = None, kind: Kind = "smoothed") -> Figure:
+    """Observed and fitted yields over time, and whole curves on the first, middle and last date."""
+    panel, fitted = result.panel, result.fitted(kind)
+    observed, labels = panel.to_frame(), chosen_labels(result.panel, maturities)
+    quoted = observed.dropna(how="all").index
+    days = quoted[[0, len(quoted) // 2, -1]].unique() if maturities is None else []
+    figure, panels = grid(
+        panel.name, len(labels[: 3 if len(days) else None]) + len(days), 3 if len(days) else 2, 2.4
+    )
+    labels = chosen_labels(panel, None, 3) if len(days) else labels
+    for axes, label in zip(panels, labels, strict=False):
+        axes.plot(observed[label], color=ORANGE, linewidth=1.8, label="observed")
+        axes.plot(
+            fitted[label],
+            color=BLUE,
+            linewidth=0.8,
+            label=kind if result.method != "two-step" else "fitted",
+        )
+        axes.set_ylabel("%")
+        title(axes, label)
+        date_axis(axes)
+    for axes, day in zip(panels[len(labels) :], days, strict=True):
+        axes.plot(panel.maturities / 12, observed.loc[day], "o", color=ORANGE, markersize=4)
+        axes.plot(panel.maturities / 12, fitted.loc[day, panel.labels], color=BLUE, linewidth=1.1)
+        axes.set(xlabel="maturity, years", ylabel="%")
+        title(axes, f"{day:%Y-%m-%d}")
+    shared_legend(figure, panels[0])
+    return figure
+
+
+def plot_residuals(result: FitResult, kind: Kind = "smoothed") -> Figure:
+    """Observed less fitted, by date and maturity. Grey is a gap."""
+    panel = result.panel
+    residuals = 100 * result.residuals(kind)[panel.labels].to_numpy().T
+    # An exact fit leaves rounding error, which should not be painted as a pattern.
+    limit = max(float(np.nanquantile(np.abs(residuals), 0.99)), 0.01)
+    figure, (axes,) = grid(panel.name, 1, 1, 3.2)
+    axes.grid(False)
+    axes.set_facecolor("#c9cdd2")
+    rows = np.arange(len(panel.labels))
+    mesh = axes.pcolormesh(
+        panel.dates, rows, residuals, cmap="RdBu_r", vmin=-limit, vmax=limit, shading="nearest"
+    )
+    step = -(-len(rows) // 17)
+    axes.set_yticks(rows[::step], panel.labels[::step])
+    date_axis(axes)
+    figure.colorbar(mesh, extend="both", pad=0.01, label=f"{kind} residual, basis points")
+    return figure
+
+
+def plot_trace(result: FitResult) -> Figure:
+    """The log-likelihood by iteration, and how far each iteration was below the best."""
+    trace, sampled = result.trace, result.method == "gibbs"
+    figure, panels = grid(result.sample.name, 1 if sampled else 2, 2, 2.5)
+    # The first sweeps climb from scattered starts, and would flatten the rest.
+    shown = trace.iloc[result.details["warmup"] // 10 :] if sampled else trace
+    panels[0].plot(shown, color=BLUE, linewidth=0.5 if sampled else 1.3)
+    panels[0].ticklabel_format(axis="y", useOffset=False, style="plain")
+    title(panels[0], "Log-likelihood, mean over chains" if sampled else "Log-likelihood")
+    if sampled:
+        panels[0].axvline(
+            result.details["warmup"], color=GREY, linestyle="--", label="end of warm-up"
+        )
+        shared_legend(figure, panels[0])
+    else:
+        gap = (trace.max() - trace).where(lambda values: values > 0)
+        panels[1].plot(gap, color=BLUE, marker="." if len(gap) < 100 else None)
+        panels[1].set_yscale("log" if gap.notna().any() else "linear")
+        title(panels[1], "Distance below the best")
+    for axes in panels:
+        axes.set_xlabel("sweep" if sampled else "iteration")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=7))
+    return figure
+
+
+def plot_study(study: pd.DataFrame) -> Figure:
+    """Box plots of `simulation_study`'s table, by estimator."""
+    measures = {
+        "parameter_error": "Squared parameter error",
+        "factor_rmse": "Factor RMSE",
+        "log_likelihood": "Log-likelihood, less the truth's",
+        "seconds": "Seconds",
+    }
+    groups = study.groupby("estimator", sort=False)
+    figure, panels = grid("simulated panels", len(measures), 2, 2.8, sharey=True)
+    for axes, (column, name) in zip(panels, measures.items(), strict=True):
+        axes.boxplot(
+            [group[column] for _, group in groups],
+            orientation="horizontal",
+            medianprops={"color": ORANGE},
+        )
+        axes.set_xscale("log" if column in ("parameter_error", "seconds") else "linear")
+        title(axes, name)
+    panels[0].set_yticks(range(1, len(groups) + 1), [str(name) for name, _ in groups])
+    panels[0].invert_yaxis()
+    return figure
+
+
+def training_figures(result: FitResult) -> dict[str, Figure]:
+    """The factors and the fit, for `FigureLogger`."""
+    return {"factors": plot_factors(result), "fit": plot_fit(result)}

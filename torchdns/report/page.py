@@ -1,0 +1,94 @@
+"""The report: one HTML file with its pictures inside. The template escapes all text."""
+
+import base64
+import io
+from pathlib import Path
+
+import jinja2
+import pandas as pd
+from matplotlib.figure import Figure
+
+from torchdns import __version__
+from torchdns.estimation import FitResult
+from torchdns.estimation.summary import facts, footnotes
+from torchdns.evaluation import describe, diagnose
+from torchdns.files import StrPath, write_atomically
+from torchdns.models import YieldCurveModel
+from torchdns.report.data_figures import plot_autocorrelations, plot_scree, plot_surface
+from torchdns.report.fit_figures import (
+    plot_factors,
+    plot_fit,
+    plot_loadings,
+    plot_residuals,
+    plot_trace,
+)
+from torchdns.report.forecast_figures import plot_densities, plot_fan
+from torchdns.report.style import chosen_labels
+
+_HORIZON = 12
+_MOST_FORECAST_COLUMNS = 10
+
+
+def write_report(result: FitResult, path: StrPath, title: str | None = None) -> Path:
+    """Write the report of a fit to a panel. It needs no network and no other file."""
+    panel, model = result.panel, result.model
+    held = "hold" if result.sample.inputs else None
+    forecast = result.forecast_distribution(_HORIZON, covariates=held)
+    exact = isinstance(model, YieldCurveModel) and model.noise == "ar1"
+    figures = {
+        "fan": plot_fan(result, forecast),
+        "densities": plot_densities(
+            result, result.simulate(_HORIZON, 20_000, seed=0, covariates=held)
+        ),
+        "factors": plot_factors(result),
+        "loadings": plot_loadings(result) if isinstance(model, YieldCurveModel) else None,
+        "fit": plot_fit(result, kind="one-step" if exact else "smoothed"),
+        "residuals": plot_residuals(result, "one-step" if exact else "smoothed"),
+        "trace": plot_trace(result) if len(result.trace) > 1 else None,
+        "surface": plot_surface(panel),
+        "scree": plot_scree(panel),
+        "autocorrelations": plot_autocorrelations(panel),
+    }
+    shown = panel.labels
+    if len(shown) > _MOST_FORECAST_COLUMNS:
+        shown = chosen_labels(panel, None, _MOST_FORECAST_COLUMNS)
+    parameters, described = result.inference(), describe(panel)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("torchdns", "report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters["cell"] = _cell
+    page = environment.get_template("template.html").render(
+        title=title or f"{type(model).__name__} on {panel.name}",
+        version=__version__,
+        result=result,
+        facts=facts(result),
+        account=panel.summary().split("\n  ")[1:],
+        figures={name: _encoded(figure) for name, figure in figures.items() if figure is not None},
+        forecast=forecast.mean[shown],
+        forecast_std=forecast.std[shown],
+        covariates_held=held is not None,
+        noise_is_a_state=exact,
+        parameters=parameters,
+        parameter_notes=footnotes(parameters, result.error_source()),
+        diagnostics=diagnose(result),
+        statistics=described.statistics,
+        definitions=described.factor_definitions["definition"].to_dict(),
+    )
+    write_atomically(path, page)
+    return Path(path)
+
+
+def _encoded(figure: Figure) -> str:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=120, metadata={"Software": None})
+    return base64.b64encode(picture.getvalue()).decode()
+
+
+def _cell(value: object, pattern: str = ".4g") -> str:
+    if isinstance(value, pd.Timestamp):
+        return f"{value:%Y-%m-%d}"
+    if not isinstance(value, float):
+        return str(value)
+    return "" if pd.isna(value) else format(value, f"z{pattern}")

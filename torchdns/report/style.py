@@ -1,0 +1,71 @@
+"""The figures' common look. Pyplot is not used, so no window opens and no setting changes."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from torchdns.data import YieldPanel
+
+BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#55606b"
+WIDTH = 9.6
+
+
+def blank(source: str, height: float) -> Figure:
+    """A figure that names its data in a corner, where the font can spell the name."""
+    figure = Figure(figsize=(WIDTH, height), layout="constrained")
+    if all(ord(letter) < 0x250 for letter in source):
+        figure.supxlabel(
+            source[:120], x=0.995, ha="right", fontsize=8, color=GREY, parse_math=False
+        )
+    return figure
+
+
+def grid(
+    source: str, count: int, columns: int, height: float, **shared: Any
+) -> tuple[Figure, list[Axes]]:
+    """`count` panels in rows of `columns`, each row `height` inches tall."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = blank(source, rows * height + 0.5)
+    panels: list[Axes] = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
+    for spare in panels[count:]:
+        spare.remove()
+    for axes in panels[:count]:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(alpha=0.25, linewidth=0.6)
+        axes.tick_params(labelsize=9)
+    return figure, panels[:count]
+
+
+def title(axes: Axes, text: str) -> None:
+    axes.set_title(text, loc="left", fontsize=10, fontweight="bold", parse_math=False)
+
+
+def date_axis(axes: Axes) -> None:
+    locator = AutoDateLocator(minticks=3, maxticks=8)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+
+def shared_legend(figure: Figure, axes: Axes) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(
+        handles, labels, loc="outside upper right", ncols=len(labels), frameon=False, fontsize=9
+    )
+
+
+def chosen_labels(panel: YieldPanel, maturities: Any, count: int = 4) -> list[str]:
+    """The labels asked for; or `count` of them, spread over the maturities quoted of late."""
+    if maturities is not None:
+        return panel.select(maturities=maturities).labels
+    quoted = panel.to_frame().count()
+    recent = panel.to_frame().iloc[-12:].count() > 0
+    labels = list(quoted.index[recent & (quoted >= quoted.max() / 2)]) or panel.labels
+    return [
+        labels[index]
+        for index in np.unique(np.linspace(0, len(labels) - 1, count).round().astype(int))
+    ]
