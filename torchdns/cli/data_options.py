@@ -16,15 +16,12 @@ READER_OPTIONS: dict[str, tuple[Any, str]] = {
     "yield_unit": (str | None, "percent, decimal or bp, where the file does not say."),
     "maturity_unit": (str | None, "days, weeks, months or years, for bare numbers in the header."),
     "dayfirst": (bool | None, "Whether 01/02/2020 is in February, where both readings fit."),
-    "series": (
-        str | None,
-        "Text in the header of the wanted series, among several curves.",
-    ),
+    "series": (str | None, "Text in the wanted series' header, among several curves."),
 }
 
 
 def add_data_arguments(parser: ArgumentParser, start: str = "start") -> None:
-    """`start` names the option for the first date, since `backtest` has another use for the word."""
+    """`start` names the option for the first date, as `backtest` has another use for the word."""
     parser.add_argument(
         "data", nargs="*", default=[], type=str, help="Yield files, joined by date and maturity."
     )

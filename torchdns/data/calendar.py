@@ -18,23 +18,34 @@ ADJECTIVES = {
     "irregular": "irregular",
 }
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
+# Days come last: in a short panel, a month that was cut short also leaves a gap of a day or two.
 _GAP_IN_DAYS: dict[Frequency, tuple[int, int]] = {
-    "day": (1, 3),
     "week": (6, 8),
     "month": (26, 35),
     "quarter": (86, 96),
     "year": (360, 370),
+    "day": (1, 3),
 }
 
 
 def infer_frequency(dates: pd.DatetimeIndex) -> Frequency:
     """The step that most neighbouring dates are apart. Some periods may be skipped."""
     gaps = np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
+    if len(gaps) == 0:
+        return "irregular"
     for frequency, (low, high) in _GAP_IN_DAYS.items():
-        if len(gaps) and np.mean((gaps >= low) & (gaps <= high)) >= 0.5:
+        if np.mean((gaps >= low) & (gaps <= high)) >= 0.5:
             # Two quotes in one period mean that the period is not the step.
-            clash = frequency != "week" and dates.to_period(PERIOD_CODES[frequency]).has_duplicates
-            return "irregular" if clash or (frequency == "week" and gaps.min() < 2) else frequency
+            if frequency == "week":
+                clash = gaps.min() < 2
+            else:
+                clash = dates.to_period(PERIOD_CODES[frequency]).has_duplicates
+            if not clash:
+                return frequency
+    # Where most steps skip a month, the dates still keep to their place in the month.
+    low, high = _GAP_IN_DAYS["month"]
+    if low <= gaps.min() <= high and gaps.mean() < 3 * high and np.ptp(dates.day) <= 5:
+        return "irregular" if dates.to_period("M").has_duplicates else "month"
     return "irregular"
 
 

@@ -37,6 +37,9 @@ _CODES = [
         (r"zc(\d{3,4})yr", 0.12),  # Bank of Canada, in hundredths of a year
         (r"r(\d\d)xx", 12),  # Bundesbank
         (r"r(\d{3})x", 1.2),
+        (r"(\d\d?)j0", 12),  # Swiss National Bank
+        (r"[a-z]{2,6}(\d\d?)y(?:t=rr|r? index)", 12),  # Market terminals
+        (r"[a-z]{2,6}(\d\d?)m(?:t=rr| index)", 1),
         (r"segvb(\d\d?)yc", 12),  # Riksbank
         (r"setb(\d\d?)mbench", 1),
     ]
@@ -83,7 +86,8 @@ def months_of(maturity: Any) -> float:
 
 @lru_cache(maxsize=4096)
 def _parse(label: str) -> float | None:
-    text = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+    text = re.sub("[¹²³⁰⁴-⁹]", " ", label)  # Footnotes, which normalising would turn into digits.
+    text = " ".join(unicodedata.normalize("NFKC", text).casefold().split())
     text = re.sub(r"(?<![\w.])\.(?=\d)", "0.", text)
     text = re.sub(r"[‐-―−]", "-", text)
     text = re.sub(r"(?<=^bc_\d)_(?=\d)", ".", text)  # The US Treasury's BC_1_5MONTH.

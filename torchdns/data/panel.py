@@ -3,6 +3,7 @@
 import copy
 import re
 from collections.abc import Iterable, Sequence
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -118,7 +119,7 @@ class YieldPanel:
             )
         if maturities is None:
             return self[keep]
-        wanted = [maturities] if isinstance(maturities, str | int | float) else maturities
+        wanted = [maturities] if np.isscalar(maturities) else maturities
         columns = [self._column_of(maturity) for maturity in wanted]
         return self._changed(yields=self.yields[:, columns], maturities=self.maturities[columns])[
             keep
@@ -266,7 +267,7 @@ def period_of(name: str, value: Any) -> pd.Period:
     """The year, month or day that a date argument stands for."""
     text = str(value).strip()
     try:
-        if not isinstance(value, str | int):
+        if not isinstance(value, str | Real):
             return value if isinstance(value, pd.Period) else pd.Timestamp(value).to_period("D")
         # Only year-first forms: 01/02/2020 could be either of two days.
         if re.fullmatch(r"\d{4}(-?Q[1-4]|[-/]\d\d?([-/]\d\d?)?|\d{4})?", text):

@@ -6,14 +6,15 @@ from functools import lru_cache
 
 from torchdns.data.labels import UNIT_WORDS, parse_label
 from torchdns.data.reading import cells
-from torchdns.data.reading.date_forms import parse_date
+from torchdns.data.reading.date_forms import MONTH_NAMES, parse_date
 from torchdns.data.reading.table import NumberedRow
 from torchdns.errors import ReadError
 
 Token = re.Match[str]
 
+_ONLY_NUMBERS = re.compile(r"[-+\d.,/ \t]*")
 _TIME = r"(?: \d\d?:\d\d\S*(?: [ap]m)?)?"
-_MONTH = r"[^\W\d]{3,9}\.?"
+_MONTH = rf"(?:{MONTH_NAMES})\.?"
 _TOKEN = re.compile(
     r'"[^"]*"'
     rf"|(?<![^ \t])(?:\d\d?\.? {_MONTH} (?:\d\d){{1,2}}|{_MONTH} (?:\d\d?, )?\d{{4}})(?!\S){_TIME}"
@@ -33,7 +34,7 @@ def split_lines(lines: list[str]) -> Iterator[NumberedRow]:
     fullest: list[Token] = []
     body_width = 0
     for line in lines:
-        found = tokens(line)
+        found = tokens(line) if len(line.split()) > body_width else []
         if len(found) > body_width and _is_tabular(found):
             if _is_value(found[0][0]):
                 body_width = len(found)
@@ -42,6 +43,9 @@ def split_lines(lines: list[str]) -> Iterator[NumberedRow]:
     width = len(fullest)
 
     for number, line in enumerate(lines, 1):
+        if len(texts := line.split()) == width and _ONLY_NUMBERS.fullmatch(line):
+            yield number, texts
+            continue
         found = _with_one_corner(tokens(line), width)
         texts = [token[0].strip('"') for token in found]
         if len(found) == width or not found:

@@ -17,6 +17,7 @@ from torchdns.errors import ReadError
 
 # Longer than any run of holidays.
 _LONGEST_CLOSURE = np.timedelta64(14, "D")
+_MISTYPED_YEAR = np.timedelta64(50 * 365, "D")
 
 
 @dataclass(frozen=True)
@@ -128,9 +129,11 @@ def with_regular_steps(grid: Grid, account: Account) -> tuple[pd.DatetimeIndex, 
         say(f"Added a missing row for each skipped {frequency}: {_days(added)}.")
         values = pd.DataFrame(values, dates).reindex(every).to_numpy()
     elif frequency == "day":
-        before = dates.to_numpy()[:-1][np.diff(dates.to_numpy()) > _LONGEST_CLOSURE]
+        gaps = np.diff(dates.to_numpy())
+        before = dates.to_numpy()[:-1][gaps > _LONGEST_CLOSURE]
         if len(before):
-            account.note(
+            say = account.doubt if gaps.max() > _MISTYPED_YEAR else account.note
+            say(
                 f"There are no quotes for over two weeks after {_days(before)}; "
                 "models take such a gap as one step."
             )

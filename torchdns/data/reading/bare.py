@@ -15,6 +15,10 @@ _MATURITY = (
     r"maturit\w+|tenors?|terms?|ttm|tau|horizons?|(?:rest)?laufzeit\w*|[ée]ch[ée]ance|l[öø]petid"
 )
 MATURITY_NAME = re.compile(rf"(?<![a-z])(?:{_MATURITY})(?![a-z])", re.IGNORECASE)
+_BARE = re.compile(
+    rf"(?:(?:x|y|yld|yield|mat|{_MATURITY})[ _]?)?(\d{{1,6}}(?:[.,]\d*)?|[.,]\d+)",
+    re.IGNORECASE | re.ASCII,
+)
 _PLURALS = re.compile(r"(?:years|yrs|months|weeks|days|jahre|monate)\W*", re.IGNORECASE)
 
 
@@ -33,10 +37,25 @@ def unit_named(text: str, is_title: bool = False) -> str | None:
     return next((u for u, words in _ANY.items() if inside and words.fullmatch(inside[1])), None)
 
 
-def parse_bare(text: str) -> float | None:
-    """The number in "120", "0,25", or R's "X120"."""
-    match = re.fullmatch(r"X?(\d{1,6}(?:[.,]\d*)?|[.,]\d+)", text, re.ASCII)
+def unit_word(text: str) -> str | None:
+    """The unit in a cell that holds nothing else, such as "M" or "years"."""
+    is_unit = (unit for unit in _ANY if text.lower() == unit[0] or _ANY[unit].fullmatch(text))
+    return next(is_unit, None)
+
+
+def parse_bare(text: str, among_labels: bool = False) -> float | None:
+    """The number in "120", "0,25", "tau_120", or R's "X120". Among labels, TAU1 is a parameter."""
+    match = None if among_labels and text[:1].isalpha() else _BARE.fullmatch(text)
     return float(match[1].replace(",", ".")) if match else None
+
+
+def y_may_mean_yield(labels: Sequence[str]) -> bool:
+    """Whether labels run like y3, y6, y12, y24, which would be odd as years."""
+    if not all(re.fullmatch(r"[yY][ _]?\d{1,4}", label) for label in labels):
+        return False
+    counts = [int(label.lstrip("yY _")) for label in labels]
+    in_quarters = all(count % 3 == 0 for count in counts if count > 3)
+    return max(counts, default=0) > 100 or (in_quarters and bool({12, 24} & set(counts)))
 
 
 def bare_months(

@@ -24,7 +24,6 @@ _NUMBER = (
     rf"(?:[-+−–‐‒] ?)?(?:{_DIGITS}|inf|infinity|∞){_SUFFIX}?"
     rf"|\(\d+[.,]\d+%?\)%?|\d+[.,]\d+[-−]"
 )
-_PLAIN = r"^-?\d+(?:\.\d+)?$"
 _is_number = re.compile(_NUMBER, re.IGNORECASE | re.ASCII).fullmatch
 _is_missing = re.compile(_MISSING, re.IGNORECASE).fullmatch
 
@@ -63,7 +62,7 @@ def to_numbers(words: pa.Array, power: int = 0, thousands: str = "") -> NDArray[
         power: Added to the exponent, so that 0.0052827 times 100 is exactly 0.52827.
         thousands: The mark that groups digits in 1,234 or 1.234; by default both are decimal marks.
     """
-    if thousands or not matches(words, _PLAIN).all():
+    if thousands or not matches(words, r"^-?\d+(?:\.\d+)?$").all():
         words = pc.utf8_lower(words)
         mark = re.escape(thousands)
         for pattern, replacement in [
@@ -88,6 +87,13 @@ def to_numbers(words: pa.Array, power: int = 0, thousands: str = "") -> NDArray[
     return values
 
 
+def ends_in_unit(words: pa.Array) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Which numbers carry a percent sign, and which "bp"."""
+    none = np.zeros(len(words), dtype=bool)
+    percent, points = (matches(words, unit) if _holds(words, unit) else none for unit in ("%", "p"))
+    return percent, points
+
+
 def thousands_mark(words: pa.Array) -> str | None:
     """The mark that groups digits, "" if none is needed, or None if 1,234 could be either."""
     unsure = matches(words, r"^\D*[1-9]\d?\d?[.,]\d{3}\D*$")
@@ -104,6 +110,12 @@ def thousands_mark(words: pa.Array) -> str | None:
 def matches(words: pa.Array, pattern: str) -> NDArray[np.bool_]:
     found: Any = pc.match_substring_regex(words, pattern, ignore_case=True)
     return np.asarray(found.to_numpy(zero_copy_only=False), dtype=bool)
+
+
+def _holds(words: pa.Array, pattern: str) -> bool:
+    """Whether any word may match. One search through all their bytes is far quicker than many."""
+    content = words.buffers()[2]
+    return content is not None and bool(re.search(pattern.encode(), content.to_pybytes().lower()))
 
 
 def _floats(words: pa.Array) -> NDArray[np.float64]:

@@ -45,6 +45,7 @@ def choose_curve(
         return [one for one in series if id(one) not in gone]
 
     series = [one for one in series if one.months is not None or _has_content(one, layout)]
+    _doubt_near_misses(series, layout, account)
     series = without([one for one in series if one.months is None], "no single maturity is named")
     if wanted is not None:
         series = without(_not_matching(series, wanted), f"series={wanted!r} is not in the header")
@@ -78,6 +79,20 @@ def choose_curve(
         raise _two_curves("real and nominal yields are mixed", real[0], nominal, layout)
     limits.check_maturities(len(series))
     return series
+
+
+def _doubt_near_misses(series: list[Series], layout: Layout, account: Account) -> None:
+    """A column that names no maturity is ordinary, unless it seems meant to."""
+    first = min(one.column for one in series if one.months is not None)
+    for one in series:
+        if one.months is not None or not one.has_numbers(layout):
+            continue
+        if re.fullmatch(r"[-−]\d+(?:\.\d+)? ?[a-zA-Z]*", one.name):
+            raise ReadError(f"the maturity {quoted(one.name)} is negative; correct it")
+        if re.fullmatch(r"\d+[ .-]?[^\W\d]+", one.name):
+            account.doubt(f"{quoted(one.name)} was not understood; write it like 3M or 10Y.")
+        elif not one.name and one.column > first:
+            account.doubt(f"The numbers in {layout.table.column_name(one.column)} have no label.")
 
 
 def _has_content(series: Series, layout: Layout) -> bool:

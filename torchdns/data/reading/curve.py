@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from torchdns.data.labels import parse_label
 from torchdns.data.reading.assembly import Grid, pivot
 from torchdns.data.reading.choice import choose_curve, is_kind
 from torchdns.data.reading.layout import find_layout
@@ -35,16 +36,19 @@ def read_curve(
 def _find_series(header: Header, options: Options, account: Account) -> list[Series]:
     layout = header.layout
     key, count = maturity_column(header) or (None, 0)
-    if key is not None and count > 1 and len(pd.unique(layout.dates)) < len(layout.dates):
-        return long_series(header, key, options, account)
-    series = wide_series(header, options, account)
+    dates_repeat = len(pd.unique(layout.dates)) < len(layout.dates)
+    labels = {parse_label(layout.heading(column)) for column in header.filled[:100]} - {None}
+    if key is not None and count > 1 and dates_repeat and len(labels) < 2:
+        series = long_series(header, key, options, account)
+    else:
+        series = wide_series(header, options, account)
+        may_be_long = dates_repeat or count == 1 or key not in header.filled
+        if not _has_maturities(series) and key is not None and may_be_long:
+            series = long_series(header, key, options, account)
+        elif not _has_maturities(series):
+            series = with_maturity_from_title(header, series)
+            account.note("The maturity was taken from the title.")
     if _has_maturities(series):
-        return series
-    if key is not None:
-        return long_series(header, key, options, account)
-    series = with_maturity_from_title(header, series)
-    if _has_maturities(series):
-        account.note("The maturity was taken from the title.")
         return series
     names = listed([quoted(one.name) for one in series if one.name])
     raise ReadError(

@@ -5,6 +5,7 @@ import unicodedata
 from datetime import date, timedelta
 from typing import NamedTuple
 
+# Outside these years, a plain number is just a number.
 FIRST_YEAR, LAST_YEAR = 1700, 2300
 NUMERIC_FORMS = ("year", "serial")
 
@@ -29,6 +30,7 @@ _MONTHS = {
     for length in range(3, len(name) + 1)
     if name[:length] != "jui"
 }
+MONTH_NAMES = "|".join([*_MONTHS, r"(?:mär|fév|aoû|déc)\w*"])
 # The year before each Japanese era's first.
 _ERAS = {"m": 1867, "t": 1911, "s": 1925, "h": 1988, "r": 2018}
 _ERAS |= dict(zip(["明治", "大正", "昭和", "平成", "令和"], list(_ERAS.values()), strict=True))
@@ -36,10 +38,12 @@ _ERAS |= dict(zip(["明治", "大正", "昭和", "平成", "令和"], list(_ERAS
 _TIME = re.compile(
     r"(?:t|,? )(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
 )
+_PLAIN_NUMBER = re.compile(r"\d+(?:[.,]\d*)?")
+_WEEK = re.compile(r"(\d{4})-?w(\d\d)")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _THREE = re.compile(r"(\d{1,4})([-/. ]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _ERA = re.compile(rf"({'|'.join(_ERAS)}) ?(\d\d?)[-/.](\d\d?)(?:[-/.](\d\d?))?")
-_YEAR_MONTH = re.compile(r"(\d{4})(?:[-/:](\d\d?)|[- ]?m(\d\d?)|\.(\d\d))")
+_YEAR_MONTH = re.compile(r"(\d{4})(?:[-/:](\d\d?)|[- ]?m(\d\d?))")
 _MONTH_YEAR = re.compile(r"(\d\d?)[-/](\d{4})")
 _QUARTER = re.compile(r"(\d{4})[-/ :]?[qk]([1-4])|q([1-4])[-/ ]?(\d{4})|([1-4])q[- ]?(\d{4})")
 _NAMED = re.compile(r"(\d{1,4})?[-/., ]*([a-z]{3,10})[-/.,' ]*(\d{1,4})(?:[-/., ]+(\d{2,4}))?")
@@ -73,53 +77,57 @@ def parse_date(cell: str) -> DateParts | None:
         text = re.sub(r" ?[年月년월] ?", "-", text.replace("元年", "1年")).rstrip("日일-")
         text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
         text = re.sub("[‐-―−]", "-", text)
-    parts = _from_number(text) or _from_digits(text) or _from_names(text)
-    if parts is None or not (parts.year < 100 or FIRST_YEAR <= parts.year <= LAST_YEAR):
-        return None
-    return parts._replace(microseconds=microseconds) if microseconds else parts
+    is_number = _PLAIN_NUMBER.fullmatch(text)
+    parts = _from_number(text) if is_number else _from_digits(text) or _from_names(text)
+    return parts._replace(microseconds=microseconds) if parts and microseconds else parts
 
 
 def _from_number(text: str) -> DateParts | None:
     whole, _, fraction = text.replace(",", ".").partition(".")
-    if not (whole + fraction).isdecimal() or not whole or whole[0] == "0":
-        return None
-    number = int(whole)
-    if len(whole) == 5 and number < 80_000:
-        day = date(1899, 12, 30) + timedelta(days=number)
+    if len(whole) == 5 and 10_000 <= int(whole) < 80_000:
+        day = date(1899, 12, 30) + timedelta(days=int(whole))
         seconds = round(float(f"0.{fraction}") * 86_400)
         return DateParts("serial", day.year, day.month, day.day, seconds * 10**6)
-    if fraction.strip("0"):
+    if re.fullmatch(r"\d\d\.(?:19|20)\d\d", text):
+        whole, fraction = fraction + whole, ""
+    elif re.fullmatch(r"\d{4}\.(?!00)\d\d", text):
+        whole, fraction = whole + fraction, ""
+    form = {4: "year", 6: "month", 8: "day"}.get(len(whole))
+    if form is None or fraction.strip("0"):
         return None
-    if len(whole) == 8:
-        return DateParts("day", number // 10_000, number // 100 % 100, number % 100)
-    if len(whole) == 6:
-        return DateParts("month", number // 100, number % 100, 0)
-    return DateParts("year", number, 12, 0) if len(whole) == 4 else None
+    year, month, day_of_month = int(whole[:4]), int(whole[4:6] or 12), int(whole[6:] or 0)
+    is_date = FIRST_YEAR <= year <= LAST_YEAR and 1 <= month <= 12 and day_of_month <= 31
+    return DateParts(form, year, month, day_of_month) if is_date else None
 
 
 def _from_digits(text: str) -> DateParts | None:
     if match := _THREE.fullmatch(text):
         first, second, third = int(match[1]), int(match[3]), int(match[4])
-        if len(match[1]) == 4 and len(match[4]) <= 2 and first >= FIRST_YEAR:
+        if len(match[1]) == 4 and len(match[4]) <= 2 and first >= 1000:
             return DateParts("day", first, second, third)
         if len(match[1]) <= 2 and (len(match[4]) == 2 or third >= FIRST_YEAR):
             return DateParts("either", third, first, second)
         return None
-    if match := _ERA.fullmatch(text):
+    # Without a day, "M1.5" is a maturity.
+    if (match := _ERA.fullmatch(text)) and (match[4] or match[1] != "m"):
         year = _ERAS[match[1]] + int(match[2])
         return DateParts("day" if match[4] else "month", year, int(match[3]), int(match[4] or 0))
     if match := _YEAR_MONTH.fullmatch(text):
-        return _month(int(match[1]), int(match[2] or match[3] or match[4]))
+        return _month(int(match[1]), int(match[2] or match[3]))
     if match := _MONTH_YEAR.fullmatch(text):
         return _month(int(match[2]), int(match[1]))
     if match := _QUARTER.fullmatch(text):
         quarter, year = sorted(int(group) for group in match.groups() if group)
         return _month(year, 3 * quarter)
+    if (match := _WEEK.fullmatch(text)) and FIRST_YEAR <= int(match[1]) <= LAST_YEAR:
+        friday = date.fromisocalendar(int(match[1]), 1, 5) + timedelta(weeks=int(match[2]) - 1)
+        if friday.isocalendar().year == int(match[1]):
+            return DateParts("day", friday.year, friday.month, friday.day)
     return None
 
 
 def _month(year: int, month: int) -> DateParts | None:
-    return DateParts("month", year, month, 0) if year >= FIRST_YEAR else None
+    return DateParts("month", year, month, 0) if FIRST_YEAR <= year <= LAST_YEAR else None
 
 
 def _from_names(text: str) -> DateParts | None:

@@ -40,15 +40,13 @@ def resolve_dates(
     periods = np.array([part.form in ("month", "year") for part in parts])
     short = (numbers[either, 0] < 100).all()
     orders = list(_ORDERS)[: 3 if short else 2] if either.any() else ["month first"]
-    if dayfirst is not None and either.any():
-        orders = ["day first" if dayfirst else "month first"]
     readings = {
         order: _dates(
             np.where(either[:, None], numbers[:, _ORDERS[order]], numbers[:, :3]), periods
         )
         for order in orders
     }
-    order = _choose(readings, dayfirst is not None and bool(either.any()), describe)
+    order = _choose(readings, dayfirst if either.any() else None, describe)
     dates = readings[order]
 
     if either.any():
@@ -64,23 +62,25 @@ def resolve_dates(
     return np.asarray(dates + numbers[:, 3].astype("timedelta64[us]"))
 
 
-def _choose(readings: dict[str, Dates], stated: bool, describe: Callable[[int], str]) -> str:
+def _choose(
+    readings: dict[str, Dates], dayfirst: bool | None, describe: Callable[[int], str]
+) -> str:
     faults = {order: np.isnat(dates) for order, dates in readings.items()}
     valid = [order for order in readings if not faults[order].any()]
     if "year first" in valid:
-        # 24/01/31 can be read day first too, but its dates then leap from year to year.
-        steps = {order: _usual_step(readings[order]) for order in readings}
-        others = [order for order in readings if order != "year first"]
-        likely = [order for order in others if faults[order].mean() < 0.2]
-        if all(5 * steps["year first"] < steps[order] for order in likely):
-            rivals = [order for order in likely if order in valid and _is_regular(readings[order])]
-            valid = ["year first", *rivals]
-        else:
+        # A few bad dates are typing errors, and do not speak against a reading.
+        rivals = [order for order in list(readings)[:2] if faults[order].mean() < 0.2]
+        if not all(_beats(readings["year first"], readings[order]) for order in rivals):
             valid.remove("year first")
+        elif not dayfirst:
+            valid = [o for o in valid if o == "year first" or _is_regular(readings[o])]
+    if dayfirst is not None:
+        valid = [order for order in valid if (order == "day first") == dayfirst][:1]
     if not valid:
         order = min(list(readings)[:2], key=lambda order: faults[order].sum())
-        reason = f" when read {order}" if stated or len(readings) > 1 else ""
-        remedy = "check dayfirst" if stated else "correct it"
+        order = order if dayfirst is None else "day first" if dayfirst else "month first"
+        reason = f" when read {order}" if len(readings) > 1 else ""
+        remedy = "correct it" if dayfirst is None else "check dayfirst"
         raise ReadError(f"{describe(int(faults[order].argmax()))} is no date{reason}; {remedy}")
     for other in valid[1:]:
         for at in np.flatnonzero(readings[valid[0]] != readings[other])[:1]:
@@ -115,9 +115,19 @@ def _with_century(years: Integers) -> Integers:
     return np.where(years < 100, end - (last - years) % 100, years)
 
 
-def _usual_step(dates: Dates) -> float:
-    steps = np.diff(dates[~np.isnat(dates)]) / np.timedelta64(1, "D")
-    return float(np.abs(steps).mean()) if len(steps) else 0.0
+def _beats(year_first: Dates, rival: Dates) -> bool:
+    """24/01/31 can be read day first too, but its dates then fall out of order or leap years."""
+    rival = rival[~np.isnat(rival)]
+    if len(rival) < 2 or not _is_ordered(year_first):
+        return False
+    return not _is_ordered(rival) or bool(
+        5 * np.ptp(year_first.astype(np.int64)) < np.ptp(rival.astype(np.int64))
+    )
+
+
+def _is_ordered(dates: Dates) -> bool:
+    steps = np.diff(dates).astype(np.int64)
+    return bool((steps >= 0).all() or (steps <= 0).all())
 
 
 def _is_regular(dates: Dates) -> bool:
@@ -131,8 +141,7 @@ def _refuse_half_converted(
     left_alone = (numbers[either, 1:3].max(axis=1) > 12).all()
     if either.all() or not left_alone or (numbers[~either, 2] > 12).any():
         return
-    steps = np.diff(dates).astype(np.int64)
-    if (steps > 0).any() and (steps < 0).any():
+    if not _is_ordered(dates):
         raise ReadError(
             f"{describe(int(either.argmin()))} and {describe(int(either.argmax()))} differ in "
             "form and the dates are out of order, as when a spreadsheet swaps some days and "

@@ -34,8 +34,10 @@ def decode(content: bytes) -> str:
         raise ReadError(f"it is not valid {encoding or 'text'}; save it again as UTF-8")
     # Some Windows programs pad a file, or end it with Ctrl-Z.
     text = text.rstrip("\0\x1a")
-    if "\0" in text:
+    if text.count("\0") > len(text) / 300 + 1:
         raise ReadError("it is not text, an xlsx or xls workbook, or Parquet; save it as CSV")
+    # A stray zero byte is harmless in a title, and must stay an error in a number.
+    text = text.replace("\0", "\ufffd")
     return re.sub("\r+\n?", "\n", text) if "\r" in text else text
 
 

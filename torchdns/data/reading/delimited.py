@@ -13,6 +13,7 @@ from torchdns.errors import ReadError
 
 _SEPARATORS = "\t;,|"
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
+_DATE_WITH_COMMA = re.compile(r"([a-z]{3}\.? \d\d?(?:st|nd|rd|th)?), (?=\d{4})", re.IGNORECASE)
 _SAMPLE_LENGTH = 30_000
 
 
@@ -36,18 +37,20 @@ def _separator(text: str) -> str | None:
     starts = {0, max(0, len(text) - _SAMPLE_LENGTH) // 2, max(0, len(text) - _SAMPLE_LENGTH)}
     pieces = [text[start : start + _SAMPLE_LENGTH].split("\n") for start in starts]
     lines = [line for piece in pieces for line in piece[:: len(piece) // 60 + 1]]
+    # The comma in "Jan 5, 2020" is no separator.
+    joined = [_DATE_WITH_COMMA.sub(r"\1 ", line) for line in lines]
     scores = {
-        mark: _score([cell.strip().strip("\"'=") for cell in line.split(mark)] for line in lines)
+        mark: _score([cell.strip().strip("\"'=") for cell in line.split(mark)] for line in joined)
         for mark in _SEPARATORS
         if mark in text
     }
-    spaced, _ = _score([token[0] for token in aligned.tokens(line)] for line in lines)
+    spaced_dates, spaced_numbers = _score(
+        [token[0] for token in aligned.tokens(line)] for line in lines
+    )
     best = max(scores, key=lambda mark: scores[mark], default=None)
-    if best is None:
+    if best is None or (best == "\t" and spaced_numbers and not scores[best][1]):
         return None
-    # A date such as "Jan 5, 2020" is whole only once its quotes are honoured.
-    dates = max(scores[best][0], sum(f'"{best}' in line for line in lines))
-    return best if 2 * dates >= spaced else None
+    return best if 2 * scores[best][0] >= spaced_dates else None
 
 
 def _score(rows: Iterable[list[str]]) -> tuple[int, int]:

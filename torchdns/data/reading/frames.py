@@ -67,7 +67,7 @@ def _texts(column: pd.Series) -> pa.Array:
         # Arrow writes the shortest text that reads back as the same float.
         values = column.to_numpy(dtype=np.float64, na_value=np.nan)
         return pa.array(values, from_pandas=True).cast(pa.large_string()).fill_null("")
-    if column.dtype == object:
+    if column.dtype.kind not in "iuM" and not isinstance(column.dtype, pd.StringDtype):
         return pa.array([_text(value) for value in column], pa.large_string())
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     return pa.array([_text(value) for value in distinct], pa.large_string()).take(codes)

@@ -63,12 +63,14 @@ class Layout:
 class _Candidate(NamedTuple):
     """A column that holds dates. The greatest is the likeliest to be the dates of the quotes."""
 
+    is_no_other_date: bool
     is_plainly_dates: bool
     varies: bool
     is_named: bool
     leftness: int
     distinct: int
     cells: int
+    is_text: bool
 
 
 def find_layout(table: Table, dayfirst: bool | None, account: Account) -> Layout:
@@ -112,12 +114,15 @@ def find_layout(table: Table, dayfirst: bool | None, account: Account) -> Layout
     days = dates.astype("datetime64[D]").astype(dates.dtype)
     if not table.is_frame and len(np.unique(days)) == len(np.unique(dates)):
         dates = days
-    others = [-other.leftness for other in down[1:] if other.is_plainly_dates]
+    # Numbers that merely look like dates, such as 200512, may well be data.
+    others = [-other.leftness for other in down[1:] if other.is_text or other.is_named]
     undated = start + np.flatnonzero((filled & ~dated)[start:])
     return Layout(table, columns, others, header, rows, dates, undated)
 
 
 def _runs_across(down: _Candidate, across: _Candidate) -> bool:
+    if down.is_no_other_date and not across.is_no_other_date and down.distinct > 1:
+        return False
     if down.is_plainly_dates != across.is_plainly_dates and min(down.distinct, across.distinct) > 1:
         return across.is_plainly_dates
     return across.distinct > down.distinct
@@ -140,11 +145,15 @@ def _date_columns(table: Table) -> list[_Candidate]:
             continue
         first = min(dates)
         name = table.text(first - 1, column) if first else ""
-        if _OTHER_DATE.search(name) and len(name) < 30:
-            continue
+        is_other = bool(_OTHER_DATE.search(name)) and len(name) < 30
+        is_text = table.kinds[first, column] == WORD
         plainly = 2 * sum(date.form in NUMERIC_FORMS for date in dates.values()) < len(dates)
         distinct, named = len(set(dates.values())), bool(_DATE_NAME.fullmatch(name))
-        found.append(_Candidate(plainly, distinct > 1, named, -column, distinct, len(dates)))
+        found.append(
+            _Candidate(
+                not is_other, plainly, distinct > 1, named, -column, distinct, len(dates), is_text
+            )
+        )
     most = max((candidate.cells for candidate in found), default=0)
     return sorted((candidate for candidate in found if 2 * candidate.cells >= most), reverse=True)
 

@@ -5,6 +5,8 @@ from torchdns.errors import ReadError
 FILE_BYTES = 200_000_000
 UNPACKED_BYTES = 1_000_000_000
 MATURITIES = 1_000
+# Columns of other things, such as flags and forward rates, may stand among the maturities.
+SERIES = 20 * MATURITIES
 CELLS = 50_000_000
 
 
@@ -24,6 +26,14 @@ def check_unpacked_size(size: int) -> None:
 def check_maturities(count: int) -> None:
     if count > MATURITIES:
         raise ReadError(f"{count:,} maturities are over the limit of {MATURITIES:,}; keep fewer")
+
+
+def check_series(count: int) -> None:
+    if count > SERIES:
+        raise ReadError(
+            f"{count:,} series are over the limit of {SERIES:,}, of which {MATURITIES:,} may be "
+            "maturities; keep fewer"
+        )
 
 
 def check_cells(rows: int, columns: int) -> None:

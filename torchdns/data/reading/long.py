@@ -7,7 +7,14 @@ import pandas as pd
 
 from torchdns.data.labels import parse_label
 from torchdns.data.reading import limits
-from torchdns.data.reading.bare import MATURITY_NAME, bare_months, parse_bare, unit_named
+from torchdns.data.reading.bare import (
+    MATURITY_NAME,
+    bare_months,
+    parse_bare,
+    unit_named,
+    unit_word,
+    y_may_mean_yield,
+)
 from torchdns.data.reading.cells import NUMBER, WORD
 from torchdns.data.reading.layout import Layout
 from torchdns.data.reading.options import Account, Options, listed, quoted
@@ -21,8 +28,9 @@ _VALUE_NAME = re.compile(
     re.IGNORECASE,
 )
 _NOT_VALUES = re.compile(r"decimals|unit.?mult|^(?:unnamed.*|index|id|)$", re.IGNORECASE)
+# With those that melting or stacking a frame gives.
+_KEY_NAMES = ("mat", "variable", "name", "level_1")
 _MOST_COLUMNS = 100
-_MOST_SERIES = 20 * limits.MATURITIES
 
 
 def maturity_column(header: Header) -> tuple[int, int] | None:
@@ -32,9 +40,11 @@ def maturity_column(header: Header) -> tuple[int, int] | None:
     for column in header.columns[:_MOST_COLUMNS]:
         heading = layout.heading(column)
         words = table.kinds[layout.rows, column] == WORD
-        is_named = bool(MATURITY_NAME.search(heading) or unit_named(heading) or heading == "mat")
+        is_named = bool(
+            MATURITY_NAME.search(heading) or unit_named(heading) or heading in _KEY_NAMES
+        )
         if 2 * words.sum() > len(words):
-            codes = pd.unique(table.codes[layout.rows[words], column])[:_MOST_SERIES]
+            codes = pd.unique(table.codes[layout.rows[words], column])[: limits.SERIES]
             count = len({_months(header, text) for text in table.texts(codes)} - {None})
             if "format" in heading.lower() or "freq" in heading.lower():
                 continue
@@ -56,13 +66,17 @@ def long_series(header: Header, key: int, options: Options, account: Account) ->
         if table.kinds[row, value] == NUMBER and is_like_the_body:
             raise not_a_date(layout, row)
     others = [at for at in header.columns[:_MOST_COLUMNS] if at != key and at not in header.filled]
-    groups = _groups(layout, key, others)
+    units = [at for at in others if key in header.filled and _holds_units(layout, at)][:1]
+    groups = _groups(layout, [key, *units], others)
     order = np.argsort(groups, kind="stable")
     members = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
 
-    names = table.texts(table.codes[layout.rows[[among[0] for among in members]], key])
-    months = [_months(header, name) for name in names]
-    bare = {at: n for at, name in enumerate(names) if (n := parse_bare(name)) is not None}
+    firsts = layout.rows[[among[0] for among in members]]
+    names = [" ".join(table.texts(table.codes[row, [key, *units]])) for row in firsts]
+    unsure = y_may_mean_yield(names)
+    months = [None if unsure else _months(header, name) for name in names]
+    numbers = [parse_bare(name, among_labels=any(months)) for name in names]
+    bare = {at: n for at, n in enumerate(numbers) if n is not None and months[at] is None}
     if bare:
         titles = (unit_named(text, is_title=True) for text in header.titles)
         unit = unit_named(layout.heading(key)) or next(filter(None, titles), None)
@@ -87,6 +101,14 @@ def _months(header: Header, text: str) -> float | None:
     return next((months for months in found if months is not None), None)
 
 
+def _holds_units(layout: Layout, column: int) -> bool:
+    """Whether a column gives each row's maturity its unit. "D" may also be a frequency."""
+    codes = pd.unique(layout.table.codes[layout.rows, column])
+    texts = layout.table.texts(codes[:10])
+    is_named = re.search("unit|type", layout.heading(column), re.IGNORECASE)
+    return all(map(unit_word, texts)) and (len(codes) > 1 or bool(is_named))
+
+
 def _value_column(header: Header, key: int, options: Options, account: Account) -> int:
     names = {at: header.layout.heading(at) for at in header.filled if at != key}
     columns = [at for at, name in names.items() if not _NOT_VALUES.search(name)] or list(names)
@@ -109,11 +131,11 @@ def _value_column(header: Header, key: int, options: Options, account: Account) 
     )
 
 
-def _groups(layout: Layout, key: int, others: list[int]) -> Indices:
+def _groups(layout: Layout, keys: list[int], others: list[int]) -> Indices:
     """A number for each row's series. A status that merely changes over time splits nothing."""
     codes = layout.table.codes
     days = pd.factorize(layout.dates)[0]
-    groups: Indices = pd.factorize(codes[layout.rows, key])[0]
+    groups = _paired(codes[layout.rows, keys[0]], codes[layout.rows, keys[-1]])
     cells = len(pd.unique(_paired(groups, days)))
     for column in others:
         if cells == len(groups):
@@ -121,8 +143,7 @@ def _groups(layout: Layout, key: int, others: list[int]) -> Indices:
         finer = _paired(groups, codes[layout.rows, column])
         if (count := len(pd.unique(_paired(finer, days)))) > cells:
             groups, cells = finer, count
-    if groups.max() >= _MOST_SERIES:
-        limits.check_maturities(int(groups.max()) + 1)
+    limits.check_series(int(groups.max()) + 1)
     return groups
 
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from torchdns.data.labels import parse_label
-from torchdns.data.reading.cells import BLANK, NUMBER, WORD
+from torchdns.data.reading.cells import BLANK, NUMBER, WORD, kind_of
 from torchdns.data.reading.date_forms import parse_date
 from torchdns.data.reading.layout import Layout
 from torchdns.data.reading.options import Account, counted, quoted
@@ -13,8 +13,8 @@ from torchdns.data.reading.wide import not_a_date
 from torchdns.errors import ReadError
 
 _SUMMARY = re.compile(
-    r"\W*(?:average|avg|mean|median|min|max|high|low|total|sum|count|std|st\.? ?dev|change"
-    r"|mittel|durchschnitt|summe|moyenne|number of|rows|records)",
+    r"\W*(?:average|avg|mean|median|(?:min|max)(?:imum)?|(?:high|low)(?:est)?|totals?|sum|count"
+    r"|std|st\.? ?dev|change|mittel(?:wert)?|durchschnitt|summe|moyenne|number of|rows|records)\b",
     re.IGNORECASE,
 )
 # Not "#VALUE!" or "####", which are what a spreadsheet shows in place of a date.
@@ -50,6 +50,14 @@ def _check_undated(layout: Layout, columns: list[int], account: Account) -> None
         is_prose &= (row_kinds == WORD).any() or all(text.isdigit() for text in numbers)
         if numbers and not is_prose and not _SUMMARY.match(corner or first):
             raise not_a_date(layout, row)
+    corners = table.texts(table.codes[layout.undated, date_column])
+    for row, corner in zip(layout.undated, corners, strict=True):
+        first, *rest = re.split(r"[;,|\s]+", corner)
+        if rest and parse_date(first) and all(kind_of(part) != WORD for part in rest):
+            raise ReadError(
+                f"{quoted(corner)} in {table.place(row, date_column)} is a row of data with "
+                "another separator than the others; correct it or remove it"
+            )
     if not table.is_turned:
         account.left_out("row", table.row_numbers[layout.undated].tolist(), "no date")
 
@@ -70,6 +78,13 @@ def _check_lengths(layout: Layout, columns: list[int], account: Account) -> None
         )
     has_values = (table.kinds[layout.rows[:, None], columns] == NUMBER).any(axis=1)
     short = layout.rows[has_values & (table.lengths[layout.rows] <= max(columns))]
+    usual = max(table.lengths[layout.header[-1]], np.median(table.lengths[layout.rows]))
+    long = layout.rows[has_values & (table.lengths[layout.rows] > usual)]
+    if len(long) and max(columns) + 1 < width:
+        account.doubt(
+            f"More cells than the header in {counted(len(long), 'row')}, first in "
+            f"{table.row_name(long[0])}; check that no value has moved to the next column."
+        )
     if len(short):
         account.doubt(
             f"Fewer cells than the header in {counted(len(short), 'row')}, first in "

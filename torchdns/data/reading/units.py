@@ -24,9 +24,11 @@ _STATEMENTS = {
         r"(?![a-z])|パーセント",
         "bp": r"(?<![a-z])(?:basis[ _]?(?:points?|punkten?)|points de base|bps?)(?![a-z])",
         "decimal": r"(?:\bin |\bas |\bunits?\W+|[(\[_]|^(?=decimal$))(?:a )?"
-        r"(?:decimals?|fractions?)(?![a-z]| places?| points?| comma)|\bdecimal (?:form|fraction|unit)",
+        r"(?:decimals?|fractions?)(?![a-z]| places?| points?| comma)"
+        r"|\bdecimal (?:form|fraction|unit)",
     }.items()
 }
+_ABOUT_OTHER_SERIES = re.compile(r"\b(?:spreads?|changes?|errors?|premi[ua]\w*)\b", re.IGNORECASE)
 # Below this the values would be ordinary yields if they were decimals, up to 50%.
 _SMALL = 0.5
 
@@ -35,7 +37,7 @@ def yields_in_percent(
     series: list[Series], layout: Layout, titles: list[str], given: str | None, account: Account
 ) -> list[Values]:
     """Each series' values, NaN where missing."""
-    for_all = _stated(titles)
+    for_all = _stated([title for title in titles if not _ABOUT_OTHER_SERIES.search(title)])
     results, unstated = [], []
     for one in series:
         stated = _stated(one.texts) or for_all
@@ -50,6 +52,12 @@ def yields_in_percent(
         elif unit != "percent" and len(bare):
             account.note(f"Converted from {_NAMES[unit]} to percent.")
         results.append(values)
+    by_title = not given and for_all == "bp" and not any(_stated(one.texts) for one in series)
+    if by_title and not any((np.abs(values) > _SMALL / 2).any() for values in results):
+        account.doubt(
+            "A title or note mentions basis points, and the yields were read as such, but they "
+            "would be plausible in percent; give yield_unit to confirm either."
+        )
     if not _doubt_unit(np.abs(np.concatenate([[], *unstated])), account):
         _doubt_outlier(series, results, layout, account)
     return results
@@ -65,7 +73,7 @@ def parse_values(
     words = table.words.take(table.codes[rows[at], series.column])
     thousands = _thousands(series, layout, words) if may_be_large else ""
     values, signed = np.full(len(rows), np.nan), np.zeros(len(rows), dtype=bool)
-    percent, points = cells.matches(words, "%"), cells.matches(words, "bp")
+    percent, points = cells.ends_in_unit(words)
     for mask, own_power in ((~percent & ~points, power), (percent, 0), (points, -2)):
         if mask.any():
             values[at[mask]] = cells.to_numbers(words.filter(mask), own_power, thousands)

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from torchdns.data.labels import parse_label
-from torchdns.data.reading.bare import bare_months, parse_bare, unit_named
-from torchdns.data.reading.cells import BLANK, NUMBER
+from torchdns.data.reading import limits
+from torchdns.data.reading.bare import bare_months, parse_bare, unit_named, y_may_mean_yield
+from torchdns.data.reading.cells import NUMBER
 from torchdns.data.reading.layout import Layout
 from torchdns.data.reading.options import Account, Options, quoted
 from torchdns.data.reading.series import Series
@@ -33,6 +34,7 @@ class Header:
     def __init__(self, layout: Layout) -> None:
         table, self.layout = layout.table, layout
         self.columns = layout.data_columns()
+        limits.check_series(len(self.columns))
         has_numbers = (table.kinds[layout.rows] == NUMBER).any(axis=0)
         self.filled = [column for column in self.columns if has_numbers[column]]
         self.rows: dict[int, list[str]] = {}
@@ -50,7 +52,7 @@ class Header:
             else:
                 self.titles += texts
             self._prose.append([text for text in texts if text])
-            if len(above) > 1 and row != layout.header[-1]:
+            if len(above) > 1 and 0 < self._lines_above_labels(row) <= 2:
                 self._groups.append(texts)
         for row in layout.undated[-50:]:
             self.titles += table.texts(table.codes[row, :5])
@@ -76,7 +78,8 @@ class Header:
         own = [texts[column] for texts in self.rows.values() if texts[column]]
         # A merged cell such as "Nominal" is stored above the first of its columns alone.
         for texts in self._groups:
-            left = next((text for text in reversed(texts[1 : column + 1]) if text), "")
+            nearby = texts[max(1, column - limits.MATURITIES) : column + 1]
+            left = next(filter(None, reversed(nearby)), "")
             if left and left not in own and len(left) < 30 and parse_label(left) is None:
                 own.insert(0, left)
         return own + self.legend(self.layout.heading(column))
@@ -85,10 +88,18 @@ class Header:
         """What a list of series above the table says about a code."""
         if len(code) < 4 or not code[0].isalpha():
             return []
-        for first, *rest in self._prose[:-1]:
-            if first == code or re.match(rf"{re.escape(code)}(?::| ?=| -) ?", first):
-                return [text for text in (first[len(code) :], *rest) if text]
+        for texts in self._prose[:-1]:
+            first = texts[0]
+            if first.startswith(code) and re.match(r"$|:| ?=| - ", first[len(code) :]):
+                return [text for text in (first[len(code) :].lstrip(":=- "), *texts[1:5]) if text]
         return []
+
+    def _lines_above_labels(self, row: int) -> int:
+        table, lowest = self.layout.table, self.layout.header[-1]
+        if table.is_turned:
+            return 0
+        lines = int(table.row_numbers[lowest] - table.row_numbers[row])
+        return lines if lines == (self.layout.header > row).sum() else 0
 
     def _is_lowest(self, row: int, above: list[str]) -> bool:
         return bool(above) and row == self.layout.header[-1]
@@ -124,7 +135,9 @@ def wide_series(header: Header, options: Options, account: Account) -> list[Seri
 
 def with_maturity_from_title(header: Header, series: list[Series]) -> list[Series]:
     """A file of one series may name its maturity in the title alone."""
-    months = _only_maturity(header.titles) if len(header.filled) == 1 else None
+    if len(header.filled) != 1:
+        return series
+    months = _only_maturity(header.titles)
     return [replace(one, months=months) if one.column in header.filled else one for one in series]
 
 
@@ -135,7 +148,8 @@ def _only_maturity(texts: list[str]) -> float | None:
 
 def _written_labels(header: Header, row: int) -> Labels:
     texts = header.rows[row]
-    return {at: months for at in header.columns if (months := parse_label(texts[at])) is not None}
+    labels = {at: months for at in header.columns if (months := parse_label(texts[at])) is not None}
+    return {} if y_may_mean_yield([texts[at] for at in labels]) else labels
 
 
 def _distinct(header: Header, labels: Labels) -> int:
@@ -176,7 +190,7 @@ def _add_bare_among_written(
     numbers = {
         at: number
         for at in header.filled
-        if at not in labels and (number := parse_bare(texts[at])) is not None
+        if at not in labels and (number := parse_bare(texts[at], among_labels=True)) is not None
     }
     if numbers:
         unit = unit_named(header.corner(row))
@@ -198,13 +212,21 @@ def _merge(header: Header, labels: Labels, others: Labels, best: int, row: int) 
 def _refuse_data_in_header(header: Header, label_rows: list[int], labels: Labels) -> None:
     """A first row with a damaged date would otherwise pass for a row of metadata."""
     layout, table = header.layout, header.layout.table
-    column = layout.date_columns[0]
     for row in layout.header[layout.header > max(label_rows, default=len(table.codes))]:
         corner = header.corner(row)
-        codes = table.codes[row, [at for at in labels if table.kinds[row, at] == NUMBER]]
-        is_dateless = table.kinds[row, column] == BLANK or corner[0].isdigit()
-        has_fractions = any(not text.isdigit() for text in table.texts(codes))
-        if len(codes) and (is_dateless or has_fractions) and not unit_named(corner):
+        columns = [at for at in labels if table.kinds[row, at] == NUMBER]
+        texts = table.texts(table.codes[row, columns])
+        is_dateless = not corner or corner[0].isdigit() or sum(map(str.isdigit, corner)) >= 4
+        has_fractions = any(not text.isdigit() for text in texts)
+        repeats_labels = len(columns) > 1 and any(
+            np.allclose(
+                [(parse_bare(t) or 0) * size for t in texts],
+                [labels[at] for at in columns],
+                rtol=0.05,
+            )
+            for size in (1, 12)
+        )
+        if texts and (is_dateless or has_fractions) and not (unit_named(corner) or repeats_labels):
             raise not_a_date(layout, row)
 
 

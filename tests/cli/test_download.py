@@ -1,0 +1,39 @@
+from pathlib import Path
+
+import torchdns as td
+from tests.data import server as loopback
+from torchdns.cli.main import main
+
+server = loopback.server
+
+
+def download(server, *more, source="us-treasury"):
+    return main(["download", source, "--url", server.url, "--start", "2020", *more])
+
+
+def test_writes_a_file_that_reads_back(server, capsys):
+    assert download(server) == 0
+    assert td.read_yields("us-treasury.csv").yields[:, 1].tolist() == [20.5, 20.6, 21.5, 21.6]
+    assert "Wrote us-treasury.csv" in capsys.readouterr().out
+
+
+def test_overwrites_only_when_asked(server, capsys):
+    Path("mine.csv").write_text("mine")
+    assert download(server, "--out", "mine.csv") == 1
+    assert "mine.csv exists already; give overwrite" in capsys.readouterr().err
+    assert (Path("mine.csv").read_text(), server.asked) == ("mine", [])
+    assert download(server, "--out", "mine.csv", "--overwrite", "--end", "2020") == 0
+    assert len(td.read_yields("mine.csv")) == 2
+
+
+def test_a_failure_is_one_line(server, capsys):
+    server.replies[2020] = [503, 503]
+    assert download(server, "--retries", "1") == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "failed after 2 tries (HTTP 503)" in line
+    assert not Path("us-treasury.csv").exists()
+
+
+def test_an_unknown_source(server, capsys):
+    assert download(server, source="ecb") == 1
+    assert "choose from 'us-treasury'" in capsys.readouterr().err

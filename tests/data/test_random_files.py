@@ -1,0 +1,44 @@
+import random
+import warnings
+
+import pytest
+
+import torchdns as td
+from tests.data.checks import assert_same
+from tests.data.writers import KINDS, TEXT_KINDS, damage, random_panel, write_randomly
+from torchdns.data.reading import read_series
+
+
+@pytest.mark.parametrize("seed", range(300))
+def test_a_random_panel_in_a_random_layout_reads_back_equal(seed, tmp_path):
+    rng = random.Random(seed)
+    panel = random_panel(rng)
+    source, options = write_randomly(panel, rng, tmp_path)
+    assert_same(td.read_yields(source, **options), panel)
+
+    # Without one of its options, a file reads the same or asks for that option.
+    for name in options:
+        rest = {other: value for other, value in options.items() if other != name}
+        try:
+            result = td.read_yields(source, **rest)
+        except (td.ReadError, td.DataWarning) as complaint:
+            assert name in str(complaint)
+        else:
+            assert_same(result, panel)
+
+
+@pytest.mark.parametrize("seed", range(50))
+def test_a_damaged_file_gives_a_panel_or_a_read_error(seed, tmp_path):
+    rng = random.Random(seed)
+    kinds = TEXT_KINDS if seed % 3 else KINDS[6:-1]
+    path, options = write_randomly(random_panel(rng), rng, tmp_path, kinds)
+    whole = path.read_bytes()
+    warnings.simplefilter("ignore", td.DataWarning)
+    for _ in range(12):
+        path.write_bytes(damage(whole, rng))
+        for reader, given in ((td.read_yields, options), (read_series, {})):
+            try:
+                assert len(reader(path, **given)) > 0
+            except td.ReadError as error:
+                assert str(error).startswith(path.name)
+                assert len(str(error).splitlines()) == 1
