@@ -1,6 +1,9 @@
 """The errors and warnings that torchdns raises on purpose."""
 
+import math
 from collections.abc import Collection
+from numbers import Real
+from typing import Any
 
 
 class InputError(ValueError):
@@ -30,3 +33,13 @@ def require_count(name: str, value: object, minimum: int = 1) -> None:
     """Raise unless `value` is a whole number of at least `minimum`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, got {value!r}")
+
+
+def require_positive(name: str, value: Any, or_zero: bool = False) -> float:
+    """`value` as a float. Raises unless it is a finite number above zero, or at it if allowed."""
+    usable = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not (usable and (float(value) > 0 or (or_zero and value == 0))):
+        raise InputError(
+            f"{name} must be {'0 or ' if or_zero else ''}a positive number, got {value!r}"
+        )
+    return float(value)

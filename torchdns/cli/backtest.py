@@ -48,7 +48,8 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
     panel = read_panel(options, start="data_start")
     print(panel.summary(), flush=True)
     protocol = {
-        name: options[name] for name in ("start", "refit_every", "window", "align", "warm_start")
+        name: options[name]
+        for name in ("start", "refit_every", "window", "align", "warm_start", "random_walk_weight")
     }
     protocol["horizons"] = [
         int(word) if word.isdecimal() else word for word in listed(options.horizons) or []

@@ -25,7 +25,7 @@ _USAGE = "\n".join(
         "usage: torchdns VERB [options]",
         "\nYield-curve models as PyTorch modules.\n",
         *(f"  {verb:<10}{purpose}" for verb, purpose in VERBS.items()),
-        "\n'torchdns VERB --help' lists a verb's options. Without DATA, verbs use a simulated panel.",
+        "\n'torchdns VERB --help' lists a verb's options. Without DATA, a simulated panel is used.",
     ]
 )
 

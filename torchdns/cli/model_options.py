@@ -6,6 +6,7 @@ import inspect
 from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
+from jsonargparse.typing import ClosedUnitInterval
 
 from torchdns.errors import InputError, require_choice
 
@@ -40,7 +41,7 @@ def add_model_arguments(parser: ArgumentParser) -> None:
         "--model.name",
         type=str,
         default="dns",
-        help="Or --model: dns, svensson, afns, yields-macro, vasicek, correlated-vasicek or neural.",
+        help="Or --model: dns, svensson, afns, yields-macro, vasicek, correlated-vasicek, neural.",
     )
     for name, (kind, text) in _CLASS_OPTIONS.items():
         group.add_argument(f"--model.{name}", type=kind | None, help=text)
@@ -49,6 +50,12 @@ def add_model_arguments(parser: ArgumentParser) -> None:
         type=dict[str, Any],
         default={},
         help="Values to hold, as --model.freeze.decay 0.0609.",
+    )
+    group.add_argument(
+        "--random_walk_weight",
+        type=ClosedUnitInterval,
+        default=0.0,
+        help="Average forecasts with the random walk's, by this weight.",
     )
     group.add_argument("--starts", type=int | None, help="Climbs in the global search; 1 skips it.")
     group.add_argument("--seed", type=int, default=0, help="The same seed gives the same result.")
@@ -72,10 +79,10 @@ def add_estimator_arguments(parser: ArgumentParser) -> None:
 
 
 def estimator_options(options: Namespace) -> dict[str, Any]:
-    return {
-        **{name: options[name] for name in ("method", "starts", "seed", "max_iterations")},
-        **options.options,
-    }
+    common = {name: options[name] for name in ("method", "starts", "seed", "max_iterations")}
+    for name in options.options.keys() & {*options.keys(), "warm_start", "progress"}:
+        raise InputError(f"--options is for the method's own options, and {name} is not one")
+    return {**common, **options.options}
 
 
 def build_model(options: Namespace, panel: YieldPanel) -> YieldCurveModel:

@@ -57,6 +57,8 @@ def write_config(folder: Path, options: Namespace, parser: ArgumentParser) -> No
     """The options used, in a form that `--config` reads. Leave to overwrite is not inherited."""
     used = options.clone()
     used.update(Namespace(out=None, overwrite=False))
+    used.data = [str(Path(file).resolve()) for file in used.data]
+    used.covariates = used.covariates and str(Path(used.covariates).resolve())
     if "ckpt_path" in used:
         used.ckpt_path = None
     folder.mkdir(parents=True, exist_ok=True)
@@ -65,6 +67,8 @@ def write_config(folder: Path, options: Namespace, parser: ArgumentParser) -> No
 
 def write_results(result: FitResult, folder: Path, options: Namespace) -> None:
     """Save the result with its tables and report, and print its summary."""
+    if options.random_walk_weight:
+        result.details["random_walk_weight"] = float(options.random_walk_weight)
     result.save(folder, overwrite=True)
     held = "hold" if result.sample.inputs else None
     forecast = result.forecast_distribution(_HORIZON, covariates=held)

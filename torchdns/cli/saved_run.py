@@ -55,6 +55,8 @@ def open_run(options: Namespace) -> tuple[FitResult, Any]:
         result = result.update(newer.select(maturities=known or None))
     last = str(result.sample.index[-1]).removesuffix(" 00:00:00")
     print(f"{type(result.model).__name__} on {result.sample.name}, up to {last}")
+    if weight := result.details.get("random_walk_weight"):
+        print(f"The random walk has the weight {weight:g} in forecasts, not in scenarios or paths.")
     if not result.converged:
         print(f"Its fit did not converge: {result.message}")
 

@@ -1,6 +1,7 @@
 """Draw future paths from a run folder, and show their quantiles."""
 
 import io
+from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
@@ -36,7 +37,7 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
         write_csv(options.out, quantiles)
     if options.paths_out is not None:
         content = io.BytesIO()
-        labels = {
+        labels: dict[str, Any] = {
             "dates": drawn.index.astype(str),
             "columns": drawn.columns,
             "factor_names": drawn.factor_names,

@@ -1,4 +1,4 @@
-"""Train a model with Lightning, print its summary, and write a run folder with a TensorBoard log."""
+"""Train a model with Lightning, and write a run folder with a TensorBoard log."""
 
 import logging
 import sys
@@ -6,10 +6,10 @@ import warnings
 from pathlib import Path
 
 from jsonargparse import ArgumentParser, Namespace
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.fabric.utilities.warnings import PossibleUserWarning
+from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import rank_zero_only
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from torchdns.cli import run_folder
 from torchdns.cli.data_options import add_data_arguments, read_panel
@@ -23,6 +23,7 @@ from torchdns.training import (
     make_trainer,
 )
 from torchdns.training.module import OptimizerFactory, SchedulerFactory
+from torchdns.training.optimizers import prepare
 from torchdns.training.trainer import TRAINER_DEFAULTS
 
 
@@ -78,9 +79,22 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
             patience=options.patience,
         )
         trainer = make_trainer(folder, **_trainer_options(built.trainer, options))
-    except (ValueError, TypeError, MisconfigurationException) as error:
+    except (ValueError, TypeError, ImportError, MisconfigurationException) as error:
         raise InputError(str(error)) from None
-    trainer.callbacks.insert(0, _FolderOpener(folder, options, parser, resumed))  # type: ignore[attr-defined]
+
+    # Whatever can be refused is refused before the folder is touched.
+    data.bind(model)
+    prepare(
+        module.configure_optimizers()["optimizer"], trainer.world_size, len(data.train_dataloader())
+    )
+    if options.ckpt_path is None:
+        module.start(data)
+    else:
+        module.on_load_checkpoint(AtomicCheckpointIO().load_checkpoint(options.ckpt_path))
+    if leader:
+        if not resumed:
+            run_folder.clear_leftovers(folder)
+        run_folder.write_config(folder, options, parser)
 
     try:
         trainer.fit(module, data, ckpt_path=options.ckpt_path)
@@ -98,25 +112,9 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
         raise KeyboardInterrupt
 
 
-class _FolderOpener(Callback):
-    """Touches the folder only once the data, the model and the start have passed their checks."""
-
-    def __init__(
-        self, folder: Path, options: Namespace, parser: ArgumentParser, resumed: bool
-    ) -> None:
-        self.folder, self.options, self.parser, self.resumed = folder, options, parser, resumed
-
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.is_global_zero:
-            if not self.resumed:
-                run_folder.clear_leftovers(self.folder)
-            run_folder.write_config(self.folder, self.options, self.parser)
-
-
 def _folder(options: Namespace, leader: bool) -> tuple[Path, bool]:
     """The run folder, and whether the run resumes in it: by default it does, from a checkpoint."""
     if options.ckpt_path is not None:
-        AtomicCheckpointIO().load_checkpoint(options.ckpt_path)
         home = Path(options.ckpt_path).parent.parent
         if (
             Path(options.out or home).resolve() == home.resolve()

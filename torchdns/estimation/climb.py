@@ -42,7 +42,7 @@ class Climb:
 
 
 class Curvature:
-    """A Hessian made positive definite, by taking its eigenvalues' sizes in rescaled coordinates."""
+    """A Hessian made positive definite, by the sizes of its eigenvalues after rescaling."""
 
     def __init__(self, hessian: Array, scales: Array) -> None:
         hessian = np.nan_to_num((hessian + hessian.T) / 2, nan=0, posinf=0, neginf=0)
@@ -168,7 +168,7 @@ def _measure(objective: Objective, state: Climb) -> Steps[Curvature]:
 
 
 def _line_search(objective: Objective, state: Climb, direction: Array) -> Steps[bool]:
-    """Move by Armijo's rule. Long steps are cut first: they land where a transform has gone flat."""
+    """Move by Armijo's rule. Long steps are cut first: they land where transforms are flat."""
     slope = float(state.gradient @ direction)
     length = 1 / max(1.0, np.abs(direction / objective.scales(state.point)).max() / 2)
     for _ in range(25):

@@ -115,7 +115,7 @@ def _concerns(model: KalmanFilter, sample: Sample) -> list[str]:
     empty = sample.observations.isnan().all(0).tolist()
     if never := [name for name, unseen in zip(sample.columns, empty, strict=True) if unseen]:
         notes.append(f"{', '.join(never)} was never observed, so its noise is not estimated")
-    layer = model.constrained["transition"] if "transition" in model.constrained else None
+    layer = dict(model.constrained).get("transition")
     if isinstance(model, YieldCurveModel) and not (layer is not None and layer.frozen):
         walks = getattr(layer, "walks", 0)
         root = float(spectral_radius(model.dynamics().transition[walks:, walks:]))

@@ -72,6 +72,22 @@ class CurveForecast:
             {"horizon": horizons, **{k: v.to_numpy().ravel() for k, v in parts.items()}}, index
         )
 
+    def toward_random_walk(self, sample: Sample, weight: float) -> "CurveForecast":
+        """The same spread, around a weighted average of the means and the last observed values."""
+        if check_weight(weight) == 0:
+            return self
+        last = sample.frame(sample.observations).ffill().iloc[-1].dropna()
+        naive = last.reindex(self.mean.columns)
+        if sample.panel is not None:
+            quoted = [label for label in sample.panel.labels if label in last]
+            others = naive.index.difference(sample.columns)
+            known = [months_of(label) for label in quoted]
+            naive[others] = np.interp([months_of(label) for label in others], known, last[quoted])
+        shift = weight * (naive - self.mean).fillna(0).to_numpy()
+        return CurveForecast(
+            self._means + shift, self._stds, self.mean.index, list(self.mean.columns)
+        )
+
     def __repr__(self) -> str:
         return f"<CurveForecast, with the means\n{self.mean}>"
 
@@ -137,6 +153,12 @@ def simulate(
     )
 
 
+def check_weight(weight: float) -> float:
+    if not 0 <= weight <= 1:
+        raise InputError(f"random_walk_weight must lie between 0 and 1, got {weight!r}")
+    return weight
+
+
 def curve_model(model: KalmanFilter, maturities: Any) -> tuple[YieldCurveModel, Tensor]:
     """The model, which must have a curve, and the months that labels or numbers stand for."""
     if not isinstance(model, YieldCurveModel):
@@ -199,7 +221,8 @@ def future_inputs(sample: Sample, horizon: int, covariates: Any) -> dict[str, An
     future = future[:, None] if future.ndim == 1 else future
     if future.shape != (horizon, past.shape[1]):
         raise InputError(
-            f"future covariates must have shape {(horizon, past.shape[1])}, got {tuple(future.shape)}"
+            f"future covariates must have shape {(horizon, past.shape[1])}, "
+            f"got {tuple(future.shape)}"
         )
     return {"covariates": torch.cat([past, future])}
 

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from torchdns.errors import InputError, require_choice
+from torchdns.errors import InputError, require_choice, require_positive
 from torchdns.estimation.climb import Climb, at_a_peak, at_the_cap, climb, descend, remaining_gain
 from torchdns.estimation.objective import Objective
 from torchdns.estimation.outcome import Outcome, Settings, progress_bar
@@ -57,8 +57,8 @@ def gradient_descent(
         schedule: "constant", "cosine" (to 0 at the cap) or "inverse" (halved a tenth of the way).
     """
     require_choice("schedule", schedule, ("constant", "cosine", "inverse"))
-    if learning_rate is not None and not 0 < learning_rate < math.inf:
-        raise InputError(f"learning_rate must be positive, got {learning_rate!r}")
+    if learning_rate is not None:
+        require_positive("learning_rate", learning_rate)
     starter, start, peaks = find_start(model, sample, settings, settings.starts or 1)
     starter.assign(start.point, model)
     objective, cap = Objective(model, sample, raw=True), settings.max_iterations or 2000
@@ -142,8 +142,7 @@ def _polish(
     tolerance: float,
     newton: bool,
 ) -> Outcome:
-    if not 0 < tolerance < math.inf:
-        raise InputError(f"tolerance must be positive, got {tolerance!r}")
+    require_positive("tolerance", tolerance)
     objective, start, peaks = find_start(model, sample, settings, starts)
     cap = settings.max_iterations or (200 if newton else 2000)
     descent = descend(objective, start.point, tolerance, cap, newton, earlier=start.trace[:-1])

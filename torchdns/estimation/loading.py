@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 import safetensors
@@ -79,7 +79,7 @@ def check_same_model(
     own = {name: value.shape for name, value in model.state_dict().items()}
     if own != {name: value.shape for name, value in state.items()}:
         raise InputError(
-            f"this {type(model).__name__} does not have the saved {description['class']}'s parameters"
+            f"this model's parameters are not those of the saved {description['class']}"
         )
 
 
@@ -144,6 +144,6 @@ def _sample(
         dates = pd.DatetimeIndex(data["microseconds"].numpy().view("datetime64[us]"), name="date")
     if panel:
         labels = {name: facts[name] for name in ("name", "notes", "covariate_names")}
-        return as_sample(model, YieldPanel(dates=dates, **panel, **labels))
+        return as_sample(model, YieldPanel(dates=dates, **labels, **cast(dict[str, Any], panel)))
     rows = pd.RangeIndex(len(data["observations"]), name="row")
     return Sample(data["observations"], rows if dates is None else dates, facts["columns"])

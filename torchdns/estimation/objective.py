@@ -1,7 +1,6 @@
 """The loss as a function of flat vectors, many at a time: what the optimisers work on."""
 
 import copy
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import product
@@ -14,7 +13,7 @@ from torch import Tensor, nn
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter, StateSpace, backends
 from torchdns.kalman.tensors import as_tensor
-from torchdns.layers import StandardDeviations
+from torchdns.layers import Constrained, SemidefiniteCovariance, StandardDeviations
 from torchdns.layers.transforms import RAW_ZERO, inverse_softplus, softplus
 from torchdns.models.regressions import Array, typical_move
 
@@ -40,7 +39,9 @@ class Objective:
             self.model = copy.deepcopy(model).double()
             like = self.model.like
             self.observations = as_tensor(sample.observations, "the data", like).clone()
-            self.inputs = {name: rows.to(like).clone() for name, rows in sample.inputs.items()}
+            self.inputs: dict[str, Any] = {
+                name: rows.to(like).clone() for name, rows in sample.inputs.items()
+            }
             self._raw = {
                 name: own for name, own in self.model.named_parameters() if own.requires_grad
             }
@@ -52,23 +53,27 @@ class Objective:
         states = posed.system.states + posed.system.series * (posed.system.noise_cov is not None)
         self._most_at_once = max(1, _BATCH_NUMBERS // (self.observations.numel() * (states + 1)))
 
-        deviations = {
-            id(layer.raw): [" ".join(names) for names in product(*layer.labels)]
-            * math.prod(layer.batch_shape)
-            for layer in self.model.modules()
-            if isinstance(layer, StandardDeviations) and not raw
-        }
-        self.deviation_labels = np.array(
-            [label for own in self._raw.values() for label in deviations.get(id(own), [])],
-            dtype=str,
-        )
         self._sizes = [own.numel() for own in self._raw.values()]
+        self.size = sum(self._sizes)
+        layers = {
+            id(layer.raw): layer for layer in self.model.modules() if isinstance(layer, Constrained)
+        }
+        owners = [layers.get(id(own)) for own in self._raw.values()]
+        deviations = [
+            layer for layer in owners if isinstance(layer, StandardDeviations) and not raw
+        ]
         self.is_deviation = np.repeat(
-            np.array([id(own) in deviations for own in self._raw.values()], dtype=bool), self._sizes
+            np.array([layer in deviations for layer in owners], dtype=bool), self._sizes
         )
-        self.size = len(self.is_deviation)
+        self.deviation_labels = np.array(
+            [" ".join(names) for layer in deviations for names in product(*layer.labels)], dtype=str
+        )
         rows = self.observations.reshape(-1, self.observations.shape[-1]).numpy(force=True)
         self._deviation_unit = 0.2 * typical_move(rows)
+        in_data_units = [
+            layer in deviations or isinstance(layer, SemidefiniteCovariance) for layer in owners
+        ]
+        self._units = np.repeat(np.where(in_data_units, self._deviation_unit, 1.0), self._sizes)
 
     def point(self) -> Array:
         """The point at which `self.model` stands."""
@@ -87,7 +92,7 @@ class Objective:
 
     def scales(self, point: Array) -> Array:
         """For each coordinate, the size of a change that matters."""
-        return np.maximum(np.abs(point), np.where(self.is_deviation, self._deviation_unit, 1.0))
+        return np.maximum(np.abs(point), self._units)
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """The losses and gradients of `(count, size)` points. An impossible point has loss inf."""

@@ -29,10 +29,13 @@ class Block(NamedTuple):
             else not self.owner.requires_grad
         )
 
+    @property
+    def value(self) -> Tensor:
+        return self.owner.value if isinstance(self.owner, Constrained) else self.owner
+
     @torch.no_grad()
     def values(self) -> Array:
-        value = self.owner.value if isinstance(self.owner, Constrained) else self.owner
-        return value.cpu().double()[..., self.mask].numpy(force=True)
+        return self.value.cpu().double()[..., self.mask].numpy(force=True)
 
 
 def blocks(model: KalmanFilter) -> Iterator[Block]:

@@ -154,6 +154,7 @@ class FitResult:
         maturities: Any = None,
         given: Any = None,
         covariates: Any = None,
+        random_walk_weight: float | None = None,
     ) -> CurveForecast:
         """Forecasts with their standard errors and intervals.
 
@@ -163,8 +164,15 @@ class FitResult:
             given: A scenario, as `{"3M": {12: 2.0}}`: values by series, then by horizon or date.
                 A DataFrame in that layout will do.
             covariates: For covariates in the mean: `horizon` rows, or "hold" for the last row.
+            random_walk_weight: Move the means this share of the way to the last observed values.
+                By default 0, or what a command-line run was given. A scenario is not moved.
         """
-        return forecasts.forecast(self.model, self.sample, horizon, maturities, given, covariates)
+        law = self._own_forecast(horizon, maturities, given, covariates)
+        if random_walk_weight is None:
+            random_walk_weight = self.details.get("random_walk_weight", 0) if given is None else 0
+        if random_walk_weight and given is not None:
+            raise InputError("a scenario cannot be averaged with the random walk, which ignores it")
+        return law.toward_random_walk(self.sample, random_walk_weight)
 
     def simulate(
         self, horizon: int = 12, paths: int = 10_000, *, seed: Seed = None, covariates: Any = None
@@ -208,6 +216,11 @@ class FitResult:
     def error_source(self, covariance: Covariance = "hessian") -> str:
         """Where `inference` takes its standard errors from, in words."""
         return f"{covariance.replace('hessian', 'Hessian')}, by the delta method"
+
+    def _own_forecast(
+        self, horizon: int, maturities: Any, given: Any, covariates: Any
+    ) -> CurveForecast:
+        return forecasts.forecast(self.model, self.sample, horizon, maturities, given, covariates)
 
     @torch.no_grad()
     def _states(self, kind: Kind) -> tuple[Tensor, Tensor]:

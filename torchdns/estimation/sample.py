@@ -23,7 +23,7 @@ class Sample:
     observations: Tensor
     index: pd.Index
     columns: list[str]
-    inputs: dict[str, Tensor] = field(default_factory=dict)
+    inputs: dict[str, Any] = field(default_factory=dict)
     panel: YieldPanel | None = None
 
     @property

@@ -14,7 +14,7 @@ from torchdns.models import DynamicNelsonSiegel
 from torchdns.models.factor_curve import FactorCurveModel
 from torchdns.models.regressions import Array
 
-# The raw decay may move this far, in logarithms, from the best one whose hump is among the maturities.
+# How far the log decay may move from the best one whose hump lies among the maturities.
 _REACH = 2.0
 
 

@@ -72,10 +72,7 @@ def save(result: FitResult, path: StrPath, overwrite: bool) -> Path:
     text = json.dumps(facts)
     metadata = {"result": text, "sha256": checksum(text, tensors)}
     with torch.no_grad():
-        values = {
-            block.name: getattr(block.owner, "value", block.owner).tolist()
-            for block in blocks(model)
-        }
+        values = {block.name: block.value.tolist() for block in blocks(model)}
     folder.mkdir(parents=True, exist_ok=True)
     write_atomically(folder / MODEL_FILE, safetensors.torch.save(tensors, metadata))
     readable = _finite({**facts, "parameters": values})

@@ -44,6 +44,8 @@ def facts(result: FitResult) -> dict[str, str]:
         lines["Fitted to"] = f"the first {fitted} dates" if fitted else "other data"
     if "validation_log_likelihood" in result.details:
         lines["Held out"] = f"log-likelihood {result.details['validation_log_likelihood']:.4f}"
+    if weight := result.details.get("random_walk_weight"):
+        lines["Forecasts"] = f"averaged with the random walk, whose weight is {weight:g}"
     if peaks := result.outcome.peaks:
         reached = [f"{peak['log_likelihood']:.2f} ({peak['starts']})" for peak in peaks]
         more = f" and {len(peaks) - 4} lower" if len(peaks) > 4 else ""

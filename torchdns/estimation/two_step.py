@@ -123,18 +123,11 @@ class TwoStepResult(FitResult):
         return with_tests(table, level)
 
     @torch.no_grad()
-    def forecast_distribution(
-        self,
-        horizon: int = 12,
-        *,
-        maturities: Any = None,
-        given: Any = None,
-        covariates: Any = None,
+    def _own_forecast(
+        self, horizon: int, maturities: Any, given: Any, covariates: Any
     ) -> CurveForecast:
         if self.details["forecasts"] == "filter" or given is not None or covariates is not None:
-            return super().forecast_distribution(
-                horizon, maturities=maturities, given=given, covariates=covariates
-            )
+            return super()._own_forecast(horizon, maturities, given, covariates)
         require_count("horizon", horizon)
         model = cast(DynamicNelsonSiegel, self.model)
         factors = _factors(model, model.data_for_start(self.sample.observations))

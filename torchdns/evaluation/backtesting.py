@@ -52,6 +52,7 @@ def backtest(
     align: Literal["origins", "targets"] = "origins",
     method: str | Estimator = "mle",
     warm_start: bool = True,
+    random_walk_weight: float = 0.0,
     progress: bool | None = None,
     **options: Any,
 ) -> Backtest:
@@ -60,7 +61,8 @@ def backtest(
     A forecast uses no row after its origin. Covariates in the mean are held at their last values.
 
     Args:
-        model: Its structure and frozen parameters are used. It is not changed.
+        model: Its structure and frozen parameters are used, and by "two-step" its decay. It is
+            not changed.
         panel: The yields.
         start: The first date to forecast; by default the middle of the panel.
         horizons: In dates ahead.
@@ -72,6 +74,7 @@ def backtest(
         method: A method of `fit`, or a function from a model and a panel to a `FitResult`.
         warm_start: Begin each refit at the last one's estimates, with no new search unless
             `starts` asks for one.
+        random_walk_weight: Average the model's forecasts with the random walk's, by this weight.
         progress: Whether to show a progress bar. By default, on a terminal for long work.
         **options: For `fit`.
     """
@@ -88,8 +91,9 @@ def backtest(
     first = first_target - (steps[-1] if align == "targets" else 1)
     if first < 0 or first + steps[-1] >= len(dates) or (window or 0) > first + 1:
         raise InputError(
-            f"start={start!r} leaves {max(first + 1, 0)} dates to fit and {len(dates) - first_target} "
-            f"to forecast; horizon {steps[-1]}{f' and window={window}' if window else ''} need more"
+            f"start={start!r} leaves {max(first + 1, 0)} dates to fit and "
+            f"{len(dates) - first_target} to forecast; "
+            f"horizon {steps[-1]}{f' and window={window}' if window else ''} need more"
         )
 
     working, plain = (
@@ -109,7 +113,9 @@ def backtest(
                     for name in ("log_likelihood", "converged", "message")
                 }
                 refits[dates[origin]] = {"dates": len(past), **facts}
-            laws.append(_forecast(result, plain.rows(oldest, origin + 1), steps))
+            laws.append(
+                _forecast(result, plain.rows(oldest, origin + 1), steps, random_walk_weight)
+            )
             bar.update()
 
     forecasts = _table(np.stack(laws), sample.panel, origins, steps, first_target)
@@ -159,11 +165,13 @@ def _refit(
             raise InputError(f"the fit up to {past.dates[-1]:%Y-%m-%d} failed: {error}") from None
 
 
-def _forecast(result: FitResult, known: Sample, steps: list[int]) -> Array:
+def _forecast(result: FitResult, known: Sample, steps: list[int], weight: float) -> Array:
     """`(horizons, series, 4)`: the mean, standard error and 90% interval."""
     current = copy.copy(result)
     current.sample = known
-    law = current.forecast_distribution(steps[-1], covariates="hold" if known.inputs else None)
+    law = current.forecast_distribution(
+        steps[-1], covariates="hold" if known.inputs else None, random_walk_weight=weight
+    )
     parts = [part.to_numpy() for part in (law.mean, law.std, *law.interval(0.9))]
     return np.stack(parts, -1)[np.array(steps) - 1]
 

@@ -70,7 +70,7 @@ def compare(
             result.sample.observations, first.sample.observations, equal_nan=True
         ):
             raise InputError(
-                f"{name!r} and {first_name!r} model different data, so their likelihoods do not compare"
+                f"{name!r} and {first_name!r} model different data, so they do not compare"
             )
         overall = {
             "log_likelihood": result.log_likelihood,

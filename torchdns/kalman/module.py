@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -22,24 +22,20 @@ from torchdns.kalman.sampling import sample_posterior, simulate
 from torchdns.kalman.system import StateSpace
 from torchdns.kalman.tensors import as_tensor, values_are_readable
 
-_Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
-_Model = TypeVar("_Model", bound="KalmanFilter")
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
-def in_full_precision(
-    method: Callable[Concatenate[_Model, _Arguments], _Result],
-) -> Callable[Concatenate[_Model, _Arguments], _Result]:
+def in_full_precision(method: _Method) -> _Method:
     """Switch autocast off for a method: covariances do not survive half precision."""
 
     @functools.wraps(method)
-    def wrapper(self: _Model, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+    def wrapper(self: "KalmanFilter", *args: Any, **kwargs: Any) -> Any:
         if not torch._C._is_any_autocast_enabled():
             return method(self, *args, **kwargs)
         with torch.autocast(self.like.device.type, enabled=False):
             return method(self, *args, **kwargs)
 
-    return wrapper
+    return cast(_Method, wrapper)
 
 
 class Posed(NamedTuple):
@@ -90,7 +86,7 @@ class KalmanFilter(ConstrainedModule):
         with torch.no_grad():
             for raw in self.parameters():
                 if raw.requires_grad:
-                    raw += as_tensor(rng.normal(0, 0.5, tuple(raw.shape)), "a draw", raw)
+                    raw.add_(as_tensor(rng.normal(0, 0.5, tuple(raw.shape)), "a draw", raw))
 
     def derive_inputs(
         self, observations: Tensor, inputs: dict[str, Tensor], memory: Tensor | None
@@ -189,7 +185,7 @@ class KalmanFilter(ConstrainedModule):
         state: FilterState | None = None,
         **inputs: Any,
     ) -> Paths:
-        """Monte Carlo paths of the `horizon` dates after the data, differentiable in the parameters.
+        """Monte Carlo paths of the `horizon` dates after the data. They are differentiable.
 
         With None for the data, paths begin after `state`, or else at the initial distribution.
         """
@@ -215,7 +211,7 @@ class KalmanFilter(ConstrainedModule):
     def distribution(
         self, dates: int, *, state: FilterState | None = None, **inputs: Any
     ) -> PanelDistribution:
-        """The joint law of `dates` rows: from the initial distribution, or the ones after `state`."""
+        """The joint law of `dates` rows: the first ones, or the ones after `state`."""
         return PanelDistribution(self, dates, state, inputs)
 
     def pose(

@@ -78,7 +78,7 @@ def weigh(system: StateSpace, observations: Tensor, means: Tensor, covs: Tensor)
         block = _whiten(Z[i], v[i] - matvec(Z[i], step), h[i], symmetrize(left @ covs))
         parts.append(block._replace(design=block.design @ left))
     designs, whitened, log_scales = zip(*parts, strict=True)
-    log_scale = sum(log_scales) - cells * (math.log(2 * math.pi) / 2)
+    log_scale = sum(log_scales[1:], log_scales[0]) - cells * (math.log(2 * math.pi) / 2)
     return Evidence(concatenate([*designs], -2), concatenate([*whitened], -1), log_scale)
 
 

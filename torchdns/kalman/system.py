@@ -122,7 +122,7 @@ class StateSpace:
         field = self.over_time(name)
         if name not in self.time_varying:
             return field
-        return field[(..., dates, *[slice(None)] * len(AXES[name]))]
+        return field[..., dates, :] if len(AXES[name]) == 1 else field[..., dates, :, :]
 
     def cut(self, dates: slice) -> "StateSpace":
         """The system with its time-varying fields cut to some dates."""

@@ -23,7 +23,7 @@ def as_tensor(value: Any, name: str, like: Tensor | None = None) -> Tensor:
             if hasattr(value, "to_numpy"):
                 value = value.to_numpy(dtype=np.float64, na_value=np.nan)
             elif np.ma.isMaskedArray(value):
-                value = value.astype(np.float64).filled(np.nan)
+                value = np.ma.filled(value.astype(np.float64), np.nan)
             value = torch.from_numpy(np.array(value, dtype=np.float64, order="C"))
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"{name} must hold only numbers, in equal rows: {error}") from None

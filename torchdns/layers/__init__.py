@@ -1,7 +1,12 @@
 """Constrained parameters. Each is read and assigned through `value`, and can be frozen."""
 
 from torchdns.kalman.constrained import Constrained
-from torchdns.layers.covariance import CholeskyCovariance, Covariance, DiagonalCovariance
+from torchdns.layers.covariance import (
+    CholeskyCovariance,
+    Covariance,
+    DiagonalCovariance,
+    SemidefiniteCovariance,
+)
 from torchdns.layers.elementwise import (
     Positive,
     Roots,
@@ -21,6 +26,7 @@ __all__ = [
     "DiagonalTransition",
     "Positive",
     "Roots",
+    "SemidefiniteCovariance",
     "SeparatedDecays",
     "StableMeanReversion",
     "StableTransition",

@@ -1,4 +1,4 @@
-"""Positive definite matrices."""
+"""Covariance matrices."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdns.errors import InputError
 from torchdns.kalman.constrained import Constrained
-from torchdns.kalman.linalg import symmetrize
+from torchdns.kalman.linalg import semidefinite_root, symmetrize
 from torchdns.layers.transforms import diagonal_of, inverse_softplus, require, softplus
 
 
@@ -29,6 +29,9 @@ class Covariance(Constrained):
     def transform(self, raw: Tensor) -> Tensor:
         root = self.factor(raw)
         return root @ root.mT
+
+    def entries(self) -> Tensor:
+        return torch.ones(self.shape, dtype=torch.bool).tril()
 
 
 class DiagonalCovariance(Covariance):
@@ -75,12 +78,7 @@ class CholeskyCovariance(Covariance):
 
     def inverse(self, value: Tensor) -> Tensor:
         n = self.shape[0]
-        tolerance = torch.finfo(value.dtype).eps ** 0.5 * value.abs().amax((-2, -1), keepdim=True)
-        if ((value - value.mT).abs() > tolerance).any():
-            raise InputError(
-                "a covariance must be symmetric; for a Cholesky factor L, give L @ L.T"
-            )
-        root, failure = torch.linalg.cholesky_ex(symmetrize(value))
+        root, failure = torch.linalg.cholesky_ex(_symmetric(value))
         if failure.any():
             lowest = float(torch.linalg.eigvalsh(value).min())
             raise InputError(f"it must be positive definite, but has the eigenvalue {lowest:.6g}")
@@ -89,5 +87,39 @@ class CholeskyCovariance(Covariance):
         lower = (root / scales.unsqueeze(-2))[..., rows, columns]
         return torch.cat([inverse_softplus(scales.square()), lower], -1)
 
-    def entries(self) -> Tensor:
-        return torch.ones(self.shape, dtype=torch.bool).tril()
+
+class SemidefiniteCovariance(Covariance):
+    """`L L'` for any lower triangular `L`, so that singular matrices are ordinary points.
+
+    Its raw parameters are in the unit of the data. It suits noise, which is often singular.
+    """
+
+    _positions: Tensor
+
+    def __init__(self, names: Sequence[str], *, batch_shape: Sequence[int] = ()) -> None:
+        n = len(names)
+        super().__init__(names, n * (n + 1) // 2, batch_shape)
+        positions = torch.zeros(n, n, dtype=torch.long)
+        positions[tuple(torch.tril_indices(n, n))] = torch.arange(self.raw.shape[-1])
+        self.register_buffer("_positions", positions, persistent=False)
+
+    def factor(self, raw: Tensor) -> Tensor:
+        return raw[..., self._positions].tril()
+
+    def inverse(self, value: Tensor) -> Tensor:
+        eigenvalues = torch.linalg.eigvalsh(_symmetric(value))
+        rounding = 100 * torch.finfo(value.dtype).eps * eigenvalues[..., -1:].abs()
+        require(
+            eigenvalues >= -rounding,
+            eigenvalues,
+            "it must be positive definite or singular, with no negative eigenvalue",
+        )
+        rows, columns = torch.tril_indices(*self.shape)
+        return semidefinite_root(symmetrize(value))[..., rows, columns]
+
+
+def _symmetric(value: Tensor) -> Tensor:
+    tolerance = torch.finfo(value.dtype).eps ** 0.5 * value.abs().amax((-2, -1), keepdim=True)
+    if ((value - value.mT).abs() > tolerance).any():
+        raise InputError("a covariance must be symmetric; for a Cholesky factor L, give L @ L.T")
+    return symmetrize(value)

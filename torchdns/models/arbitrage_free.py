@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchdns.curves import afns_adjustment
-from torchdns.errors import require_choice
+from torchdns.errors import require_choice, require_positive
 from torchdns.kalman.backends import Backend
 from torchdns.kalman.linalg import concatenate, identity_like, kronecker, solve, symmetrize
 from torchdns.layers import DiagonalMeanReversion, StableMeanReversion
-from torchdns.models.base import Curve, Dynamics, checked_step
+from torchdns.models.base import Curve, Dynamics
 from torchdns.models.factor_curve import FactorCurveModel
 from torchdns.models.nelson_siegel import Structure, covariance_layer
 from torchdns.models.noise import NoiseKind
@@ -61,7 +61,7 @@ class ArbitrageFreeNelsonSiegel(FactorCurveModel):
             batch_shape=batch_shape,
         )
         require_choice("transition", transition, ("full", "diagonal"))
-        self.dt = checked_step(dt)
+        self.dt = require_positive("dt", dt)
         self.hyperparameters.update(dt=self.dt, transition=transition, shocks=shocks)
         cov = covariance_layer(shocks, self.factor_names, self.batch_shape)
         kind = StableMeanReversion if transition == "full" else DiagonalMeanReversion

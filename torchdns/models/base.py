@@ -31,7 +31,7 @@ class Dynamics(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """`yields = intercept + loadings @ factors`: `(..., maturities, factors)`, `(..., maturities)`."""
+    """`yields = intercept + loadings @ factors`, with loadings `(..., maturities, factors)`."""
 
     loadings: Tensor
     intercept: Tensor | None = None
@@ -306,12 +306,6 @@ def end_to_end(batch: Array) -> Array:
     members = batch.reshape(-1, *batch.shape[-2:])
     padded = np.pad(members, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
     return padded.reshape(-1, batch.shape[-1])
-
-
-def checked_step(dt: float) -> float:
-    if isinstance(dt, bool) or not isinstance(dt, int | float) or not 0 < dt < np.inf:
-        raise InputError(f"dt is the years between dates and must be positive, got {dt!r}")
-    return float(dt)
 
 
 def _widened(name: str, rows: Tensor, width: int) -> Tensor:

@@ -1,6 +1,6 @@
 """What the Nelson-Siegel family shares: a decay, covariates in the mean, and the two-step start."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -121,7 +121,7 @@ class FactorCurveModel(YieldCurveModel):
     def randomize(
         self, observations: Any, rng: np.random.Generator, covariates: Any = None, **inputs: Any
     ) -> None:
-        """The two-step estimate at a random decay, fitting a few random maturities almost exactly."""
+        """The two-step estimate at a random decay, with a few random maturities almost exact."""
         decays = self.decays_near(float(np.exp(rng.uniform(*self._log_hump_range()))))
         self.assign_unless_frozen(decay=decays[rng.integers(len(decays))])
         weights = np.ones(len(self.maturities))
@@ -207,7 +207,7 @@ def names_of(argument: str, value: int | Sequence[str]) -> tuple[str, ...]:
     """Names as given, or "x1", "x2", ... for a count."""
     if isinstance(value, str):
         return (value,)
-    if not hasattr(value, "__iter__"):
-        require_count(argument, value, minimum=0)
-        return tuple(f"x{index + 1}" for index in range(value))  # type: ignore[arg-type]
-    return tuple(str(name) for name in value)  # type: ignore[union-attr]
+    if isinstance(value, Iterable):
+        return tuple(str(name) for name in value)
+    require_count(argument, value, minimum=0)
+    return tuple(f"x{index + 1}" for index in range(value))

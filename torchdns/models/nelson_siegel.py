@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdns.errors import InputError, require_choice
+from torchdns.errors import InputError, require_choice, require_positive
 from torchdns.kalman.backends import Backend
 from torchdns.kalman.linalg import block_diagonal, identity_like
 from torchdns.layers import (
@@ -54,6 +54,10 @@ class DynamicNelsonSiegel(FactorCurveModel):
         batch_shape: Leading axes of every parameter.
     """
 
+    decay: Any
+    mean: Any
+    transition: Any
+    shock_cov: Any
     #: Factors beyond those of the curve, for a subclass to set before this `__init__` runs.
     other_factors: tuple[str, ...] = ()
 
@@ -84,14 +88,11 @@ class DynamicNelsonSiegel(FactorCurveModel):
         )
         require_choice("transition", transition, ("full", "diagonal"))
         require_choice("level", level, ("stationary", "random-walk"))
-        if not 0 < diffuse_std < np.inf:
-            raise InputError(f"diffuse_std must be positive, got {diffuse_std!r}")
         if lowest_root != -1 and transition == "full":
             raise InputError("lowest_root bounds the roots of transition='diagonal', not 'full'")
-        if not 0 <= shrinkage < np.inf:
-            raise InputError(f"shrinkage must be 0 or positive, got {shrinkage!r}")
-        self.shrinkage = float(shrinkage)
-        self.diffuse_std, self.lowest_root = float(diffuse_std), float(lowest_root)
+        self.shrinkage = require_positive("shrinkage", shrinkage, or_zero=True)
+        self.diffuse_std = require_positive("diffuse_std", diffuse_std)
+        self.lowest_root = float(lowest_root)
         self.walks = int(level == "random-walk")
         self.hyperparameters.update(
             transition=transition,

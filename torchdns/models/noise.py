@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdns.errors import InputError, require_choice
+from torchdns.errors import InputError, require_choice, require_positive
 from torchdns.kalman.constrained import Constrained
 from torchdns.kalman.system import StateSpace
-from torchdns.layers import CholeskyCovariance, Roots, StandardDeviations
+from torchdns.layers import Roots, SemidefiniteCovariance, StandardDeviations
 from torchdns.models.regressions import Array, column_means
 
 NoiseKind = Literal["diagonal", "full", "ar1"]
@@ -41,7 +41,7 @@ class FullNoise(IndependentNoise):
     """A covariance across maturities, `noise_cov`."""
 
     def layers(self, labels: Sequence[str], batch_shape: Sequence[int]) -> dict[str, Constrained]:
-        layer = CholeskyCovariance(labels, batch_shape=batch_shape)
+        layer = SemidefiniteCovariance(labels, batch_shape=batch_shape)
         layer.value = 0.01 * layer.value
         return {"noise_cov": layer}
 
@@ -90,10 +90,9 @@ class AutoregressiveNoise(IndependentNoise):
 
 def make_noise(kind: NoiseKind, white_noise_std: float) -> IndependentNoise:
     require_choice("noise", kind, ("diagonal", "full", "ar1"))
-    if not 0 <= white_noise_std < np.inf:
-        raise InputError(f"white_noise_std must be 0 or positive, got {white_noise_std!r}")
+    white_noise_std = require_positive("white_noise_std", white_noise_std, or_zero=True)
     if kind == "ar1":
-        return AutoregressiveNoise(float(white_noise_std))
+        return AutoregressiveNoise(white_noise_std)
     if white_noise_std:
         raise InputError(
             f"white_noise_std is added to noise='ar1'; noise={kind!r} is already white"

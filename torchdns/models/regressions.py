@@ -1,13 +1,13 @@
 """The least-squares steps behind the two-step estimator and every model's start. NaN is a gap."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchdns.errors import InputError
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 
 
 class Regression(NamedTuple):

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torchdns.curves import vasicek_curve
 from torchdns.curves.nelson_siegel import average_decay
+from torchdns.errors import require_positive
 from torchdns.kalman.backends import Backend
 from torchdns.layers import Positive, Unconstrained
-from torchdns.models.base import Curve, Dynamics, YieldCurveModel, checked_step
+from torchdns.models.base import Curve, Dynamics, YieldCurveModel
 from torchdns.models.noise import NoiseKind
 from torchdns.models.regressions import (
     Array,
@@ -58,7 +59,7 @@ class Vasicek(YieldCurveModel):
             white_noise_std=white_noise_std,
             batch_shape=batch_shape,
         )
-        self.dt = self.hyperparameters["dt"] = checked_step(dt)
+        self.dt = self.hyperparameters["dt"] = require_positive("dt", dt)
         self.constrained.update(
             {
                 "mean_reversion": Positive(0.2, batch_shape=batch_shape),

@@ -68,7 +68,7 @@ def plot_scree(panel: YieldPanel) -> Figure:
 def plot_autocorrelations(panel: YieldPanel, maturities: Any = None) -> Figure:
     """Autocorrelations of some maturities, and of the empirical factors."""
     described = describe(panel)
-    groups = {
+    groups: dict[str, list[Any]] = {
         "Yields": chosen_labels(panel, maturities),
         "Empirical factors": list(described.empirical_factors),
     }

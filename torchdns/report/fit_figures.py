@@ -83,7 +83,7 @@ def plot_fit(result: FitResult, maturities: Any = None, kind: Kind = "smoothed")
     panel, fitted = result.panel, result.fitted(kind)
     observed, labels = panel.to_frame(), chosen_labels(result.panel, maturities)
     quoted = observed.dropna(how="all").index
-    days = quoted[[0, len(quoted) // 2, -1]].unique() if maturities is None else []
+    days: Any = quoted[[0, len(quoted) // 2, -1]].unique() if maturities is None else []
     figure, panels = grid(
         panel.name, len(labels[: 3 if len(days) else None]) + len(days), 3 if len(days) else 2, 2.4
     )

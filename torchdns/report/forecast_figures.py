@@ -13,7 +13,7 @@ _LEVELS = (0.9, 0.5)
 def plot_fan(
     result: FitResult, forecast: CurveForecast | None = None, maturities: Any = None
 ) -> Figure:
-    """Recent yields, and a forecast with its 50% and 90% intervals; by default the next 12 dates."""
+    """Recent yields, and a forecast with its 50% and 90% intervals; by default of 12 dates."""
     forecast = forecast or result.forecast_distribution(12)
     labels = chosen_labels(result.panel, maturities)
     past = result.panel.to_frame().iloc[-4 * max(len(forecast.mean), 6) :]

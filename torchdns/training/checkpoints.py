@@ -10,7 +10,6 @@ import torch
 from lightning.pytorch.plugins.io import CheckpointIO
 
 from torchdns.errors import ReadError
-from torchdns.estimation.loading import check_version
 from torchdns.files import write_atomically
 
 
@@ -38,7 +37,6 @@ class AtomicCheckpointIO(CheckpointIO):
             checkpoint: dict[str, Any] = torch.load(path, map_location or "cpu", weights_only=True)
         except (zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, ValueError, EOFError):
             raise ReadError(f"{path} is damaged, or is not a checkpoint of plain values") from None
-        check_version(path, checkpoint.get("torchdns") if isinstance(checkpoint, dict) else None)
         return checkpoint
 
     def remove_checkpoint(self, path: Any) -> None:

@@ -1,7 +1,7 @@
 """Panels as Lightning data: whole or in windows, one or many, on one process or several."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ class Batch(NamedTuple):
     """One process's part of a batch. Shorter members end in empty rows."""
 
     observations: Tensor  # (members, dates, series)
-    inputs: dict[str, Tensor]
+    inputs: dict[str, Any]
     scored: Tensor | None  # (members, dates): the dates that count, if not all do
     cells: float  # the whole batch's scored cells, divided by the number of processes
 
@@ -117,7 +117,7 @@ class PanelDataModule(LightningDataModule):
             panel=None,
         )
 
-    def train_dataloader(self) -> Iterable[Batch]:
+    def train_dataloader(self) -> "_Batches":
         pieces = []
         for sample in self.samples:
             dates = self.training_dates(sample)
@@ -126,7 +126,7 @@ class PanelDataModule(LightningDataModule):
             pieces += [_Piece(sample, start, start, start + length) for start in starts]
         return _Batches(self, pieces, shuffle=True)
 
-    def val_dataloader(self) -> Iterable[Batch]:
+    def val_dataloader(self) -> "_Batches":
         pieces = [_Piece(s, 0, self.training_dates(s), len(s.index)) for s in self.samples]
         return _Batches(self, pieces, shuffle=False)
 

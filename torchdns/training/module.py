@@ -15,7 +15,7 @@ from torchdns.errors import InputError, require_count
 from torchdns.estimation import FitResult
 from torchdns.estimation.fitting import check_fittable, conclude
 from torchdns.estimation.likelihood import find_start, judged
-from torchdns.estimation.loading import build_model, check_same_model, restore_frozen
+from torchdns.estimation.loading import build_model, check_same_model, check_version, restore_frozen
 from torchdns.estimation.outcome import Outcome, Settings
 from torchdns.estimation.parameters import free_count, networks_held
 from torchdns.estimation.storage import FORMAT_VERSION, describe_model
@@ -45,9 +45,9 @@ class LikelihoodModule(LightningModule):
         optimizer: Makes an optimiser from parameters, like `partial(Adam, lr=0.01)`. By default
             L-BFGS.
         lr_scheduler: Makes a scheduler from the optimiser. It steps once an epoch.
-        starts: As for `td.fit`: training begins at the global search's best point, unless this is 1.
+        starts: Training begins at the best point of `td.fit`'s global search, unless this is 1.
         seed: For that search.
-        warm_start: Begin at the model's parameters. Without a `PanelDataModule`, training always does.
+        warm_start: Begin at the model's parameters, as it always does without a `PanelDataModule`.
         patience: Stop after this many epochs without progress. By default 3 for L-BFGS, else never.
     """
 
@@ -80,6 +80,7 @@ class LikelihoodModule(LightningModule):
         self.stop_reason = "training has not finished"
         self._batch: Batch | None = None
         self._validation = [0.0, 0.0]
+        self._started = False
 
     def forward(self, observations: Any, **options: Any) -> FilterOutput:
         return self.model.forward(observations, **options)
@@ -92,6 +93,21 @@ class LikelihoodModule(LightningModule):
         else:
             total = (self(observations, **inputs).log_likelihoods * scored).sum()
         return -total / cells
+
+    @serial_torch()
+    def start(self, data: PanelDataModule) -> None:
+        """Move the model to its start, found on the training span. A first `fit` calls this."""
+        data.bind(self.model)
+        sample = data.training_sample()
+        check_fittable(self.model, sample)
+        starts = self.settings.starts or (1 if self.settings.warm_start else None)
+        with networks_held(self.model):
+            if free_count(self.model):
+                objective, best, self.history["peaks"] = find_start(
+                    self.model, sample, self.settings, starts
+                )
+                objective.assign(best.point, self.model)
+        self._started = True
 
     @serial_torch()
     def result(self, panel: int = 0, finished: bool = True) -> FitResult:
@@ -123,38 +139,28 @@ class LikelihoodModule(LightningModule):
     def configure_callbacks(self) -> Callback:
         return self.best
 
-    @serial_torch()
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)
         if isinstance(data, PanelDataModule):
             self.data = data
             data.bind(self.model)
-        if stage != "fit":
-            return
-        self.best.reset()
-        if self.data is not None and self.trainer.ckpt_path is None and not self.history["trace"]:
-            sample = self.data.training_sample()
-            check_fittable(self.model, sample)
-            starts = self.settings.starts or (1 if self.settings.warm_start else None)
-            with networks_held(self.model):
-                if free_count(self.model):
-                    objective, start, self.history["peaks"] = find_start(
-                        self.model, sample, self.settings, starts
-                    )
-                    objective.assign(start.point, self.model)
+            if stage == "fit" and self.trainer.ckpt_path is None and not self._started:
+                self.start(data)
+        if stage == "fit":
+            self.best.reset()
 
     def configure_optimizers(self) -> Any:
         parameters = [raw for raw in self.parameters() if raw.requires_grad]
         if not parameters:
             raise InputError("every parameter is frozen, so there is nothing to train")
-        optimizer = self.make_optimizer(parameters)
-        if self.make_scheduler is None:
-            return optimizer
-        scheduler = self.make_scheduler(optimizer)
-        config: dict[str, Any] = {"scheduler": scheduler}
-        if isinstance(scheduler, ReduceLROnPlateau):
-            config["monitor"] = "val_loss" if self.data and self.data.validation else "train_loss"
-        return {"optimizer": optimizer, "lr_scheduler": config}
+        try:
+            optimizer = self.make_optimizer(parameters)
+            if self.make_scheduler is None:
+                return {"optimizer": optimizer}
+            scheduler = {"scheduler": self.make_scheduler(optimizer), "monitor": "train_loss"}
+        except (ValueError, TypeError) as error:
+            raise InputError(f"cannot make the optimizer or its scheduler: {error}") from error
+        return {"optimizer": optimizer, "lr_scheduler": scheduler}
 
     def on_train_start(self) -> None:
         (optimizer,) = self.trainer.optimizers
@@ -193,6 +199,16 @@ class LikelihoodModule(LightningModule):
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
             self._score(total / cells, cells, "the validation loss")
 
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        if not isinstance(scheduler, ReduceLROnPlateau):
+            scheduler.step()
+
+    def on_train_epoch_end(self) -> None:
+        # Lightning would step this kind after the checkpoint, and a resumed run would miss a step.
+        if isinstance(scheduler := self.lr_schedulers(), ReduceLROnPlateau):
+            metrics = self.trainer.callback_metrics
+            scheduler.step(metrics.get("val_loss", metrics.get("train_loss", math.inf)))
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         description = describe_model(self.model)
         checkpoint["hyper_parameters"] = {
@@ -206,6 +222,7 @@ class LikelihoodModule(LightningModule):
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        check_version("the checkpoint", checkpoint.get("torchdns"))
         saved = checkpoint["torchdns"]
         state = {
             name.removeprefix("model."): value
@@ -214,7 +231,7 @@ class LikelihoodModule(LightningModule):
         }
         check_same_model(self.model, saved["model"], state)
         restore_frozen(self.model, saved["model"])
-        self.history = saved["history"]
+        self.history, self._started = saved["history"], True
 
     def on_train_end(self) -> None:
         if not self.trainer.should_stop:
@@ -280,7 +297,8 @@ class LikelihoodModule(LightningModule):
 
     def _record(self, name: str, value: float, prog_bar: bool = False) -> None:
         # Every process already holds the same value.
-        self.log(name, value, prog_bar=prog_bar, batch_size=1, sync_dist=not self.training)
+        exact = torch.tensor(value, dtype=torch.float64, device=self.device)
+        self.log(name, exact, prog_bar=prog_bar, batch_size=1, sync_dist=not self.training)
 
     def _mean_over_processes(self, value: float) -> float:
         own = torch.tensor(value, dtype=torch.float64, device=self.device)

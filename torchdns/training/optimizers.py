@@ -44,7 +44,7 @@ def prepare(optimizer: Optimizer, processes: int, batches: float) -> None:
 
 
 def lbfgs_step(optimizer: Any, closure: Callable[[], Any], model: nn.Module) -> float:
-    """One step that never ends at a worse point. Returns the loss there, with gradients to match."""
+    """One step that never ends at a worse point. Returns the loss there, and sets its gradient."""
     before, losses = snapshot(model), list[float]()
 
     def guarded() -> Tensor:

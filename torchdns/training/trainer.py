@@ -24,7 +24,7 @@ TRAINER_DEFAULTS: dict[str, Any] = {
 
 
 def make_trainer(folder: StrPath, **options: Any) -> Trainer:
-    """A `Trainer` that keeps `tensorboard/`, `checkpoints/last.ckpt` and the best result in `folder`.
+    """A `Trainer` that keeps a TensorBoard log, a checkpoint and the best result in `folder`.
 
     The options are the Trainer's own. Callbacks and plugins are added to those of the run folder.
     """

@@ -5,6 +5,7 @@ Here they are corrected by the gradient of the start's term, and shortened until
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +60,7 @@ class _Expectation:
             return -np.inf
 
     def start_slopes(self, A: Array, Q: Array) -> tuple[Array, Array]:
-        """The gradient of the start's term in `A` and in `Q`, through the adjoint Lyapunov equation."""
+        """The gradient of the start's term in `A` and `Q`, by the adjoint Lyapunov equation."""
         in_A, in_Q = np.zeros_like(A), np.zeros_like(Q)
         if self.with_start:
             block = A[self.stable]
@@ -93,14 +94,12 @@ def update_dynamics(
             curvature = np.kron(inv(Q), expectation.before)[np.ix_(entries, entries)]
             step = np.zeros(A.size)
             step[entries] = np.linalg.lstsq(curvature, slope.ravel()[entries])[0]
-            A = _gaining(lambda A, Q=Q: expectation.value(A, Q), A, step.reshape(A.shape))  # type: ignore[misc]
+            A = _gaining(partial(expectation.value, Q=Q), A, step.reshape(A.shape))
         if "shock_cov" in free:
             target = (
                 expectation.squares(A) + 2 * Q @ expectation.start_slopes(A, Q)[1] @ Q
             ) / expectation.steps
-            Q = _gaining(
-                lambda Q, A=A: expectation.value(A, Q), Q, (target + target.T) / 2 * pattern - Q
-            )  # type: ignore[misc]
+            Q = _gaining(partial(expectation.value, A), Q, (target + target.T) / 2 * pattern - Q)
 
     updated = {
         "mean": coefficients[:, 0],
@@ -153,5 +152,5 @@ def _gaining(value: Callable[[Array], float], current: Array, step: Array) -> Ar
 
 
 def _normal(count: int, cov: Array, squares: Array) -> float:
-    """The log density of `count` centred normal vectors with this sum of squares, less a constant."""
+    """The log density of `count` normal vectors with this sum of squares, less a constant."""
     return float(-count * np.log(np.diag(cholesky(cov))).sum() - np.trace(solve(cov, squares)) / 2)

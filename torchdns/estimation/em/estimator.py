@@ -1,12 +1,11 @@
 """The EM iteration (Shumway and Stoffer 1982), its acceleration, and the plug-in shortcut."""
 
 import copy
-import math
 
 import numpy as np
 import torch
 
-from torchdns.errors import InputError
+from torchdns.errors import require_positive
 from torchdns.estimation.climb import at_the_cap, climb, descend
 from torchdns.estimation.em.dynamics import Moments, update_dynamics
 from torchdns.estimation.em.measurement import update_measurement
@@ -16,8 +15,10 @@ from torchdns.estimation.outcome import Outcome, Settings, progress_bar, refuse
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
 from torchdns.models import DynamicNelsonSiegel, DynamicSvensson, YieldsMacro
+from torchdns.models.regressions import Array
 
 _MEASUREMENT = ("decay", "noise_std", "noise_cov")
+_REACHES = np.array([0, *2.0 ** np.arange(-1, 10)])
 
 
 def expectation_maximization(
@@ -32,8 +33,9 @@ def expectation_maximization(
     """Exact EM, which never lowers the likelihood.
 
     Args:
-        accelerate: Update the decay and the noise on the true likelihood (ECME). Plain EM crawls
-            where a noise variance tends to 0.
+        accelerate: Update the decay and the noise on the true likelihood (ECME), and extrapolate
+            along the last two iterations where that gains. Plain EM crawls where a variance
+            tends to 0.
         plug_in: Run the published shortcut instead, which takes the filtered means as data and
             the decay from a grid. It is for comparison: it can lower the likelihood.
         tolerance: Stop when an iteration changes the log-likelihood by less.
@@ -46,8 +48,7 @@ def expectation_maximization(
     accelerate = accelerate and not plug_in
     if model.noise == "full" and not accelerate:
         refuse("em", "updates full noise only when accelerated", "accelerate=True, or 'mle'")
-    if not 0 < tolerance < math.inf:
-        raise InputError(f"tolerance must be positive, got {tolerance!r}")
+    require_positive("tolerance", tolerance)
     starter, start, peaks = find_start(model, sample, settings, settings.starts or 1)
     starter.assign(start.point)
 
@@ -65,7 +66,7 @@ def expectation_maximization(
 
     cap = settings.max_iterations or (100 if plug_in else 1000)
     trace: list[float] = []
-    reason = at_the_cap(cap)
+    reason, visited = at_the_cap(cap), [starter.point()]
     with progress_bar("EM", settings.progress) as bar:
         for iteration in range(cap + 1):
             log_likelihood, moments = _expect(measurement, plug_in)
@@ -83,9 +84,23 @@ def expectation_maximization(
                     measurement, [descend(measurement, measurement.point(), tolerance / 10, 3)]
                 )
                 measurement.assign(step.point)
+            if accelerate:
+                visited = [*visited[-1:], _extrapolate(starter, working, visited[0])]
             bar.update()
     model.load_state_dict(working.state_dict())
     return judged(model, sample, reason, trace, peaks)
+
+
+def _extrapolate(whole: Objective, model: KalmanFilter, earlier: Array) -> Array:
+    """Move `model` to the best of some points on the line from `earlier` through it, or keep it."""
+    whole.model.load_state_dict(model.state_dict())
+    point = whole.point()
+    trials = point + _REACHES[:, None] * (point - earlier)
+    # Far steps can land where a transform has gone flat, from which EM does not return.
+    trials = trials[(np.abs(trials - point) <= whole.scales(point) / 2).all(1)]
+    best: Array = trials[whole.losses(trials).argmin()]
+    whole.assign(best, model)
+    return best
 
 
 @torch.no_grad()

@@ -44,15 +44,10 @@ class GibbsResult(FitResult):
         table.loc[frozen, table.columns.difference(["estimate", "note"])] = np.nan
         return table
 
-    def forecast_distribution(
-        self,
-        horizon: int = 12,
-        *,
-        maturities: Any = None,
-        given: Any = None,
-        covariates: Any = None,
+    def _own_forecast(
+        self, horizon: int, maturities: Any, given: Any, covariates: Any
     ) -> CurveForecast:
-        """A mixture over draws. A scenario conditions each draw's forecast, and not their weights."""
+        """A mixture over draws. A scenario conditions each draw, and not their weights."""
         return forecasts.forecast(
             self._at_draws(), self.sample, horizon, maturities, given, covariates
         )
@@ -80,7 +75,7 @@ class GibbsResult(FitResult):
             posterior=self.draws,
             coords={
                 "maturity": list(model.maturity_labels),
-                **dict.fromkeys(square, list(model.factor_names)),
+                **{axis: list(model.factor_names) for axis in square},
             },
             dims={
                 "mean": ["factor"],
@@ -103,14 +98,16 @@ class GibbsResult(FitResult):
         count = min(total, _FORECAST_DRAWS, max(50, _FORECAST_ROWS // len(self.sample.index)))
         model = DynamicNelsonSiegel(**{**self.model.hyperparameters, "batch_shape": [count]})
         rows = np.linspace(0, total - 1, count).astype(int)
-        model.assign_unless_frozen(**{name: values[rows] for name, values in pooled.items()})
+        model.assign_unless_frozen(
+            **{name: values[rows] for name, values in sorted(pooled.items())}
+        )
         return model
 
 
 def by_parameter(
     model: KalmanFilter, draws: dict[str, Array]
 ) -> tuple[list[str], Array, NDArray[np.bool_]]:
-    """The labels of the parameter table, their draws `(chains, draws, labels)`, and which are frozen."""
+    """The parameters' labels, their draws `(chains, draws, labels)`, and which are frozen."""
     parts = list(blocks(model))
     columns = [draws[block.name][:, :, block.mask.numpy()] for block in parts]
     frozen = np.array([block.frozen for block in parts for _ in block.labels])

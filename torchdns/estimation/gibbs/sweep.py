@@ -42,7 +42,7 @@ class Chains:
         self._initial_cov = self._start(values["transition"], values["shock_cov"])
 
     def sweep(self, yields: Array) -> Array:
-        """Advance every chain, given `(chains or 1, dates, maturities)`. Returns log-likelihoods."""
+        """Advance on `(chains or 1, dates, maturities)` yields. Returns the log-likelihoods."""
         loadings, log_likelihoods = self._draw_decay_and_factors(yields)
         if "noise_std" in self.free:
             self._draw_noise(yields - self.factors @ loadings.mT)
@@ -137,7 +137,7 @@ class Chains:
         precision = np.einsum("cij,ckl->cikjl", weights, squares).reshape(-1, 9, 9) + np.diag(prior)
         shift = (weights @ (after.mT @ before - fixed @ squares)).reshape(-1, 9)
         shift += prior * self.priors.transition_loc.ravel()
-        proposal = fixed.reshape(-1, 9)
+        proposal: Array = fixed.reshape(-1, 9)
         proposal[:, entries] = self._normal(precision[:, entries][:, :, entries], shift[:, entries])
         proposal = proposal.reshape(-1, 3, 3)
         block = proposal[self._stable]

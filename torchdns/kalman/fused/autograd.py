@@ -24,7 +24,7 @@ def run_fused(
 ) -> tuple[Tensor, ...]:
     """Per-date log densities, filtered means and covariances; or only the densities' total."""
     fields = [getattr(system, name) for name in _FIELDS]
-    outputs: tuple[Tensor, ...] = _Fused.apply(  # type: ignore[no-untyped-call]
+    outputs: tuple[Tensor, ...] = _Fused.apply(
         system.time_varying, batch, total_only, observations, *fields
     )
     return outputs
@@ -75,12 +75,13 @@ class _Fused(torch.autograd.Function):
             name for name, wanted in zip(Problem._fields, needed, strict=True) if not wanted
         }
         gradient = ctx.run.backward(*arrays, unwanted & {"observations", "observation_intercept"})
-        return (None, None, None) + tuple(
+        slopes = [
             _unflatten(array, tensor, ctx.batch, axes + has_time) if wanted else None
             for array, tensor, axes, has_time, wanted in zip(
                 gradient, tensors, _OWN_AXES, ctx.timed, needed, strict=True
             )
-        )
+        ]
+        return None, None, None, *slopes
 
 
 def _traceable_backward(
@@ -92,7 +93,7 @@ def _traceable_backward(
     """The same gradient from the scan back end, which autograd can differentiate again."""
     outputs: tuple[Tensor, ...]
     with torch.enable_grad():
-        # Views keep one field's gradient apart from another's where one was computed from the other.
+        # Views keep two fields' gradients apart where one was computed from the other.
         views = [tensor.view_as(tensor) for tensor in tensors]
         fields: dict[str, Any] = dict(zip(_FIELDS, views[1:], strict=True))
         problem = StateSpace(**fields, time_varying=varying), views[0]

@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import cgutils, types
+from numba.core.types.misc import CPointer
 from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
 
@@ -57,7 +58,7 @@ def _on_stack(count: int) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return cgutils.alloca_once(builder, context.get_data_type(types.float64), size=count)
 
-        return types.CPointer(types.float64)(), generate
+        return CPointer(types.float64)(), generate
 
     return allocate
 

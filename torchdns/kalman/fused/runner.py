@@ -139,5 +139,5 @@ class FilterRun:
 
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool per process. Numba's own pool would abort a DataLoader worker forked after its use."""
+    """One pool per process. Numba's own would abort a DataLoader worker forked after its use."""
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchdns")
