@@ -1,0 +1,224 @@
+"""The rows of the benchmark. Each gives its rivals, and the tolerance to which they must agree."""
+
+import copy
+import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchdns as td
+from benchmarks import peers
+from benchmarks.peers import StatsmodelsDNS, Work
+from torchdns.estimation import GibbsPriors
+from torchdns.estimation.gibbs.sweep import Chains
+
+Case = tuple[dict[str, Work], float | None]
+PEERS = {
+    "statsmodels": peers.statsmodels_gradient,
+    "dynamax": peers.dynamax_gradient,
+    "pyro": peers.pyro_gradient,
+}
+# dynamax adds a jitter of 1e-9 to what it inverts, which moves its gradient in the fifth digit.
+SAME = 1e-4
+
+
+class Missing(Exception):
+    """A file that a row needs is not there."""
+
+
+def real(folder: Path, name: str) -> td.YieldPanel:
+    if not (folder / name).exists():
+        raise Missing(f"no {name}")
+    return td.read_yields(folder / name)
+
+
+def started(panel: td.YieldPanel, **options: str) -> td.DynamicNelsonSiegel:
+    model = td.DynamicNelsonSiegel(panel.maturities, **options)
+    model.initialize(panel.yields)
+    return model
+
+
+def gradient(model: td.DynamicNelsonSiegel, yields: torch.Tensor) -> Work:
+    def work() -> tuple[torch.Tensor, torch.Tensor]:
+        model.zero_grad()
+        value = model.log_prob(yields).sum()
+        value.backward()
+        return value.detach(), model.constrained["decay"].raw.grad
+
+    return work
+
+
+def against_peers(panel: td.YieldPanel, yields: torch.Tensor, *names: str) -> dict[str, Work]:
+    model = started(panel)
+    present = [name for name in names if importlib.util.find_spec(name)]
+    if absent := set(names) - set(present):
+        print(f"left out, as they are not installed: {', '.join(absent)}", file=sys.stderr)
+    return {
+        "torchdns": gradient(model, yields),
+        **{name: PEERS[name](model, yields) for name in present},
+    }
+
+
+def monthly(folder: Path) -> Case:
+    panel = td.demo_panel()
+    rivals = against_peers(panel, panel.yields, *PEERS)
+    return {
+        **rivals,
+        "torchdns, scan": gradient(started(panel, backend="scan"), panel.yields),
+    }, SAME
+
+
+def long(folder: Path) -> Case:
+    panel = td.demo_panel(9000)
+    return against_peers(panel, panel.yields, *PEERS), SAME
+
+
+def daily(folder: Path) -> Case:
+    panel = real(folder, "us_daily_1990_2024.csv")
+    return against_peers(panel, panel.yields, "statsmodels"), SAME
+
+
+def batch(folder: Path) -> Case:
+    yields = torch.stack([td.demo_panel(seed=seed).yields for seed in range(256)])
+    return against_peers(td.demo_panel(), yields, "dynamax", "pyro"), SAME
+
+
+def variants(folder: Path) -> Case:
+    panel = real(folder, "us_monthly_1993_2020.csv")
+    gapped = panel.yields.clone()
+    gapped[::7, 2] = torch.nan
+    return {
+        "default": gradient(started(panel), panel.yields),
+        "AR(1) noise": gradient(started(panel, noise="ar1"), panel.yields),
+        "scan, with gaps": gradient(started(panel, backend="scan"), gapped),
+    }, None
+
+
+def scaling(folder: Path) -> Case:
+    rivals = {}
+    for dates, series in ((9000, 10), (90_000, 10), (9000, 100)):
+        model = td.DynamicNelsonSiegel(np.geomspace(3, 360, series))
+        yields = model.simulate(None, 900, 1, seed=0).yields[0].detach().repeat(dates // 900, 1)
+        # Scattered gaps keep the covariance recursion from settling: the costly case.
+        yields[torch.rand(yields.shape, generator=torch.Generator().manual_seed(0)) < 0.05] = (
+            torch.nan
+        )
+        rivals[f"{dates:,} × {series}"] = gradient(model, yields)
+    return rivals, None
+
+
+def whole_fit(folder: Path) -> Case:
+    panel = real(folder, "us_monthly_1993_2020.csv")
+
+    def fit(starts: int | None) -> Work:
+        return lambda: (
+            td.fit(
+                td.DynamicNelsonSiegel(panel.maturities), panel, starts=starts, progress=False
+            ).log_likelihood,
+        )
+
+    return {
+        "one start": fit(1),
+        "global search": fit(None),
+        "statsmodels, BFGS": peers.statsmodels_fit(started(panel), panel.yields),
+    }, 1e-7
+
+
+def backtest(folder: Path) -> Case:
+    panel = real(folder, "us_monthly_1985_2023.csv")
+    model = started(panel)
+    return {
+        "24 refits": lambda: td.backtest(copy.deepcopy(model), panel, "2000-01", progress=False),
+        "statsmodels, one fit": peers.statsmodels_fit(model, panel.yields),
+    }, None
+
+
+def posterior(folder: Path) -> Case:
+    panel = td.demo_panel()
+    model = started(panel)
+    simulator = StatsmodelsDNS(model, panel.yields).simulation_smoother(method="cfa")
+
+    def theirs() -> tuple[float]:
+        total = 0.0
+        for _ in range(1000):
+            # The posterior's moments are computed once, as they are on our side.
+            simulator.simulate(update_posterior=total == 0)
+            total += simulator.simulated_state[0].mean()
+        return (total / 1000 + model.mean[0].item(),)
+
+    def ours() -> tuple[torch.Tensor]:
+        return (model.sample_posterior(panel.yields, 1000, seed=0)[..., 0].mean(),)
+
+    def afresh() -> tuple[float]:
+        for _ in range(1000):
+            simulator.simulate()
+        return (simulator.posterior_mean[0].mean() + model.mean[0].item(),)
+
+    return {
+        "torchdns": ours,
+        "statsmodels, CFA": afresh,
+        "statsmodels, CFA, factored once": theirs,
+    }, 1e-3
+
+
+def sweep(folder: Path) -> Case:
+    panel = td.demo_panel()
+    model, yields = started(panel), panel.yields.numpy()
+    chain = Chains(model, GibbsPriors().resolved(yields), 1, np.random.default_rng(0))
+    simulator = StatsmodelsDNS(model, panel.yields).simulation_smoother()
+    return {
+        "a whole sweep": lambda: chain.sweep(yields[None]),
+        "statsmodels, one draw": simulator.simulate,
+    }, None
+
+
+def paths(folder: Path) -> Case:
+    panel = td.demo_panel()
+    model = started(panel)
+    return {
+        "torchdns": lambda: model.simulate(panel.yields, 12, 100_000, seed=0),
+        "torchdns, no_grad": torch.no_grad()(
+            lambda: model.simulate(panel.yields, 12, 100_000, seed=0)
+        ),
+        "torch.randn, float64": lambda: torch.randn(100_000, 12, 10, dtype=torch.float64),
+    }, None
+
+
+def cold_start(folder: Path) -> Case:
+    step = "import torchdns as td; p = td.demo_panel(); "
+    step += "td.DynamicNelsonSiegel(p.maturities).log_prob(p.yields).backward()"
+
+    def python(code: str, **environment: str) -> None:
+        subprocess.run([sys.executable, "-c", code], env={**os.environ, **environment}, check=True)
+
+    def first_ever() -> None:
+        with tempfile.TemporaryDirectory() as empty:
+            python(step, NUMBA_CACHE_DIR=empty)
+
+    return {
+        "import torch": lambda: python("import torch"),
+        "first gradient, cached kernel": lambda: python(step),
+        "first gradient ever": first_ever,
+    }, None
+
+
+CASES: dict[str, Callable[[Path], Case]] = {
+    "gradient, 324 × 10": monthly,
+    "gradient, 9,000 × 10": long,
+    "gradient, US daily with gaps": daily,
+    "gradient, 256 × 324 × 10": batch,
+    "gradient, variants on US monthly": variants,
+    "gradient, scaling": scaling,
+    "fit, US monthly": whole_fit,
+    "backtest, US 1985-2023": backtest,
+    "1,000 posterior paths": posterior,
+    "Gibbs": sweep,
+    "100,000 paths × 12 × 10": paths,
+    "a new process": cold_start,
+}

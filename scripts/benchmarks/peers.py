@@ -1,0 +1,130 @@
+"""The same Dynamic Nelson-Siegel model in other libraries, each written as its own docs advise.
+
+A peer's parameters are the log decay, the mean, A, the Cholesky factor of Q and the noise's
+standard deviations. Each `*_gradient` returns a function that gives the log-likelihood and its
+derivative in the log decay, having computed the whole gradient.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from statsmodels.tsa.statespace.mlemodel import MLEModel
+
+import torchdns as td
+
+Work = Callable[[], Any]
+LOWER = np.tril_indices(3)
+
+
+def peer_parameters(model: td.DynamicNelsonSiegel) -> list[np.ndarray]:
+    root = torch.linalg.cholesky(model.shock_cov)
+    parts = model.decay.log(), model.mean, model.transition, root, model.noise_std
+    return [part.numpy(force=True).copy() for part in parts]
+
+
+def loadings(library: Any, months: Any, log_decay: Any) -> Any:
+    u = library.exp(log_decay) * months
+    slope = (1 - library.exp(-u)) / u
+    return library.stack([library.ones_like(u), slope, slope - library.exp(-u)], -1)
+
+
+def stationary(library: Any, A: Any, Q: Any) -> Any:
+    operator = library.eye(9, dtype=A.dtype) - library.kron(A, A)
+    P = library.linalg.solve(operator, Q.reshape(9)).reshape(3, 3)
+    return (P + P.T) / 2
+
+
+class StatsmodelsDNS(MLEModel):
+    def __init__(self, model: td.DynamicNelsonSiegel, yields: torch.Tensor) -> None:
+        super().__init__(yields.numpy(), k_states=3, initialization="stationary")
+        self["selection"] = np.eye(3)
+        self.months = model.maturities.numpy()
+        log_decay, mean, A, root, noise = peer_parameters(model)
+        self.first = np.concatenate([[log_decay], mean, A.ravel(), root[LOWER], noise])
+        self.update(self.first)
+
+    @property
+    def start_params(self) -> np.ndarray:
+        return self.first
+
+    def update(self, params: np.ndarray, **options: Any) -> None:
+        params = super().update(params, **options)
+        root = np.zeros((3, 3), dtype=params.dtype)
+        root[LOWER] = params[13:19]
+        Z = loadings(np, self.months, params[0])
+        self["design"], self["obs_intercept"] = Z, Z @ params[1:4]
+        self["transition"] = params[4:13].reshape(3, 3)
+        self["state_cov"] = root @ root.T
+        self["obs_cov"] = np.diag(params[19:] ** 2)
+
+
+def statsmodels_gradient(model: td.DynamicNelsonSiegel, yields: torch.Tensor) -> Work:
+    peer = StatsmodelsDNS(model, yields)
+    # Only `score` is timed, which favours the peer: it does not return the value.
+    value = peer.loglike(peer.first)
+    return lambda: (value, peer.score(peer.first)[0])
+
+
+def statsmodels_fit(model: td.DynamicNelsonSiegel, yields: torch.Tensor) -> Work:
+    peer = StatsmodelsDNS(model, yields)
+    options = {"method": "bfgs", "maxiter": 2000, "disp": False, "return_params": True}
+    return lambda: (peer.loglike(peer.fit(**options)),)
+
+
+def dynamax_gradient(model: td.DynamicNelsonSiegel, yields: torch.Tensor) -> Work:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    import jax.numpy as jnp
+    from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
+
+    months = jnp.asarray(model.maturities.numpy())
+
+    def log_likelihood(parameters: Any, y: Any) -> Any:
+        log_decay, mean, A, root, noise = parameters
+        Q = root @ root.T
+        system = make_lgssm_params(
+            mean,
+            stationary(jnp, A, Q),
+            A,
+            Q,
+            loadings(jnp, months, log_decay),
+            jnp.diag(noise**2),
+            dynamics_bias=mean - A @ mean,
+        )
+        if y.ndim == 2:
+            return lgssm_filter(system, y).marginal_loglik
+        return jax.vmap(lambda one: lgssm_filter(system, one).marginal_loglik)(y).sum()
+
+    compiled = jax.jit(jax.value_and_grad(log_likelihood))
+    arguments = [jnp.asarray(part) for part in peer_parameters(model)], jnp.asarray(yields.numpy())
+
+    def work() -> Any:
+        value, gradient = jax.block_until_ready(compiled(*arguments))
+        return value, gradient[0]
+
+    return work
+
+
+def pyro_gradient(model: td.DynamicNelsonSiegel, yields: torch.Tensor) -> Work:
+    from pyro.distributions import GaussianHMM, MultivariateNormal, Normal
+
+    parameters = [torch.tensor(part, requires_grad=True) for part in peer_parameters(model)]
+
+    def work() -> Any:
+        log_decay, mean, A, root, noise = parameters
+        law = GaussianHMM(
+            MultivariateNormal(mean, stationary(torch, A, root @ root.T), validate_args=False),
+            A.T,
+            MultivariateNormal(mean - A @ mean, scale_tril=root, validate_args=False),
+            loadings(torch, model.maturities, log_decay).T,
+            Normal(torch.zeros_like(noise), noise).to_event(1),
+            duration=yields.shape[-2],
+            validate_args=False,
+        )
+        value = law.log_prob(yields).sum()
+        return value.detach(), torch.autograd.grad(value, parameters)[0]
+
+    return work
