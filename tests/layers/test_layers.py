@@ -113,6 +113,7 @@ def test_zero_noise_is_exact_and_has_finite_gradients():
         ({}, "noise_std", -0.1, "negative"),
         ({}, "noise_roots", 0.5, "set through noise_std"),
         ({"noise": "full"}, "noise_std", 0.1, "set through noise_cov"),
+        ({"noise": "full"}, "noise_cov", 2 * np.eye(6) - 1, "no negative eigenvalue"),
         ({"noise": "ar1"}, "noise_roots", 1.0, "between -1 and 1"),
         ({"transition": "diagonal"}, "transition", np.full((3, 3), 0.1), "diagonal"),
         (

@@ -112,6 +112,7 @@ def test_a_batch_of_parameters_equals_its_members(name):
 @pytest.mark.parametrize("name", ["ar1", "covariates", "full-noise"])
 def test_nested_models_agree(name):
     plain, y, _ = started("dns")
+    plain.noise_std = [0.1, 0, 0.2, 0, 0.1, 0.3]
     model, _, inputs = started(name)
     for key in ("decay", "mean", "transition", "shock_cov"):
         setattr(model, key, getattr(plain, key))

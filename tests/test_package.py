@@ -1,0 +1,114 @@
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import torchdns as td
+from tests.oracles import close
+from torchdns.cli.main import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def heavy_modules_after(code, folder):
+    report = (
+        "import sys; print('', *{'torch', 'lightning', 'matplotlib', 'numba'} & set(sys.modules))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", f"{code}\n{report}"],
+        cwd=folder,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    return set(done.stdout.splitlines()[-1].split())
+
+
+def test_heavy_packages_load_only_when_needed(tmp_path):
+    command = "from torchdns.cli.main import main; assert main({!r}.split()) == 0"
+    assert heavy_modules_after(command.format("--help"), tmp_path) == set()
+    everything = "import torchdns as td; [getattr(td, name) for name in td.__all__]"
+    assert heavy_modules_after(everything, tmp_path) == {"torch"}
+    assert heavy_modules_after(command.format("fit --starts 1 --no-report"), tmp_path) == {
+        "torch",
+        "numba",
+    }
+
+
+def python_blocks(page):
+    return re.findall(
+        r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+@pytest.mark.filterwarnings("ignore::torchdns.FitWarning")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name
+)
+def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    td.demo_panel(120).to_frame().to_csv("yields.csv")
+    names = {"__name__": "manual"}
+    for block in python_blocks(page):
+        exec(compile(block, str(page), "exec"), names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manuals_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [
+        ("train.py", "Converged       yes"),
+        ("embed.py", " 200 "),
+        ("compare_vasicek.py", "one_step_rmse_bp"),
+    ],
+)
+def test_the_example_scripts_run(script, expected, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [script])
+    runpy.run_path(str(ROOT / "scripts" / script), run_name="__main__")
+    assert expected in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "folder", sorted((ROOT / "tests" / "saved").glob("format-*")), ids=lambda folder: folder.name
+)
+def test_runs_saved_by_every_release_open_whole(folder, tmp_path):
+    """These folders are never made again: each must keep opening as it was written."""
+    result = td.load(folder)
+    close(result.model.log_prob(result.panel.yields), result.log_likelihood)
+    for name, table in {"factors": result.factors(), "forecast": result.forecast(12)}.items():
+        close(table, pd.read_csv(folder / f"{name}.csv", index_col=0))
+    close(result.parameters["estimate"], pd.read_csv(folder / "parameters.csv")["estimate"])
+
+    options = [
+        "--config",
+        folder / "config.yaml",
+        "--ckpt_path",
+        folder / "checkpoints" / "last.ckpt",
+    ]
+    assert (
+        main(
+            [
+                "train",
+                *map(str, options),
+                "--trainer.max_epochs",
+                "6",
+                "--out",
+                str(tmp_path / "on"),
+            ]
+        )
+        == 0
+    )
+    trace = td.load(tmp_path / "on").trace
+    close(trace[:3], result.trace)
+    assert len(trace) == 6

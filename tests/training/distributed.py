@@ -1,0 +1,29 @@
+"""Run by test_processes.py: train on some processes, and save the parameters."""
+
+import sys
+from functools import partial
+
+import torch
+
+import torchdns as td
+from torchdns.training import LikelihoodModule, PanelDataModule, make_trainer
+
+
+def train(folder, devices):
+    # Five panels in batches of four leave one process with nothing in the second batch.
+    panels = [
+        td.demo_panel(40 + 7 * seed, seed).select(maturities=[3, 24, 60, 360]) for seed in range(5)
+    ]
+    model = td.DynamicNelsonSiegel(panels[0].maturities, shrinkage=5)
+    module = LikelihoodModule(model, partial(torch.optim.Adam, lr=0.01), starts=1)
+    options = {"devices": devices, "strategy": "ddp" if devices > 1 else "auto"}
+    trainer = make_trainer(
+        folder, max_epochs=8, accelerator="cpu", enable_progress_bar=False, **options
+    )
+    trainer.fit(module, PanelDataModule(panels, validation=6, batch_size=4))
+    if trainer.is_global_zero:
+        module.result().save(folder, overwrite=True)
+
+
+if __name__ == "__main__":
+    train(sys.argv[1], int(sys.argv[2]))

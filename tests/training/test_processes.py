@@ -1,0 +1,93 @@
+"""Several processes, and processes that die."""
+
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import time
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from torch.nn.utils import parameters_to_vector
+
+import torchdns as td
+from tests.examples import MONTHS
+from tests.oracles import close
+from tests.training import distributed
+from torchdns.training import AtomicCheckpointIO, ResultSaver
+from torchdns.training.optimizers import default_optimizer, prepare
+
+pytestmark = pytest.mark.filterwarnings("ignore:Checkpoint directory")
+
+
+def test_two_processes_end_where_one_does(tmp_path):
+    distributed.train(tmp_path / "one", 1)
+    environment = {name: value for name, value in os.environ.items() if name != "MASTER_PORT"}
+    subprocess.run(
+        [sys.executable, distributed.__file__, tmp_path / "two", "2"],
+        check=True,
+        timeout=300,
+        env=environment,
+    )
+    one, two = td.load(tmp_path / "one"), td.load(tmp_path / "two")
+    assert len(one.trace) == 16
+    close(two.trace, one.trace, 1e-9)
+    close(
+        parameters_to_vector(two.model.parameters()),
+        parameters_to_vector(one.model.parameters()),
+        1e-6,
+    )
+
+
+def test_lbfgs_is_refused_on_several_processes():
+    with pytest.raises(td.InputError, match="not safe under DDP"):
+        prepare(default_optimizer([torch.zeros(1, requires_grad=True)]), processes=2, batches=1)
+
+
+def kill_after(work, ready, seconds):
+    process = multiprocessing.get_context("fork").Process(target=work)
+    process.start()
+    try:
+        while not ready.exists():
+            assert process.is_alive()
+            time.sleep(0.002)
+        time.sleep(seconds)
+    finally:
+        process.kill()
+        process.join()
+    assert process.exitcode == -signal.SIGKILL
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_killed_run_opens_and_resumes(train, tmp_path, seed):
+    run = partial(train, optimizer=partial(torch.optim.Adam, lr=0.01))
+    checkpoint = tmp_path / "run" / "checkpoints" / "last.ckpt"
+    endless = {"max_epochs": -1, "callbacks": ResultSaver(tmp_path / "run", seconds=0)}
+    run(folder="warm", trainer={"max_epochs": 1})
+    kill_after(
+        partial(run, trainer=endless), checkpoint, np.random.default_rng(seed).uniform(0, 0.3)
+    )
+    assert not td.load(tmp_path / "run").converged
+    epochs = {"max_epochs": AtomicCheckpointIO().load_checkpoint(checkpoint)["epoch"] + 3}
+    resumed, whole = run(ckpt_path=checkpoint, trainer=epochs), run(folder="whole", trainer=epochs)
+    assert resumed.history["trace"] == whole.history["trace"]
+
+
+def test_a_killed_save_leaves_a_whole_result(small_panel, tmp_path):
+    results = [
+        td.fit(td.DynamicNelsonSiegel(MONTHS), small_panel[:rows], "two-step")
+        for rows in (100, 120)
+    ]
+
+    def save_for_ever(folder):
+        while True:
+            for result in results:
+                result.save(folder, overwrite=True)
+
+    for attempt, seconds in enumerate(np.random.default_rng(0).uniform(0, 0.05, 15)):
+        folder = tmp_path / str(attempt)
+        kill_after(partial(save_for_ever, folder), folder / "model.safetensors", seconds)
+        assert any(td.load(folder).factors().equals(result.factors()) for result in results)
