@@ -12,7 +12,17 @@ from torchdns.data.reading import read_series
 @pytest.mark.parametrize("seed", range(300))
 def test_a_random_panel_in_a_random_layout_reads_back_equal(seed, tmp_path):
     rng = random.Random(seed)
-    panel = random_panel(rng)
+    assert_reads_back(random_panel(rng), rng, tmp_path)
+
+
+@pytest.mark.parametrize("name", ["us_monthly_1993_2020.csv", "japan_monthly_2000_2023.csv"])
+@pytest.mark.parametrize("seed", range(15))
+def test_a_real_panel_saved_again_reads_back_equal(shared, name, seed, tmp_path):
+    panel = td.read_yields(shared / name).select("2013", "2017")
+    assert_reads_back(panel, random.Random(f"{name} {seed}"), tmp_path)
+
+
+def assert_reads_back(panel, rng, tmp_path):
     source, options = write_randomly(panel, rng, tmp_path)
     assert_same(td.read_yields(source, **options), panel)
 

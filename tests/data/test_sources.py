@@ -42,7 +42,9 @@ def test_an_aligned_table_shows_its_empty_cells_by_position(read):
     ("content", "message"),
     [
         ("", "it is empty"),
+        ("Try again later", "no line holds a date and numbers"),
         ("date,1Y,2Y\n", "found no dates"),
+        ("date,1Y\n2021-03-15,€4", "row 2 holds '2021-03-15', '€4'"),
         ("date,GDP,CPI\n2021-03-15,1,2", r"no maturity is named in its header \('GDP', 'CPI'\)"),
         ("2021-03-15,1,2\n2021-03-16,1,2", "it has none"),
         ("<!DOCTYPE html><html>", "HTML"),
@@ -115,7 +117,7 @@ class TestWorkbooks:
         for sheet in (None, "2022", 2):
             with pytest.raises(td.ReadError, match="sheet.*'2020', '2021'"):
                 td.read_yields(path, sheet=sheet)
-        for sheet in ("2021", 2021, 1):
+        for sheet in ("2021", 2021, 1, "1"):
             assert_holds(td.read_yields(path, sheet=sheet), "1Y", [[2], [1]])
 
 

@@ -68,7 +68,7 @@ def test_a_silent_server_times_out(server, download):
         ([404], OSError, r"after 1 try \(HTTP 404\)", 1),
         (["\n<!DOCTYPE html><p>Busy"], td.ReadError, "2020 is an HTML page", 1),
         ([""], td.ReadError, "2020 holds no yields", 1),
-        (["Try later"], td.ReadError, "the reply for 2020: found no dates", 1),
+        (["Try later"], td.ReadError, "the reply for 2020: no line holds a date", 1),
         ([loopback.year_file(2018)], td.ReadError, "2020 holds dates of 2018", 1),
         (["1" * 2000], td.InputError, "sent over 1,000 bytes", 1),
     ],

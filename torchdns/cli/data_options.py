@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from torchdns.data import YieldPanel
 
 READER_OPTIONS: dict[str, tuple[Any, str]] = {
-    "sheet": (str | int | None, "The workbook's sheet, by name."),
+    "sheet": (str | int | None, "The workbook's sheet, by name or by position from 0."),
     "yield_unit": (str | None, "percent, decimal or bp, where the file does not say."),
     "maturity_unit": (str | None, "days, weeks, months or years, for bare numbers in the header."),
     "dayfirst": (bool | None, "Whether 01/02/2020 is in February, where both readings fit."),

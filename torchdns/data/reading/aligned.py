@@ -34,16 +34,23 @@ def split_lines(lines: list[str]) -> Iterator[NumberedRow]:
     fullest: list[Token] = []
     body_width = 0
     for line in lines:
-        found = tokens(line) if len(line.split()) > body_width else []
+        found = tokens(line) if len(line.split()) > max(body_width, 1) else []
         if len(found) > body_width and _is_tabular(found):
             if _is_value(found[0][0]):
                 body_width = len(found)
             found = _with_one_corner(found, body_width=0)
             fullest = max(fullest, found, key=len)
     width = len(fullest)
+    if width == 0:
+        raise ReadError(
+            "no line holds a date and numbers, set apart by separators or spaces"
+            if any(map(str.strip, lines))
+            else "it is empty"
+        )
 
     for number, line in enumerate(lines, 1):
-        if len(texts := line.split()) == width and _ONLY_NUMBERS.fullmatch(line):
+        texts = line.split()
+        if len(texts) == width and _ONLY_NUMBERS.fullmatch(line):
             yield number, texts
             continue
         found = _with_one_corner(tokens(line), width)

@@ -87,13 +87,6 @@ def to_numbers(words: pa.Array, power: int = 0, thousands: str = "") -> NDArray[
     return values
 
 
-def ends_in_unit(words: pa.Array) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """Which numbers carry a percent sign, and which "bp"."""
-    none = np.zeros(len(words), dtype=bool)
-    percent, points = (matches(words, unit) if _holds(words, unit) else none for unit in ("%", "p"))
-    return percent, points
-
-
 def thousands_mark(words: pa.Array) -> str | None:
     """The mark that groups digits, "" if none is needed, or None if 1,234 could be either."""
     unsure = matches(words, r"^\D*[1-9]\d?\d?[.,]\d{3}\D*$")
@@ -110,12 +103,6 @@ def thousands_mark(words: pa.Array) -> str | None:
 def matches(words: pa.Array, pattern: str) -> NDArray[np.bool_]:
     found: Any = pc.match_substring_regex(words, pattern, ignore_case=True)
     return np.asarray(found.to_numpy(zero_copy_only=False), dtype=bool)
-
-
-def _holds(words: pa.Array, pattern: str) -> bool:
-    """Whether any word may match. One search through all their bytes is far quicker than many."""
-    content = words.buffers()[2]
-    return content is not None and bool(re.search(pattern.encode(), content.to_pybytes().lower()))
 
 
 def _floats(words: pa.Array) -> NDArray[np.float64]:

@@ -11,7 +11,7 @@ import pandas as pd
 from torchdns.data.reading.cells import BLANK, MISSING, NUMBER, WORD
 from torchdns.data.reading.date_forms import NUMERIC_FORMS, DateParts, parse_date
 from torchdns.data.reading.dates import Dates, resolve_dates
-from torchdns.data.reading.options import Account, quoted
+from torchdns.data.reading.options import Account, listed, quoted
 from torchdns.data.reading.table import Indices, Table
 from torchdns.errors import ReadError
 
@@ -79,9 +79,11 @@ def find_layout(table: Table, dayfirst: bool | None, account: Account) -> Layout
         table, down = table.turned(), across
         account.note("The dates run across the columns.")
     if not down:
+        middle = len(table.codes) // 2
+        example = listed([quoted(text, 24) for text in table.texts(table.codes[middle, :6])])
         raise ReadError(
-            "found no dates with numbers beside them; expected a column of dates such as "
-            "2020-01-31, and a column for each maturity"
+            f"found no dates with numbers beside them ({table.row_name(middle)} holds {example}); "
+            "expected dates such as 2020-01-31, and plain numbers such as 4.25"
         )
     column = -down[0].leftness
     codes, distinct = pd.factorize(table.codes[:, column])

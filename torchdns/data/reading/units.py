@@ -73,7 +73,7 @@ def parse_values(
     words = table.words.take(table.codes[rows[at], series.column])
     thousands = _thousands(series, layout, words) if may_be_large else ""
     values, signed = np.full(len(rows), np.nan), np.zeros(len(rows), dtype=bool)
-    percent, points = cells.ends_in_unit(words)
+    percent, points = cells.matches(words, "%"), cells.matches(words, "bp")
     for mask, own_power in ((~percent & ~points, power), (percent, 0), (points, -2)):
         if mask.any():
             values[at[mask]] = cells.to_numbers(words.filter(mask), own_power, thousands)

@@ -38,8 +38,8 @@ def _named(sheets: Sheets, sheet: str | int) -> str:
     alike = [name for name in sheets if name.strip().lower() == str(sheet).strip().lower()]
     if alike:
         return alike[0]
-    if isinstance(sheet, int) and 0 <= sheet < len(sheets):
-        return list(sheets)[sheet]
+    if by_position := {str(at): name for at, name in enumerate(sheets)}.get(str(sheet)):
+        return by_position
     raise ReadError(f"there is no sheet={sheet!r}; choose from {_names(list(sheets))}")
 
 
