@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -100,13 +101,13 @@ def variants(folder: Path) -> Case:
     }, None
 
 
-def scaling(folder: Path) -> Case:
+def scaling(folder: Path, gaps: float) -> Case:
     rivals = {}
     for dates, series in ((9000, 10), (90_000, 10), (9000, 100)):
         model = td.DynamicNelsonSiegel(np.geomspace(3, 360, series))
         yields = model.simulate(None, 900, 1, seed=0).yields[0].detach().repeat(dates // 900, 1)
         # Scattered gaps keep the covariance recursion from settling: the costly case.
-        yields[torch.rand(yields.shape, generator=torch.Generator().manual_seed(0)) < 0.05] = (
+        yields[torch.rand(yields.shape, generator=torch.Generator().manual_seed(0)) < gaps] = (
             torch.nan
         )
         rivals[f"{dates:,} × {series}"] = gradient(model, yields)
@@ -214,7 +215,8 @@ CASES: dict[str, Callable[[Path], Case]] = {
     "gradient, US daily with gaps": daily,
     "gradient, 256 × 324 × 10": batch,
     "gradient, variants on US monthly": variants,
-    "gradient, scaling": scaling,
+    "gradient, scaling": partial(scaling, gaps=0),
+    "gradient, scaling, 5% gaps": partial(scaling, gaps=0.05),
     "fit, US monthly": whole_fit,
     "backtest, US 1985-2023": backtest,
     "1,000 posterior paths": posterior,

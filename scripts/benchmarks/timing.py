@@ -13,6 +13,10 @@ import numpy as np
 
 # A turn repeats quick work for this long, so that each rival is timed with its own data in cache.
 _TURN_SECONDS = 0.1
+# The last rival's idle threads spin for a while, and would slow the next.
+_PAUSE_SECONDS = 0.2
+# A shared machine's speed drifts from second to second, so quick work gets more rounds.
+_RACE_SECONDS = 15
 
 
 class Cost(NamedTuple):
@@ -32,8 +36,11 @@ def race(rivals: dict[str, Callable[[], Any]], rounds: int, agree: float | None)
             if not np.allclose(other, first, rtol=agree, atol=0):
                 raise SystemExit(f"the rivals disagree, so their times mean nothing: {answers}")
     times: dict[str, list[float]] = {name: [] for name in rivals}
-    for _ in range(rounds):
+    race_ends = time.perf_counter() + _RACE_SECONDS
+    while rounds > 0 or time.perf_counter() < race_ends:
+        rounds -= 1
         for name, work in rivals.items():
+            time.sleep(_PAUSE_SECONDS)
             turn_ends = time.perf_counter() + _TURN_SECONDS
             while (began := time.perf_counter()) < turn_ends:
                 work()

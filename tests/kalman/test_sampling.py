@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+import scipy.stats
 import torch
 
 import torchdns as td
 from tests.examples import ALL, Fixed, gradient, started
 from tests.oracles import Dense, by_date, close, random_problem
+from torchdns.kalman.random import Normals
 
 
 def assert_moments(draws, mean, cov):
@@ -144,3 +146,9 @@ def test_forecasts_as_distributions():
     close(marginals.log_prob(y[50:])[0], model(y).log_likelihoods[50])
     close(joint.variance, marginals.variance)
     assert gradient(model, marginals.rsample()).abs().max() > 0
+
+
+def test_the_draws_are_normal_into_the_tails():
+    draws = Normals(0, torch.zeros(1, dtype=torch.float64)).draw(2_000_000).numpy()
+    assert scipy.stats.kstest(draws, "norm").pvalue > 0.01
+    assert scipy.stats.binomtest(int((np.abs(draws) > 4).sum()), len(draws), 6.334e-5).pvalue > 0.01

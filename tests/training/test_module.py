@@ -88,7 +88,7 @@ def test_validation_is_the_one_step_likelihood_of_unseen_dates(train, small_pane
     result, held_out = module.result(), module(small_panel.yields).log_likelihoods[96:].sum()
     close(-module.best.loss * 24 * 6, held_out)
     close(result.details["validation_log_likelihood"], held_out)
-    assert "validation loss did not improve for 4 epochs" in result.message
+    assert "best validation loss, unbeaten for 4 epochs" in result.message
 
     changed = td.YieldPanel(
         small_panel.yields + (torch.arange(120) >= 96)[:, None], MONTHS, small_panel.dates

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
@@ -20,11 +21,18 @@ READER_OPTIONS: dict[str, tuple[Any, str]] = {
 }
 
 
+class _KeepUnlessGiven(argparse.Action):
+    """argparse also "stores" an absent positional, which would wipe out a config file's value."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        if values:
+            setattr(namespace, self.dest, values)
+
+
 def add_data_arguments(parser: ArgumentParser, start: str = "start") -> None:
     """`start` names the option for the first date, as `backtest` has another use for the word."""
-    parser.add_argument(
-        "data", nargs="*", default=[], type=str, help="Yield files, joined by date and maturity."
-    )
+    text = "Yield files, joined by date and maturity."
+    parser.add_argument("data", nargs="*", default=[], action=_KeepUnlessGiven, help=text)
     group = parser.add_argument_group("Data")
     date = str | int | None
     group.add_argument(

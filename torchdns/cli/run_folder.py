@@ -57,7 +57,8 @@ def write_config(folder: Path, options: Namespace, parser: ArgumentParser) -> No
     """The options used, in a form that `--config` reads. Leave to overwrite is not inherited."""
     used = options.clone()
     used.update(Namespace(out=None, overwrite=False))
-    used.data = [str(Path(file).resolve()) for file in used.data]
+    files = [used.data] if isinstance(used.data, str) else used.data
+    used.data = [str(Path(file).resolve()) for file in files]
     used.covariates = used.covariates and str(Path(used.covariates).resolve())
     if "ckpt_path" in used:
         used.ckpt_path = None

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdns.kalman.tensors import as_tensor
+from torchdns.kalman.tensors import as_tensor, values_are_readable
 
 # The curvature loading is largest where decay times maturity is this root of eᵘ = 1 + u + u².
 _HUMP = 1.793282132900761
@@ -18,7 +18,12 @@ def decay_for_hump(months: float) -> float:
 
 def average_decay(u: Tensor) -> Tensor:
     """`(1 - exp(-u)) / u`, with its limit and gradient at 0."""
-    small = u < torch.finfo(u.dtype).eps ** 0.25
+    limit = torch.finfo(u.dtype).eps ** 0.25
+    # The series doubles the operations, so it is skipped where that can be seen to be safe.
+    if values_are_readable(u) and u.detach().min().item() >= limit:
+        negated = -u
+        return negated.expm1() / negated
+    small = u < limit
     safe = -u.masked_fill(small, 1)
     return torch.where(small, 1 + u * (u / 6 - 0.5), safe.expm1() / safe)
 

@@ -18,7 +18,8 @@ Steps = Generator[Array, tuple[Array, Array], _Result]
 
 # Rounding in the loss can stop a line search that still expects to gain this much.
 _UNRESOLVABLE_GAIN = 1e-4
-_MOST_STEPS_PER_HESSIAN = 60
+# A Hessian is one batched call, and saves more iterations than it costs.
+_MOST_STEPS_PER_HESSIAN = 15
 
 
 @dataclass

@@ -37,7 +37,7 @@ def standard_errors(model: KalmanFilter, sample: Sample, covariance: Covariance)
     require_choice("covariance", covariance, COVARIANCES)
     objective = Objective(model, sample)
     if objective.size == 0 or objective.learns_inputs:
-        return estimates(model, "trained with a network")
+        return estimates(model, "beside a network")
     table, point = estimates(model), objective.point()
     parts = list(blocks(objective.model))
 

@@ -108,7 +108,7 @@ def judged(
     if gain < NEAR_PEAK:
         return Outcome(True, at_a_peak(gain), trace, peaks)
     return Outcome(
-        False, f"{reason} (about {gain:.2g} of log-likelihood is left to gain)", trace, peaks
+        False, f"{reason} (about {gain:.3g} of log-likelihood is left to gain)", trace, peaks
     )
 
 

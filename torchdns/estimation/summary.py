@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 _MEANINGS = {
     "at boundary": "estimated at 0, so it is held fixed and has no standard error.",
     "not identified": "the likelihood does not depend on it at these estimates.",
+    "beside a network": "the usual theory does not cover a network that was stopped early.",
     "no curvature": "the estimates are not at a strict peak, so there are no standard errors.",
 }
 
@@ -57,7 +58,8 @@ def footnotes(table: pd.DataFrame, error_source: str) -> list[str]:
     """Where the standard errors come from, and what the table's notes mean."""
     used = [note for note in _MEANINGS if note in set(table["note"])]
     meanings = [f"{note.capitalize()}: {_MEANINGS[note]}" for note in used]
-    return [f"Standard errors: {error_source}.", *meanings]
+    source = error_source if table["std_error"].notna().any() else "none"
+    return [f"Standard errors: {source}.", *meanings]
 
 
 def summarize(result: FitResult, table: pd.DataFrame, error_source: str) -> str:

@@ -47,7 +47,7 @@ def simulation_study(
 
     Returns:
         By `(estimator, panel)`: `parameter_error` (squared, summed over the decay, means, roots and
-        variances), `factor_rmse`, `log_likelihood` less that of the true parameters, `seconds`
+        variances), `factor_rmse`, `log_likelihood` less that of the true parameters, CPU `seconds`
         and `converged`.
     """
     require_count("panels", panels)
@@ -66,9 +66,9 @@ def simulation_study(
             for panel, (yields, factors) in enumerate(
                 zip(drawn.yields, drawn.factors, strict=True)
             ):
-                model, began = _diagonal_model(), time.perf_counter()
+                model, began = _diagonal_model(), time.process_time()
                 result = fit(model, yields, progress=False, **options)
-                seconds = time.perf_counter() - began
+                seconds = time.process_time() - began
                 rows[name, panel] = {
                     "parameter_error": float((_flat(model) - _flat(truth)).square().sum()),
                     "factor_rmse": np.sqrt(

@@ -1,9 +1,9 @@
 """Choosing a back end, and running the filter and the smoother on it."""
 
 import functools
-import math
 from typing import Literal, get_args
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -87,7 +87,9 @@ def _run(
         outputs = (outputs[0].sum(-1),) if total_only else outputs
 
     # The result is far smaller than the data, so it is the cheap place to notice an infinity.
-    suspect = values_are_readable(observations) and not math.isfinite(outputs[0].detach().sum())
+    suspect = (
+        values_are_readable(observations) and not np.isfinite(outputs[0].numpy(force=True)).all()
+    )
     if suspect and observations.isinf().any():
         where = tuple(observations.isinf().nonzero()[0].tolist())
         raise InputError(f"the data have an infinite value at {where}; mark a gap with NaN")

@@ -6,6 +6,8 @@ from torch import Tensor
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """`(..., m, n)` times `(..., n)`, broadcasting the leading axes."""
+    if vector.ndim == 1:
+        return matrix @ vector
     # For matrices this small, two elementwise operations beat a batched product and its reshapes.
     return (matrix * vector.unsqueeze(-2)).sum(-1)
 

@@ -26,7 +26,7 @@ class Normals:
         else:
             require_count("seed", seed, minimum=0)
             self._generator = torch.Generator(like.device).manual_seed(int(seed))
-        # On the CPU, NumPy's ziggurat is several times faster than torch's float64 normals.
+        # On the CPU, inverting NumPy's uniforms is several times faster than torch's own normals.
         self._numpy = None
         if values_are_readable(like):
             entropy = torch.randint(2**62, (2,), generator=self._generator).tolist()
@@ -38,7 +38,9 @@ class Normals:
             return torch.randn(
                 shape, generator=self._generator, dtype=like.dtype, device=like.device
             )
-        return torch.from_numpy(self._numpy.standard_normal(shape)).to(like.dtype)
+        # Half a step keeps the uniforms symmetric and strictly inside (-1, 1).
+        uniforms = torch.from_numpy(self._numpy.random(shape)).mul_(2).sub_(1 - 2.0**-53)
+        return uniforms.erfinv_().mul_(math.sqrt(2)).to(like.dtype)
 
 
 def require_memory(what: str, shape: Sequence[int], like: Tensor, copies: int) -> None:

@@ -12,8 +12,12 @@ from torchdns.kalman.outputs import Paths
 from torchdns.kalman.parallel import predict
 from torchdns.kalman.random import Normals, Seed, require_memory
 from torchdns.kalman.system import StateSpace
+from torchdns.kalman.threads import serial_torch
 
-# In both samplers the draws are the rows of `(..., draws, states)`, so that a step is one product.
+# Both samplers work on `(dates, members, states, draws)`, so that a step is one product with long
+# rows, and return a transposed view of that.
+
+_DATES_AT_ONCE = 16
 
 
 def simulate(
@@ -29,27 +33,35 @@ def simulate(
     )
     normals = Normals(seed, observations)
 
-    def spread(root: Tensor) -> Tensor:
-        return normals.draw(*batch, paths, root.shape[-1]) @ root.mT
+    def by_step(field: Tensor) -> Tensor:
+        return _time_first(field, batch, horizon)
 
     future = slice(first, None)
-    shock_roots = semidefinite_root(system.during("shock_cov", future))
-    noise_roots = semidefinite_root(system.noise_covariance(future))
-    x = spread(semidefinite_root(covs[..., -1, :, :])).add_(means[..., -1:, :])
-    states, rows = [], []
-    for step, t in enumerate(range(first, first + horizon)):
-        if step > 0:
-            shocks = spread(shock_roots[..., min(step, shock_roots.shape[-3] - 1), :, :])
-            x = shocks.add_(x @ system.at("transition", t).mT)
-            x += system.at("state_intercept", t).unsqueeze(-2)
-        y = spread(noise_roots[..., min(step, noise_roots.shape[-3] - 1), :, :])
-        y += x @ system.at("design", t).mT
-        y += system.at("observation_intercept", t).unsqueeze(-2)
-        states.append(x.movedim(-2, 0))
-        rows.append(y.movedim(-2, 0))
-    return Paths(torch.stack(rows, -2), torch.stack(states, -2))
+    A, Z, Q = (system.during(name, future) for name in ("transition", "design", "shock_cov"))
+    c, d = (
+        system.during(name, future).unsqueeze(-1)
+        for name in ("state_intercept", "observation_intercept")
+    )
+    A, c, roots = by_step(A), by_step(c), by_step(semidefinite_root(Q))
+    start, spread = (
+        by_step(means[..., -1:, :, None])[0],
+        by_step(semidefinite_root(covs[..., -1:, :, :]))[0],
+    )
+    members = len(start)
+    steps = [torch.baddbmm(start, spread, normals.draw(members, n, paths))]
+    for step in range(1, horizon):
+        x = torch.baddbmm(c[step], A[step], steps[-1])
+        steps.append(x.baddbmm_(roots[step], normals.draw(members, n, paths)))
+    states = torch.stack(steps).flatten(0, 1)
+    steps.clear()
+
+    noise = by_step(semidefinite_root(system.noise_covariance(future))).flatten(0, 1)
+    rows = torch.baddbmm(by_step(d).flatten(0, 1), noise, normals.draw(horizon * members, m, paths))
+    rows.baddbmm_(by_step(Z).flatten(0, 1), states)
+    return Paths(_draws_first(rows, batch), _draws_first(states, batch))
 
 
+@serial_torch()
 def sample_posterior(
     system: StateSpace, observations: Tensor, draws: int, backend: Backend, seed: Seed
 ) -> Tensor:
@@ -62,16 +74,19 @@ def sample_posterior(
     _, means, covs = run_filter(system, observations, backend)
     offsets, gains, roots = backward_laws(system, means, covs)
 
-    members = math.prod(batch)
     offsets, gains, roots = (
-        part.reshape(members, dates, -1, n).transpose(0, 1)
-        for part in (offsets, gains.mT, roots.mT)
+        _time_first(part, batch, dates) for part in (offsets[..., None], gains, roots)
     )
-    x = (Normals(seed, observations).draw(dates, members, draws, n) @ roots).add_(offsets)
+    normals, x = Normals(seed, observations), observations.new_empty(*offsets.shape[:-1], draws)
+    # Drawing a few dates at a time keeps the work in cache.
+    for part, offset, root in zip(
+        *(whole.split(_DATES_AT_ONCE) for whole in (x, offsets, roots)), strict=True
+    ):
+        torch.matmul(root, normals.draw(*part.shape), out=part).add_(offset)
     steps = x.unbind(0)
     for t, gain in reversed(list(enumerate(gains[:-1].unbind(0)))):
-        steps[t].baddbmm_(steps[t + 1], gain)
-    return x.view(dates, *batch, draws, n).transpose(0, -2)
+        steps[t].baddbmm_(gain, steps[t + 1])
+    return _draws_first(x.flatten(0, 1), batch)
 
 
 def backward_laws(system: StateSpace, means: Tensor, covs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -94,3 +109,14 @@ def backward_laws(system: StateSpace, means: Tensor, covs: Tensor) -> tuple[Tens
         root[..., :n, :n] + lost, root[..., n:, :n], upper=False, left=False
     )
     return means - matvec(gains, next_means), gains, root[..., n:, n:]
+
+
+def _time_first(matrices: Tensor, batch: torch.Size, dates: int) -> Tensor:
+    """`(..., dates or 1, rows, columns)` as `(dates, members, rows, columns)`."""
+    shape = dates, *matrices.shape[-2:]
+    return matrices.expand(*batch, *shape).reshape(-1, *shape).transpose(0, 1)
+
+
+def _draws_first(values: Tensor, batch: torch.Size) -> Tensor:
+    """`(dates * members, width, draws)` as `(draws, ..., dates, width)`."""
+    return values.unflatten(0, (-1, *batch)).movedim((-1, 0), (0, -2))

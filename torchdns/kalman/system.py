@@ -153,9 +153,12 @@ class StateSpace:
             rows = getattr(self, name).shape[-1 - len(AXES[name])]
             if rows != dates:
                 raise InputError(f"{name} covers {rows} dates, but the data have {dates}")
-        shapes = [observations.shape[:-2], *map(self.batch_shape_of, self.tensors())]
-        if not any(shapes[1:]):
-            return shapes[0]
+        fields = self.tensors()
+        if sum([field.ndim - len(AXES[name]) for name, field in fields.items()]) == len(
+            self.time_varying
+        ):
+            return observations.shape[:-2]
+        shapes = [observations.shape[:-2], *map(self.batch_shape_of, fields)]
         try:
             return torch.Size(torch.broadcast_shapes(*shapes))
         except RuntimeError:

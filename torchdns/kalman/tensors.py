@@ -28,7 +28,7 @@ def as_tensor(value: Any, name: str, like: Tensor | None = None) -> Tensor:
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"{name} must hold only numbers, in equal rows: {error}") from None
     tensor: Tensor = value
-    return tensor.to(torch.float64) if like is None else tensor.to(like.device, like.dtype)
+    return tensor.double() if like is None else tensor.to(like)
 
 
 def is_transformed() -> bool:

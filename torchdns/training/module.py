@@ -197,7 +197,7 @@ class LikelihoodModule(LightningModule):
         self._validation = [0.0, 0.0]
         self._record("val_loss", total / cells, prog_bar=True)
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
-            self._score(total / cells, cells, "the validation loss")
+            self._score(total / cells, cells, "validation")
 
     def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
         if not isinstance(scheduler, ReduceLROnPlateau):
@@ -285,12 +285,12 @@ class LikelihoodModule(LightningModule):
         elif cells is None:
             self.best.offer(loss)
         else:
-            self._score(loss, cells, "the training loss")
+            self._score(loss, cells, "training")
 
     def _score(self, loss: float, cells: float, name: str) -> None:
         self.best.offer(loss, _NO_PROGRESS / cells)
         if self.patience is not None and self.best.idle >= self.patience:
-            self._stop(f"{name} did not improve for {self.patience} epochs")
+            self._stop(f"stopped at the best {name} loss, unbeaten for {self.patience} epochs")
 
     def _stop(self, reason: str) -> None:
         self.stop_reason, self.trainer.should_stop = reason, True

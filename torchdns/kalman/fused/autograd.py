@@ -48,7 +48,7 @@ class _Fused(torch.autograd.Function):
         densities = run.log_likelihoods()
         outputs = [densities.sum(1)] if total_only else [densities, run.means(), run.covariances()]
         return tuple(
-            torch.from_numpy(array.reshape((*batch, *array.shape[1:]))).to(tensors[1].dtype)
+            _to_tensor(array.reshape((*batch, *array.shape[1:])), tensors[1].dtype)
             for array in outputs
         )
 
@@ -114,21 +114,26 @@ def _traceable_backward(
 
 
 def _to_numpy(tensor: Tensor) -> Array:
-    return tensor.to(torch.float64).numpy(force=True)
+    # Grad mode is off wherever this runs, so there is no need to detach.
+    return (tensor if tensor.dtype is torch.float64 else tensor.double()).numpy()
+
+
+def _to_tensor(array: Array, dtype: torch.dtype) -> Tensor:
+    tensor = torch.from_numpy(array)
+    return tensor if dtype is torch.float64 else tensor.to(dtype)
 
 
 def _flatten(tensor: Tensor, batch: torch.Size, axes: int, has_time: bool) -> Array:
     """`(members or 1, dates or 1, ...)`, contiguous."""
     array = _to_numpy(tensor)
-    split = array.ndim - axes - has_time
-    members, own = math.prod(array.shape[:split]), array.shape[split:]
-    if members not in (1, math.prod(batch)):
-        array, members = np.broadcast_to(array, (*batch, *own)).copy(), math.prod(batch)
-    return np.ascontiguousarray(array.reshape(members, *(own if has_time else (1, *own))))
+    own = array.shape[-axes - has_time :]
+    if array.ndim > len(own) and math.prod(array.shape[: -len(own)]) not in (1, math.prod(batch)):
+        array = np.broadcast_to(array, (*batch, *own)).copy()
+    return np.ascontiguousarray(array).reshape((-1, *own) if has_time else (-1, 1, *own))
 
 
 def _unflatten(gradient: Array, tensor: Tensor, batch: torch.Size, axes: int) -> Tensor:
     if gradient.size == tensor.numel():
-        return torch.from_numpy(gradient.reshape(tensor.shape)).to(tensor.dtype)
-    whole = torch.from_numpy(gradient.reshape(*batch, *tensor.shape[-axes:]))
-    return whole.sum_to_size(tensor.shape).to(tensor.dtype)
+        return _to_tensor(gradient.reshape(tensor.shape), tensor.dtype)
+    whole = _to_tensor(gradient.reshape(*batch, *tensor.shape[-axes:]), tensor.dtype)
+    return whole.sum_to_size(tensor.shape)
