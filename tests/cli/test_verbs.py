@@ -91,6 +91,9 @@ def test_resuming_goes_on_in_the_same_folder(cli):
     common = "train yields.csv --starts 1 --no-report --optimizer Adam --optimizer.lr 0.01"
     cli(f"{common} --trainer.max_epochs 5 --out whole")
     cli(f"{common} --trainer.max_epochs 2 --out run")
+    resume = "--ckpt_path run/checkpoints/last.ckpt"
+    assert "optimizer=Adam" in cli(f"train yields.csv {resume}", ok=False).err
+    assert "other data" in cli(f"{common} --end 2002 {resume}", ok=False).err
     cli(
         "train --config run/config.yaml --trainer.max_epochs 5 --ckpt_path",
         "run/checkpoints/last.ckpt",

@@ -90,7 +90,10 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
     if options.ckpt_path is None:
         module.start(data)
     else:
-        module.on_load_checkpoint(AtomicCheckpointIO().load_checkpoint(options.ckpt_path))
+        checkpoint = AtomicCheckpointIO().load_checkpoint(options.ckpt_path)
+        module.data = data
+        module.on_load_checkpoint(checkpoint)
+        module.check_same_run(checkpoint["torchdns"]["run"])
     if leader:
         if not resumed:
             run_folder.clear_leftovers(folder)

@@ -19,25 +19,14 @@ class ParameterLogger(Callback):
     """Logs the hyperparameters, and each epoch the parameters in natural units and the roots."""
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        module, (optimizer,) = cast(LikelihoodModule, pl_module), trainer.optimizers
-        settings = {
-            "model": type(module.model).__name__,
-            **module.model.hyperparameters,
-            **module.hparams,
-            "optimizer": type(optimizer).__name__,
-            "lr": optimizer.defaults.get("lr"),
-            **(module.data.hparams if module.data else {}),
-        }
-        for logger in trainer.loggers:
-            # TensorBoard lists hyperparameters only beside a metric, which each epoch then updates.
-            metrics = [{"epochs_done": trainer.current_epoch}] * isinstance(
-                logger, TensorBoardLogger
-            )
-            logger.log_hyperparams(settings, *metrics)
+        self._described = False
 
     @torch.no_grad()
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        model = cast(LikelihoodModule, pl_module).model
+        module = cast(LikelihoodModule, pl_module)
+        model, best = module.model, {"best_loss": module.best.loss}
+        if not self._described:
+            self._describe(trainer, module, best)
         scalars = {
             label.replace("[", "/").replace(", ", ",").removesuffix("]"): float(value)
             for block in blocks(model)
@@ -52,9 +41,27 @@ class ParameterLogger(Callback):
             )
             scalars |= {f"roots/{rank}": root for rank, root in enumerate(roots.tolist(), start=1)}
         for logger in trainer.loggers:
-            logger.log_metrics(
-                {**scalars, "epochs_done": trainer.current_epoch + 1}, step=trainer.global_step
-            )
+            logger.log_metrics({**scalars, **best}, step=trainer.global_step)
+
+    def _describe(
+        self, trainer: Trainer, module: LikelihoodModule, metric: dict[str, float]
+    ) -> None:
+        (optimizer,) = trainer.optimizers
+        settings = {
+            "model": type(module.model).__name__,
+            **module.model.hyperparameters,
+            **module.hparams,
+            "optimizer": type(optimizer).__name__,
+            "lr": optimizer.defaults.get("lr"),
+            **({"data": module.data.samples[0].name, **module.data.hparams} if module.data else {}),
+        }
+        for logger in trainer.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                # It lists hyperparameters only beside a metric.
+                logger.log_hyperparams(settings, metric, step=trainer.global_step)
+            else:
+                logger.log_hyperparams(settings)
+        self._described = True
 
 
 class _Periodic(Callback):

@@ -102,6 +102,21 @@ class PanelDataModule(LightningDataModule):
             self.validation * dates if self.validation < 1 else self.validation
         )
 
+    def fingerprint(self) -> list[float]:
+        """A few numbers that tell these data and spans from any others."""
+        return [
+            float(number)
+            for sample in self.samples
+            for number in (
+                self.training_dates(sample),
+                len(sample.index),
+                *(
+                    rows.square().nansum()
+                    for rows in (sample.observations, *sample.inputs.values())
+                ),
+            )
+        ]
+
     def training_sample(self) -> Sample:
         """Everything but the validation spans, as one batch."""
         if len(self.samples) == 1:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule
 from torch import Tensor
@@ -81,6 +82,7 @@ class LikelihoodModule(LightningModule):
         self._batch: Batch | None = None
         self._validation = [0.0, 0.0]
         self._started = False
+        self._recipe: dict[str, str | None] = {}
 
     def forward(self, observations: Any, **options: Any) -> FilterOutput:
         return self.model.forward(observations, **options)
@@ -155,12 +157,19 @@ class LikelihoodModule(LightningModule):
             raise InputError("every parameter is frozen, so there is nothing to train")
         try:
             optimizer = self.make_optimizer(parameters)
-            if self.make_scheduler is None:
-                return {"optimizer": optimizer}
-            scheduler = {"scheduler": self.make_scheduler(optimizer), "monitor": "train_loss"}
+            scheduler = self.make_scheduler(optimizer) if self.make_scheduler else None
         except (ValueError, TypeError) as error:
             raise InputError(f"cannot make the optimizer or its scheduler: {error}") from error
-        return {"optimizer": optimizer, "lr_scheduler": scheduler}
+        self._recipe = {
+            "optimizer": type(optimizer).__name__,
+            "lr_scheduler": scheduler and type(scheduler).__name__,
+        }
+        if scheduler is None:
+            return {"optimizer": optimizer}
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "monitor": "train_loss"},
+        }
 
     def on_train_start(self) -> None:
         (optimizer,) = self.trainer.optimizers
@@ -219,6 +228,7 @@ class LikelihoodModule(LightningModule):
             "format_version": FORMAT_VERSION,
             "model": description,
             "history": self.history,
+            "run": self._run_identity(),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -231,6 +241,8 @@ class LikelihoodModule(LightningModule):
         }
         check_same_model(self.model, saved["model"], state)
         restore_frozen(self.model, saved["model"])
+        if self._trainer is not None and self.trainer.state.fn == "fit":
+            self.check_same_run(saved["run"])
         self.history, self._started = saved["history"], True
 
     def on_train_end(self) -> None:
@@ -247,6 +259,27 @@ class LikelihoodModule(LightningModule):
         self.best.restore()
 
     # Bookkeeping.
+
+    def check_same_run(self, saved: dict[str, Any]) -> None:
+        """Raise unless a checkpoint's best loss and optimiser state mean the same in this run."""
+        self.configure_optimizers()
+        own = self._run_identity()
+        sums = own["data"], saved["data"]
+        same_data = len(sums[0]) == len(sums[1]) and np.allclose(*sums, rtol=1e-10, atol=0)
+        for name in own.keys() - {"data"} if same_data else ["data"]:
+            if own[name] != saved[name]:
+                was = (
+                    "other data or another validation span"
+                    if name == "data"
+                    else f"{name}={saved[name]}"
+                )
+                raise InputError(
+                    f"the checkpoint was trained with {was}; resume with the run's own settings, "
+                    "as in --config RUN/config.yaml"
+                )
+
+    def _run_identity(self) -> dict[str, Any]:
+        return {"data": self.data.fingerprint() if self.data else [], **self._recipe}
 
     def _penalised_loss(self, batch: Batch) -> Tensor:
         """The penalty is spread over the epoch's batches."""
