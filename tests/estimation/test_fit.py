@@ -6,7 +6,7 @@ import torch
 import torchdns as td
 from tests.examples import ALL, MONTHS, panel_for, started
 from tests.oracles import close
-from torchdns.estimation import METHODS
+from torchdns.estimation.fitting import METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdns.FitWarning")
 QUICK = {
@@ -200,7 +200,7 @@ def test_any_kalman_filter_can_be_fitted_forecast_and_saved(tmp_path):
         (dns, 60, {"draws": 5}, "no option 'draws'"),
         (dns, 60, {"starts": 0}, "starts must be"),
         (lambda: dns(batch_shape=[2]), 60, {}, "batch"),
-        (lambda: dns().requires_grad_(False), 60, {}, "every parameter is frozen"),
+        (lambda: dns().freeze(*dns().constrained), 60, {}, "every parameter is frozen"),
         (lambda: dns(covariates=1), 60, {}, "the panel has none"),
         (
             lambda: td.DynamicNelsonSiegel([3, 6, 9]),
@@ -234,3 +234,68 @@ def test_a_missing_covariate_is_an_error_in_the_mean_and_a_gap_in_the_macro_mode
     with pytest.raises(td.InputError, match="the model takes none"):
         td.fit(dns(), panel)
     assert td.fit(ALL["yields-macro"](), panel, starts=1).converged
+
+
+@pytest.mark.parametrize("method", ["mle", "em"])
+def test_freezing_through_requires_grad_holds_the_transition(small_panel, method):
+    model = started("dns")[0].requires_grad_(False)
+    model.constrained["shock_cov"].raw.requires_grad_(True)
+    before = model.transition
+    td.fit(model, small_panel, method, warm_start=True, starts=1)
+    close(model.transition, before, 1e-13)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_no_method_converges_where_there_is_no_density(small_panel, method):
+    model = dns().freeze("noise_std")
+    model.noise_std = [0, 0, 0, 0, 0.1, 0.1]
+    if method == "two-step":
+        assert not td.fit(model, small_panel, method).converged
+    else:
+        with pytest.raises(td.InputError, match="not finite at the start"):
+            td.fit(model, small_panel, method)
+
+
+def test_em_on_a_pinned_short_rate_ends_at_a_usable_point(small_panel):
+    yields = small_panel.yields.clone()
+    yields[:, 0] = 0
+    result = td.fit(dns(), yields, "em", max_iterations=60)
+    assert not result.converged
+    assert result.log_likelihood == pytest.approx(result.trace.iloc[-1])
+
+
+class Unconstrained(td.KalmanFilter):
+    """In torch's default float32, with nothing to keep its parameters valid."""
+
+    def __init__(self):
+        super().__init__()
+        self.values = torch.nn.Parameter(torch.tensor([0.5, 1.0, 0.5]))
+
+    def system(self):
+        root, shocks, noise = self.values[:, None, None]
+        return td.StateSpace(
+            transition=root, shock_cov=shocks, design=torch.ones(1, 1), noise_var=noise[0]
+        )
+
+
+def test_a_model_without_constraints_is_kept_stable_and_not_trusted_blindly():
+    rng = np.random.default_rng(0)
+    walk = rng.normal(size=(300, 1)).cumsum(0)
+    result = td.fit(Unconstrained(), walk + rng.normal(size=(300, 1)), starts=1)
+    assert result.converged
+    assert 0.9 < result.model.values[0] < 1
+    smooth = td.fit(Unconstrained(), walk[1:] + walk[:-1], starts=1)
+    assert not smooth.converged
+    assert "negative" in smooth.message
+
+
+def test_doubtful_data_are_pointed_out(small_panel):
+    with pytest.warns(td.FitWarning, match="right only in percent"):
+        td.fit(td.Vasicek(MONTHS), small_panel.yields / 100, starts=1)
+    with pytest.warns(td.DataWarning, match="skips 10 months"):
+        td.fit(dns(), small_panel[np.arange(120) // 10 != 5], "two-step")
+    with pytest.raises(td.InputError, match="'growth' is constant"):
+        td.fit(
+            ALL["covariates"](),
+            small_panel.with_covariates(pd.DataFrame({"growth": 1.0}, small_panel.dates)),
+        )

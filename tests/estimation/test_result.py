@@ -152,3 +152,32 @@ def test_averaging_with_the_random_walk(result):
     close(halfway.std, own.std)
     with pytest.raises(td.InputError, match="between 0 and 1"):
         result.forecast(3, random_walk_weight=2)
+
+
+def test_a_result_outlives_later_changes_to_its_model(small_panel, tmp_path):
+    model = td.DynamicNelsonSiegel(MONTHS)
+    first = td.fit(model, small_panel, starts=1)
+    forecast, errors = first.forecast(2), td.diagnose(first)
+    td.fit(model, small_panel, "two-step")
+    assert first.forecast(2).equals(forecast)
+    assert td.diagnose(first).equals(errors)
+    close(td.load(first.save(tmp_path)).model.log_prob(small_panel.yields), first.log_likelihood)
+
+
+def test_dated_future_covariates_are_matched_by_date():
+    result = fitted("covariates")
+    future = pd.DataFrame({"growth": [1.0, 2, 3]}, pd.date_range("1999-01", periods=3, freq="MS"))
+    assert result.forecast(3, covariates=future[::-1]).equals(
+        result.forecast(3, covariates=[1, 2, 3])
+    )
+    with pytest.raises(td.InputError, match="no value for 1999-04-30"):
+        result.forecast(4, covariates=future)
+
+
+def test_a_break_before_newer_daily_data_is_a_gap(small_panel):
+    daily = td.YieldPanel(small_panel.yields, MONTHS, pd.bdate_range("2020", periods=120))
+    updated = td.fit(td.DynamicNelsonSiegel(MONTHS), daily[:60], "two-step").update(
+        daily[100:].to_frame()
+    )
+    assert updated.panel.dates.equals(daily.dates)
+    assert updated.panel.yields[60:100].isnan().all()

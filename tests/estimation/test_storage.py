@@ -34,7 +34,7 @@ def test_every_result_comes_back_whole(name, tmp_path):
 
 
 def test_float32_and_two_step_results_keep_their_kind(result, tmp_path):
-    result.model.float()
+    result = td.fit(td.DynamicNelsonSiegel(MONTHS).float(), result.panel, "two-step")
     loaded = td.load(result.save(tmp_path))
     assert loaded.model.decay.dtype == torch.float32
     assert loaded.regression.equals(result.regression)
@@ -58,7 +58,7 @@ def test_a_full_disk_is_named_and_loses_nothing(result, tmp_path, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(os, "fsync", full)
-    result.model.decay = 0.1
+    result = td.fit(result.model, result.panel, "two-step", decay=0.1)
     with pytest.raises(OSError, match="cannot write .*model.safetensors: No space left"):
         result.save(tmp_path, overwrite=True)
     assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == before

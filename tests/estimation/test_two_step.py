@@ -43,6 +43,7 @@ def test_direct_forecasts_regress_on_each_lag(small_panel):
     )
 
 
+@pytest.mark.filterwarnings("ignore:left out")
 def test_a_last_row_without_factors_is_forecast_over(small_panel):
     yields = small_panel.yields.clone()
     yields[-1, 2:] = np.nan
@@ -86,3 +87,26 @@ def test_flat_and_straight_curves_keep_a_positive_decay():
         assert td.fit_curve(MONTHS, 1 + np.array(MONTHS) / 120).decay > 1e-4
     with pytest.raises(td.InputError, match="rank"):
         td.fit_curve([3, 12, 60], [1, 2, 3])
+
+
+def test_a_date_with_only_long_maturities_gives_no_factors(small_panel):
+    whole = td.demo_panel(120)
+    yields = whole.yields.clone()
+    yields[[50, -1], :7] = np.nan
+    with pytest.warns(td.FitWarning, match="left out 2 date"):
+        result = td.fit(td.DynamicNelsonSiegel(whole.maturities), yields, "two-step")
+    assert result.factors().iloc[[50, -1]].isna().all(axis=None)
+    assert abs(result.forecast(1)["3M"].item() - whole.yields[-1, 0]) < 1
+
+
+@pytest.mark.parametrize("decay", [1e-7, 8.0])
+def test_a_decay_that_loses_rank_is_refused(small_panel, decay):
+    with pytest.raises(td.InputError, match="lose rank"):
+        two_step(small_panel, decay=decay)
+
+
+def test_forecasts_use_frozen_shocks(small_panel):
+    model = td.DynamicNelsonSiegel(MONTHS).freeze("shock_cov")
+    model.shock_cov = 4 * np.eye(3)
+    result = td.fit(model, small_panel, "two-step")
+    close(result.forecast_distribution(2).std, model.forecast(small_panel.yields, 2).std)

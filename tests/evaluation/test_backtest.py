@@ -158,3 +158,9 @@ def test_diebold_mariano_at_longer_horizons():
 def test_impossible_protocols_are_named(small_panel, options, message):
     with pytest.raises(td.InputError, match=message):
         td.backtest(td.DynamicNelsonSiegel(MONTHS), small_panel, **options)
+
+
+def test_a_fitted_decay_in_a_two_step_backtest_is_pointed_out(small_panel):
+    model = td.fit(td.DynamicNelsonSiegel(MONTHS), small_panel, starts=1).model
+    with pytest.warns(td.FitWarning, match="looks ahead"):
+        td.backtest(model, small_panel, "2002", method="two-step")

@@ -39,6 +39,7 @@ def test_residual_tests_equal_statsmodels_and_scipy(small_panel):
     close(row["mean_bp"], 100 * peer.smoothed_measurement_disturbance[5].mean())
 
 
+@pytest.mark.filterwarnings("ignore:the largest root")
 def test_models_side_by_side(small_panel):
     results = {
         kind: td.fit(td.Vasicek(MONTHS, noise=kind), small_panel, starts=1)

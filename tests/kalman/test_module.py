@@ -151,6 +151,10 @@ def test_lists_arrays_and_frames_are_accepted_and_left_alone():
         (lambda m, y: m.forecast(y, 2, decay=torch.ones(60)), "2 for the future"),
         (lambda m, y: m(y, state=m(y).state, decay=torch.ones(60)), "filtered with the inputs"),
         (lambda m, y: m(y.expand(2, -1, -1), decay=torch.ones(3, 60, 1)), "do not broadcast"),
+        (lambda m, y: m(y, state=m(y)), "an output's .state"),
+        (lambda m, y: m.log_prob(y[None][:0]), "empty"),
+        (lambda m, y: m.forecast(y[:, :4], 1, given=y[:1]), "observes 6 series"),
+        (lambda m, y: m.yields(y[:, :3], yield_shift=y), "'yield_shift' is not known"),
         (lambda m, y: m.freeze("lambda"), "'lambda' is not known"),
         (lambda m, y: td.DynamicNelsonSiegel([3, 6, 9], backend="fast"), "backend='fast'"),
     ],
@@ -175,3 +179,28 @@ def test_an_axis_as_long_as_the_dates_is_a_batch_unless_stated():
     system, y = random_problem(0)
     stacked = system.replace(design=system.design.expand(len(y), 4, 3))
     assert Fixed(stacked).log_prob(y).shape == (len(y),)
+
+
+def test_a_frames_labels_are_not_ignored(small_panel):
+    model, frame = started("dns")[0], small_panel.to_frame()
+    with pytest.raises(td.InputError, match="must ascend"):
+        model.log_prob(frame.iloc[::-1])
+    with pytest.raises(td.InputError, match="in the order 3M 1Y"):
+        model.log_prob(frame.iloc[:, ::-1])
+
+
+def test_a_scenarios_errors_have_gradients():
+    model, y, _ = started("dns")
+    given = torch.full((3, 6), np.nan)
+    given[2, 0] = 2.0
+    law = model.forecast(y, 3, given=given)
+    assert gradient(model, law.std + law.mean).isfinite().all()
+    with pytest.raises(td.InputError, match="no density"):
+        law.distribution.sample()
+
+
+def test_a_state_can_be_stored(tmp_path):
+    model, y, _ = started("dns")
+    torch.save(vars(model(y[:50]).state.detach()), tmp_path / "state.pt")
+    state = td.kalman.FilterState(**torch.load(tmp_path / "state.pt", weights_only=True))
+    close(model(y[50:], state=state).means, model(y).means[50:])

@@ -152,3 +152,9 @@ def test_the_draws_are_normal_into_the_tails():
     draws = Normals(0, torch.zeros(1, dtype=torch.float64)).draw(2_000_000).numpy()
     assert scipy.stats.kstest(draws, "norm").pvalue > 0.01
     assert scipy.stats.binomtest(int((np.abs(draws) > 4).sum()), len(draws), 6.334e-5).pvalue > 0.01
+
+
+def test_float32_draws_after_a_diffuse_start_keep_their_spread():
+    model, y, _ = started("random-walk")
+    expected = model.smooth(y).covariances[0].diagonal().sqrt()
+    close(model.float().sample_posterior(y, 20_000, seed=0)[:, 0].std(0) / expected, 1, 0.02)

@@ -73,6 +73,7 @@ def test_function_transforms():
     close(slopes, gradient(model, model.log_prob(y)))
     batch = torch.stack([y, y + 1])
     close(vmap(value, (None, 0))(parameters, batch), model.log_prob(batch))
+    close(vmap(model)(batch).means, model(batch).means)
     raw = parameters["model.constrained.decay.raw"]
     close(jacfwd(in_decay)(raw), grad(in_decay)(raw))
     close(hessian(in_decay)(raw), torch.autograd.functional.hessian(in_decay, raw))

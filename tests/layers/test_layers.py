@@ -86,7 +86,7 @@ def test_a_frozen_value_survives_training_copying_and_thawing(kind, name):
     close(frozen, before, 1e-14)
     twin = started(kind)[0]
     twin.load_state_dict(model.state_dict())
-    assert twin.log_prob(y) == model.log_prob(y)
+    close(twin.log_prob(y), model.log_prob(y), 1e-11)
     close(getattr(model.unfreeze(name), name), before, 1e-11)
     assert not torch.allclose(getattr(jiggle(model), name), before)
 
@@ -111,8 +111,8 @@ def test_zero_noise_is_exact_and_has_finite_gradients():
         ({}, "decay", np.nan, "finite"),
         ({}, "mean", [1, 2], r"shape \(3,\)"),
         ({}, "noise_std", -0.1, "negative"),
-        ({}, "noise_roots", 0.5, "set through noise_std"),
-        ({"noise": "full"}, "noise_std", 0.1, "set through noise_cov"),
+        ({}, "noise_roots", 0.5, "this model has noise_std"),
+        ({"noise": "full"}, "noise_std", 0.1, "this model has noise_cov"),
         ({"noise": "full"}, "noise_cov", 2 * np.eye(6) - 1, "no negative eigenvalue"),
         ({"noise": "ar1"}, "noise_roots", 1.0, "between -1 and 1"),
         ({"transition": "diagonal"}, "transition", np.full((3, 3), 0.1), "diagonal"),
@@ -132,3 +132,15 @@ def test_an_impossible_assignment_is_named_and_changes_nothing(options, name, va
     with pytest.raises(td.InputError, match=f"cannot assign {name}: .*{message}"):
         setattr(model, name, value)
     assert torch.equal(before, torch.nn.utils.parameters_to_vector(model.parameters()))
+
+
+def test_loading_a_state_keeps_what_is_frozen_and_checks_the_maturities():
+    model, y, _ = started("dns")
+    twin = td.DynamicNelsonSiegel(MONTHS).freeze("transition")
+    twin.load_state_dict(model.state_dict())
+    close(twin.log_prob(y), model.log_prob(y), 1e-11)
+    close(jiggle(twin).transition, model.transition, 1e-13)
+    with pytest.raises(td.InputError, match="for the maturities"):
+        td.DynamicNelsonSiegel([1, 2, 3, 4, 5, 6]).load_state_dict(model.state_dict())
+    with pytest.raises(td.InputError, match="this model has .*mean_reversion"):
+        td.ArbitrageFreeNelsonSiegel(MONTHS).transition = np.eye(3)

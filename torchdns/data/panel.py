@@ -22,6 +22,9 @@ from torchdns.kalman.tensors import as_tensor
 # The key in `DataFrame.attrs` for maturities with more digits than their labels show.
 EXACT_MONTHS = "torchdns_months"
 
+# In days. A longer break between old and new daily data is a gap.
+_LONGEST_HOLIDAY = 11
+
 
 class YieldPanel:
     """Yields in percent per year, by date and maturity in months. NaN is a missing cell.
@@ -195,7 +198,14 @@ class YieldPanel:
             )
         kept = self.dates.to_period(code) < newer.dates[:1].to_period(code)[0]
         rows = pd.concat([self._table()[kept], newer._table()])
-        rows = rows.reindex(calendar.with_skipped_periods(pd.DatetimeIndex(rows.index)))
+        dates = calendar.with_skipped_periods(pd.DatetimeIndex(rows.index))
+        if (
+            self.frequency == "day"
+            and (days := (newer.dates[0] - self.dates[-1]).days) > _LONGEST_HOLIDAY
+        ):
+            between = calendar.future_dates(self.dates, days)
+            dates = dates.union(between[between < newer.dates[0]])
+        rows = rows.reindex(dates)
         return self._from_table(rows, name=f"{self.name} and {newer.name}")
 
     def summary(self) -> str:

@@ -1,6 +1,6 @@
 """Estimators, their results, and saving and loading those."""
 
-from torchdns.estimation.fitting import METHODS, fit
+from torchdns.estimation.fitting import fit
 from torchdns.estimation.forecasts import CurveForecast, Simulation
 from torchdns.estimation.gibbs import GibbsPriors, GibbsResult
 from torchdns.estimation.loading import load
@@ -9,7 +9,6 @@ from torchdns.estimation.static import StaticCurve, fit_curve
 from torchdns.estimation.two_step import TwoStepResult
 
 __all__ = [
-    "METHODS",
     "CurveForecast",
     "FitResult",
     "GibbsPriors",

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -32,6 +33,8 @@ METHODS: dict[str, Callable[..., Outcome]] = {
 }
 RESULT_TYPES: dict[str, type[FitResult]] = {"two-step": TwoStepResult, "gibbs": GibbsResult}
 
+_LIKE_DECIMALS = 0.3
+
 
 @serial_torch()
 def fit(
@@ -40,7 +43,7 @@ def fit(
     method: str = "mle",
     *,
     starts: int | None = None,
-    seed: int = 0,
+    seed: int | torch.Generator = 0,
     max_iterations: int | None = None,
     warm_start: bool = False,
     progress: bool | None = None,
@@ -67,9 +70,12 @@ def fit(
     own = list(inspect.signature(estimator).parameters)[3:]
     for name in options.keys() - own:
         raise InputError(f"method={method!r} has no option {name!r}; its own are {', '.join(own)}")
+    if isinstance(seed, torch.Generator):
+        seed = int(torch.randint(2**62, (), generator=seed, device=seed.device))
     settings = Settings(starts, seed, max_iterations, warm_start, progress)
     sample = as_sample(model, data)
     check_fittable(model, sample)
+    model.settle()
 
     before = copy.deepcopy(model.state_dict())
     try:
@@ -107,6 +113,11 @@ def conclude(model: KalmanFilter, sample: Sample, method: str, outcome: Outcome)
     with torch.no_grad():
         log_likelihood = float(model.log_prob(sample.observations, **sample.inputs))
         outcome.notes += _concerns(model, sample)
+        noise = model.pose(sample.observations, None, sample.inputs).system.noise_var
+    if not math.isfinite(log_likelihood):
+        outcome.converged, outcome.message = False, "the data have no density at these estimates"
+    elif (noise < 0).any():
+        outcome.converged, outcome.message = False, "a noise variance is negative; constrain it"
     return RESULT_TYPES.get(method, FitResult)(model, sample, method, log_likelihood, outcome)
 
 
@@ -115,6 +126,11 @@ def _concerns(model: KalmanFilter, sample: Sample) -> list[str]:
     empty = sample.observations.isnan().all(0).tolist()
     if never := [name for name, unseen in zip(sample.columns, empty, strict=True) if unseen]:
         notes.append(f"{', '.join(never)} was never observed, so its noise is not estimated")
+    size = float(sample.observations.nan_to_num().abs().max())
+    if isinstance(model, YieldCurveModel) and model.dt is not None and size < _LIKE_DECIMALS:
+        notes.append(
+            f"no yield is above {size:.3g} in size; the convexity term is right only in percent"
+        )
     layer = dict(model.constrained).get("transition")
     if isinstance(model, YieldCurveModel) and not (layer is not None and layer.frozen):
         walks = getattr(layer, "walks", 0)

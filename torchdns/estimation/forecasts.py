@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from torchdns.curves.maturities import as_maturities, maturity_label, maturity_labels
+from torchdns.data.calendar import future_dates
+from torchdns.data.covariates import align_by_period
 from torchdns.data.labels import months_of
 from torchdns.data.panel import period_of
 from torchdns.errors import InputError, require_choice, require_count
@@ -165,7 +167,7 @@ def curve_model(model: KalmanFilter, maturities: Any) -> tuple[YieldCurveModel, 
         raise InputError(f"{type(model).__name__} is no YieldCurveModel, so it has no maturities")
     if maturities is None:
         return model, model.maturities
-    wanted = [maturities] if isinstance(maturities, str | int | float) else maturities
+    wanted = [maturities] if np.ndim(maturities) == 0 else maturities
     return model, as_maturities([months_of(maturity) for maturity in wanted], model.like)
 
 
@@ -217,6 +219,11 @@ def future_inputs(sample: Sample, horizon: int, covariates: Any) -> dict[str, An
         if sorted(map(str, covariates.columns)) != sorted(names):
             raise InputError(f"future covariates must have the columns {', '.join(names)}")
         covariates = covariates.rename(columns=str)[names]
+        if isinstance(covariates.index, pd.DatetimeIndex):
+            dates = future_dates(sample.panel.dates, horizon)
+            covariates = align_by_period(covariates, dates, lag=0)
+            for date in dates[covariates.isna().any(axis=1)][:1]:
+                raise InputError(f"the future covariates have no value for {date:%Y-%m-%d}")
     future = as_tensor(covariates, "covariates", past)
     future = future[:, None] if future.ndim == 1 else future
     if future.shape != (horizon, past.shape[1]):
@@ -239,9 +246,10 @@ def _scenario(given: Any, index: pd.Index, columns: list[str]) -> Array:
                 f"given[{series!r}] must map horizons or dates to values, like {{12: 2.0}}"
             )
         for when, value in values.items():
-            cells[_row_of(when, index), columns.index(str(name))] = float(
-                as_tensor(value, "a given value")
-            )
+            number = as_tensor(value, "a given value")
+            if number.ndim:
+                raise InputError(f"given[{series!r}][{when!r}] must be one number")
+            cells[_row_of(when, index), columns.index(str(name))] = float(number)
     return cells
 
 

@@ -88,7 +88,7 @@ def with_tests(table: pd.DataFrame, level: float) -> pd.DataFrame:
 
 def tail_levels(level: float) -> tuple[float, float]:
     """The quantile levels that bound a central interval."""
-    if not 0 < level < 1:
+    if not (isinstance(level, float) and 0 < level < 1):
         raise InputError(f"level must lie between 0 and 1, such as 0.9; got {level!r}")
     return (1 - level) / 2, (1 + level) / 2
 

@@ -126,6 +126,10 @@ def find_start(
             f"{type(model).__name__} has a network, and {objective.size} parameters in all, which "
             "maximum likelihood would overfit; train it with Lightning and a validation span"
         )
+    if not np.isfinite(objective.losses(objective.point()[None])[0]):
+        raise InputError(
+            "the likelihood is not finite at the start; are too many series free of noise?"
+        )
     if starts == 1:
         return objective, Climb(objective.point(), np.nan, np.empty(0)), []
     cap = min(settings.max_iterations or _SEARCH_ITERATIONS, _SEARCH_ITERATIONS)
@@ -148,10 +152,6 @@ def _polish(
     descent = descend(objective, start.point, tolerance, cap, newton, earlier=start.trace[:-1])
     with progress_bar("Newton" if newton else "BFGS", settings.progress) as bar:
         (end,) = climb(objective, [descent], bar.update)
-    if not np.isfinite(end.loss):
-        raise InputError(
-            "the likelihood is not finite at the start; are too many series free of noise?"
-        )
     objective.assign(
         objective.vanishing(end.point, tolerance) if end.converged else end.point, model
     )

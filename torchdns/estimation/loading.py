@@ -39,8 +39,8 @@ def load(path: StrPath, model: KalmanFilter | None = None) -> FitResult:
 
     model = build_model(facts["model"]) if model is None else model
     check_same_model(model, facts["model"], under("model/"))
-    model.load_state_dict(under("model/"))
     restore_frozen(model, facts["model"])
+    model.load_state_dict(under("model/"))
     outcome = Outcome(
         facts["converged"],
         facts["message"],

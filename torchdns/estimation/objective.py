@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchdns.errors import InputError
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter, StateSpace, backends
 from torchdns.kalman.tensors import as_tensor
@@ -124,6 +125,7 @@ class Objective:
             )
             for part in self._batches(self._to_raw(points)[0])
             for system, rows in self._systems(part)
+            if system is not None
         ]
         return torch.cat(densities).cpu().numpy()
 
@@ -182,18 +184,15 @@ class Objective:
 
     def _evaluate(self, raw: Tensor) -> Tensor:
         """The loss at each row of raw parameters."""
-        backend = self.model.backend
-        return torch.cat(
-            [
-                penalties
-                - backends.log_likelihood(system, self.observations, backend)
-                .reshape(len(penalties), -1)
-                .sum(1)
-                for system, penalties in self._systems(raw)
-            ]
-        )
+        losses = []
+        for system, penalties in self._systems(raw):
+            if system is not None:
+                totals = backends.log_likelihood(system, self.observations, self.model.backend)
+                penalties = penalties - totals.reshape(len(penalties), -1).sum(1)
+            losses.append(penalties)
+        return torch.cat(losses)
 
-    def _systems(self, raw: Tensor) -> list[tuple[StateSpace, Tensor]]:
+    def _systems(self, raw: Tensor) -> list[tuple[StateSpace | None, Tensor]]:
         """Systems and penalties at rows of raw parameters: one batched system, or one a row."""
         if len(raw) > 1 and self._can_vmap:
             try:
@@ -202,7 +201,15 @@ class Objective:
             except RuntimeError:
                 # A system built with in-place writes or `.item()` is the same, one row at a time.
                 self._can_vmap = False
-        return [(system, penalty[None]) for system, penalty in map(self._build, raw)]
+        return [self._system_or_none(row) for row in raw]
+
+    def _system_or_none(self, raw: Tensor) -> tuple[StateSpace | None, Tensor]:
+        try:
+            system, penalty = self._build(raw)
+        except InputError:
+            # A model without constraints can step to where it has no system, as at a root above 1.
+            return None, torch.nan * raw[:1]
+        return system, penalty[None]
 
     def _fields(self, raw: Tensor) -> tuple[dict[str, Any], Tensor]:
         system, penalty = self._build(raw)

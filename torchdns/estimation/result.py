@@ -18,7 +18,7 @@ from torchdns.estimation.forecasts import CurveForecast, Simulation
 from torchdns.estimation.inference import Covariance, estimates, standard_errors, with_tests
 from torchdns.estimation.outcome import Outcome
 from torchdns.estimation.parameters import free_count
-from torchdns.estimation.sample import Sample, as_sample, factor_names
+from torchdns.estimation.sample import Sample, as_panel, as_sample, factor_names
 from torchdns.estimation.summary import summarize
 from torchdns.files import StrPath
 from torchdns.kalman import KalmanFilter
@@ -33,7 +33,8 @@ class FitResult:
     """What `fit` and `load` return.
 
     Attributes:
-        model: The fitted model itself, not a copy. Methods use its parameters as they then are.
+        model: The model that was fitted, which may go on to be trained or changed.
+        snapshot: A copy at the estimates. Every method here uses it, so a result never changes.
         method: The estimator's name.
         log_likelihood: Of all the data, at the estimates.
         converged: Whether the estimator reached its goal; `message` says why, or why not.
@@ -50,6 +51,7 @@ class FitResult:
         outcome: Outcome,
     ) -> None:
         self.model, self.method, self.log_likelihood = model, method, log_likelihood
+        self.snapshot = copy.deepcopy(model)
         self.converged, self.message = outcome.converged, outcome.message
         self.notes, self.details = outcome.notes, outcome.details
         self.parameter_count = free_count(model)
@@ -101,9 +103,9 @@ class FitResult:
         if covariance not in self._errors:
             fitted = self.details.get("fitted_dates", len(self.sample.index))
             self._errors[covariance] = (
-                standard_errors(self.model, self.sample.rows(0, fitted), covariance)
+                standard_errors(self.snapshot, self.sample.rows(0, fitted), covariance)
                 if fitted
-                else estimates(self.model, "fitted to other data")
+                else estimates(self.snapshot, "fitted to other data")
             )
         return with_tests(self._errors[covariance], level)
 
@@ -126,7 +128,7 @@ class FitResult:
     @torch.no_grad()
     def fitted(self, kind: Kind = "smoothed") -> pd.DataFrame:
         """The data's expected values. AR(1) noise is a state, so it counts as fitted."""
-        system = self.model.pose(self.sample.observations, None, self.sample.inputs).system
+        system = self.snapshot.pose(self.sample.observations, None, self.sample.inputs).system
         signal = matvec(system.over_time("design"), self._states(kind)[0])
         return self.sample.frame(system.over_time("observation_intercept") + signal)
 
@@ -137,7 +139,7 @@ class FitResult:
     @torch.no_grad()
     def curves(self, maturities: Any = None, kind: Kind = "smoothed") -> pd.DataFrame:
         """The factors' yield curve by date, without noise, at labels or months."""
-        model, months = forecasts.curve_model(self.model, maturities)
+        model, months = forecasts.curve_model(self.snapshot, maturities)
         values = model.yields(self.factors(kind), months).numpy(force=True)
         return pd.DataFrame(values, self.sample.index, maturity_labels(months))
 
@@ -178,29 +180,31 @@ class FitResult:
         self, horizon: int = 12, paths: int = 10_000, *, seed: Seed = None, covariates: Any = None
     ) -> Simulation:
         """Monte Carlo paths of the data and the factors, at the estimated parameters."""
-        return forecasts.simulate(self.model, self.sample, horizon, paths, seed, covariates)
+        return forecasts.simulate(self.snapshot, self.sample, horizon, paths, seed, covariates)
 
     def impulse_responses(self, horizon: int = 24) -> pd.DataFrame:
         """Responses of factors and series to one-deviation shocks, by `(shock, horizon)`.
 
         Shocks are made orthogonal in the factors' order. Horizon 0 is the impact.
         """
-        return responses.impulse_responses(self.model, self.sample, horizon)
+        return responses.impulse_responses(self.snapshot, self.sample, horizon)
 
     def variance_decomposition(self, horizon: int = 24) -> pd.DataFrame:
         """Each shock's share of forecast variance from a known state, by `(horizon, series)`."""
-        return responses.variance_decomposition(self.model, self.sample, horizon)
+        return responses.variance_decomposition(self.snapshot, self.sample, horizon)
 
-    def update(self, panel: YieldPanel) -> Self:
+    def update(self, panel: YieldPanel | pd.DataFrame) -> Self:
         """The same parameters on newer data, whose rows replace those from its first date on."""
-        sample = as_sample(self.model, self.panel.extended(panel))
+        sample = as_sample(self.snapshot, self.panel.extended(as_panel(panel)))
         fitted = self.details.get("fitted_dates", len(self.sample.index))
         before, after = (rows.observations[:fitted].numpy() for rows in (self.sample, sample))
         outcome = copy.deepcopy(self.outcome)
         outcome.details["fitted_dates"] = fitted * np.array_equal(before, after, equal_nan=True)
         with torch.no_grad():
-            log_likelihood = float(self.model.log_prob(sample.observations, **sample.inputs))
-        return type(self)(self.model, sample, self.method, log_likelihood, outcome)
+            log_likelihood = float(self.snapshot.log_prob(sample.observations, **sample.inputs))
+        return type(self)(
+            copy.deepcopy(self.snapshot), sample, self.method, log_likelihood, outcome
+        )
 
     def save(self, path: StrPath, *, overwrite: bool = False) -> Path:
         """Write a folder that `load` opens, with the model and the data. Returns the folder."""
@@ -209,7 +213,7 @@ class FitResult:
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
         return (
-            f"<{type(self).__name__} {type(self.model).__name__} by {self.method}: "
+            f"<{type(self).__name__} {type(self.snapshot).__name__} by {self.method}: "
             f"log-likelihood {self.log_likelihood:.4f}, {state}>"
         )
 
@@ -220,21 +224,23 @@ class FitResult:
     def _own_forecast(
         self, horizon: int, maturities: Any, given: Any, covariates: Any
     ) -> CurveForecast:
-        return forecasts.forecast(self.model, self.sample, horizon, maturities, given, covariates)
+        return forecasts.forecast(
+            self.snapshot, self.sample, horizon, maturities, given, covariates
+        )
 
     @torch.no_grad()
     def _states(self, kind: Kind) -> tuple[Tensor, Tensor]:
         require_choice("kind", kind, ("smoothed", "filtered", "one-step"))
         if kind == "smoothed":
-            smoothed = self.model.smooth(self.sample.observations, **self.sample.inputs)
+            smoothed = self.snapshot.smooth(self.sample.observations, **self.sample.inputs)
             return smoothed.means, smoothed.covariances
-        out = self.model.forward(self.sample.observations, **self.sample.inputs)
+        out = self.snapshot.forward(self.sample.observations, **self.sample.inputs)
         if kind == "filtered":
             return out.means, out.covariances
         return out.predicted_means, out.predicted_covariances
 
     def _factor_frame(self, states: Tensor) -> pd.DataFrame:
-        names = factor_names(self.model, states.shape[-1])
+        names = factor_names(self.snapshot, states.shape[-1])
         return pd.DataFrame(
             states[:, : len(names)].double().numpy(force=True), self.sample.index, names
         )

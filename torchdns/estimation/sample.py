@@ -1,6 +1,7 @@
 """Data checked against a model, in the form that the model is called with."""
 
 import math
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchdns.data import YieldPanel
-from torchdns.data.calendar import ADJECTIVES, future_dates
-from torchdns.errors import InputError
+from torchdns.data.calendar import ADJECTIVES, future_dates, with_skipped_periods
+from torchdns.errors import DataWarning, InputError
 from torchdns.kalman import KalmanFilter
 from torchdns.kalman.tensors import as_tensor
 from torchdns.models import YieldCurveModel
@@ -85,7 +86,20 @@ def as_sample(model: KalmanFilter, data: Any) -> Sample:
     return Sample(observations, index, columns)
 
 
+def as_panel(data: Any) -> YieldPanel:
+    if not isinstance(data, YieldPanel | pd.DataFrame):
+        raise InputError(f"the data must be a YieldPanel or a DataFrame, got {type(data).__name__}")
+    return data if isinstance(data, YieldPanel) else YieldPanel.from_frame(data)
+
+
 def _from_panel(model: KalmanFilter, panel: YieldPanel) -> Sample:
+    if skipped := len(with_skipped_periods(panel.dates)) - len(panel):
+        warnings.warn(
+            f"the panel skips {skipped} {panel.frequency}s, and each row is taken as one step; "
+            "YieldPanel.from_frame(panel.to_frame()) adds the empty rows",
+            DataWarning,
+            stacklevel=2,
+        )
     names = model.covariate_names if isinstance(model, YieldCurveModel) else ()
     _check_covariates(names, panel)
     if not isinstance(model, YieldCurveModel):

@@ -85,7 +85,7 @@ def fit_decay(model: FactorCurveModel, data: Array) -> None:
 
     def squared_error(raw: Array) -> float:
         decay = layer.transform(torch.from_numpy(raw).view(layer.raw.shape))
-        return float(np.nansum(model.fit_shapes(yields, decay)[1] ** 2))
+        return model.squared_error(yields, decay)
 
     best = minimize(
         squared_error,

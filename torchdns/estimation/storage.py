@@ -36,7 +36,7 @@ MODEL_FILE, FACTS_FILE = "model.safetensors", "result.json"
 def save(result: FitResult, path: StrPath, overwrite: bool) -> Path:
     folder = Path(path)
     check_destination(folder, overwrite, "overwrite=True")
-    model, sample, outcome = result.model, result.sample, result.outcome
+    model, sample, outcome = result.snapshot, result.sample, result.outcome
     tensors = {f"model/{name}": value for name, value in model.state_dict().items()}
     tensors |= {f"arrays/{name}": torch.tensor(array) for name, array in outcome.arrays.items()}
     tensors["trace"] = torch.tensor(outcome.trace, dtype=torch.float64)

@@ -22,7 +22,7 @@ _MEANINGS = {
 
 def facts(result: FitResult) -> dict[str, str]:
     """The headline facts of a fit, by label."""
-    model, index = result.model, result.sample.index
+    model, index = result.snapshot, result.sample.index
     first, last = (
         f"{d:%Y-%m-%d}" if isinstance(d, pd.Timestamp) else d for d in (index[0], index[-1])
     )

@@ -53,7 +53,7 @@ def two_step(
     if not plain and (forecasts == "direct" or bayesian or regress_from is not None):
         raise InputError(
             "direct forecasts, bayesian and regress_from need a plain autoregression: white noise, "
-            "a stationary level, no covariates, and neither mean nor transition frozen"
+            "a stationary level, no covariates, and no frozen mean, transition or shocks"
         )
     if bayesian and "diagonal" in (
         model.hyperparameters[name] for name in ("transition", "shocks")
@@ -76,6 +76,10 @@ def two_step(
         "first_row": first,
     }
     outcome = Outcome(True, "closed form", details=details)
+    if unfitted := int((np.isnan(_factors(model, data)).any(1) & ~np.isnan(data).all(1)).sum()):
+        outcome.notes.append(
+            f"left out {unfitted} date(s) whose maturities cannot tell the factors apart"
+        )
     if plain:
         outcome.arrays["factors"] = _factors(model, data)
         regression, _ = _autoregression(model, outcome, lag=1)
@@ -103,7 +107,7 @@ class TwoStepResult(FitResult):
         """`estimate` and `std_error` of the intercepts and slopes; posterior ones if `bayesian`."""
         if "factors" not in self.outcome.arrays:
             raise InputError("only a plain autoregression has a regression table")
-        model = cast(DynamicNelsonSiegel, self.model)
+        model = cast(DynamicNelsonSiegel, self.snapshot)
         fitted, errors = _autoregression(model, self.outcome, lag=1)
         names = model.factor_names
         labels = [
@@ -117,7 +121,7 @@ class TwoStepResult(FitResult):
 
     def inference(self, covariance: Covariance = "hessian", level: float = 0.95) -> pd.DataFrame:
         """Only the transition has standard errors: the regression's, with the factors as data."""
-        table = estimates(self.model)
+        table = estimates(self.snapshot)
         if "factors" in self.outcome.arrays:
             table["std_error"] = self.regression["std_error"].reindex(table.index)
         return with_tests(table, level)
@@ -129,7 +133,7 @@ class TwoStepResult(FitResult):
         if self.details["forecasts"] == "filter" or given is not None or covariates is not None:
             return super()._own_forecast(horizon, maturities, given, covariates)
         require_count("horizon", horizon)
-        model = cast(DynamicNelsonSiegel, self.model)
+        model = cast(DynamicNelsonSiegel, self.snapshot)
         factors = _factors(model, model.data_for_start(self.sample.observations))
         last = np.flatnonzero(~np.isnan(factors).any(1))[-1]
         stale = len(factors) - 1 - last
@@ -176,7 +180,7 @@ class TwoStepResult(FitResult):
         return f"{source}, with the factors taken as data"
 
     def _states(self, kind: Kind) -> tuple[Tensor, Tensor]:
-        model = cast(DynamicNelsonSiegel, self.model)
+        model = cast(DynamicNelsonSiegel, self.snapshot)
         means, covs = super()._states(kind)
         if kind == "one-step":
             return means, covs
@@ -188,7 +192,7 @@ class TwoStepResult(FitResult):
 
 
 def _is_plain(model: DynamicNelsonSiegel) -> bool:
-    frozen = any(model.constrained[name].frozen for name in ("mean", "transition"))
+    frozen = any(model.constrained[name].frozen for name in ("mean", "transition", "shock_cov"))
     return not (
         frozen or model.walks or model.noise == "ar1" or "covariate_effects" in model.constrained
     )

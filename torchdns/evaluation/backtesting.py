@@ -18,6 +18,7 @@ from torchdns.estimation.sample import Sample, as_sample
 from torchdns.evaluation.scores import score_forecasts
 from torchdns.kalman import KalmanFilter
 from torchdns.kalman.threads import serial_torch
+from torchdns.models.factor_curve import FactorCurveModel
 from torchdns.models.regressions import Array
 
 Estimator = Callable[[KalmanFilter, YieldPanel], FitResult]
@@ -81,6 +82,8 @@ def backtest(
     sample = as_sample(model, panel)
     if sample.panel is None:
         raise InputError("a backtest needs dates: give a YieldPanel")
+    if method == "two-step" and "decay" not in options:
+        _warn_of_a_fitted_decay(model)
     steps = _checked_horizons(horizons)
     require_choice("align", align, ("origins", "targets"))
     for name, value in (("refit_every", refit_every), ("window", window)):
@@ -125,6 +128,18 @@ def backtest(
             f"{failed} of {len(fits)} refits did not converge; see refits", FitWarning, stacklevel=3
         )
     return Backtest(score_forecasts(forecasts), forecasts, fits)
+
+
+def _warn_of_a_fitted_decay(model: KalmanFilter) -> None:
+    if isinstance(model, FactorCurveModel) and not model.constrained["decay"].frozen:
+        usual = model.decay_layer().value.flatten().tolist()
+        if not np.allclose(model.decay.flatten().tolist(), usual):
+            warnings.warn(
+                "two-step keeps the model's decay; if that was fitted to this panel, the backtest "
+                "looks ahead. Pass decay='panel' or a value, or freeze it",
+                FitWarning,
+                stacklevel=4,
+            )
 
 
 def _checked_horizons(horizons: Any) -> list[int]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from torchdns.curves import nelson_siegel_loadings
 from torchdns.data import YieldPanel
-from torchdns.errors import InputError
+from torchdns.estimation.sample import as_panel
 from torchdns.evaluation.statistics import autocorrelations
 from torchdns.models.factor_curve import DIEBOLD_LI_DECAY
 from torchdns.models.regressions import cross_sections
@@ -43,10 +43,7 @@ class Description:
 
 def describe(panel: YieldPanel) -> Description:
     """Descriptive statistics, principal components of the covariance, and empirical factors."""
-    if isinstance(panel, pd.DataFrame):
-        panel = YieldPanel.from_frame(panel)
-    if not isinstance(panel, YieldPanel):
-        raise InputError(f"describe takes a YieldPanel, got {type(panel).__name__}")
+    panel = as_panel(panel)
     yields = panel.to_frame()
     full = (yields.count() >= _COVERAGE * yields.count().max()).to_numpy()
     factors, definitions = _empirical_factors(panel, np.flatnonzero(full).tolist())

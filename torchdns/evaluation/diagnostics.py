@@ -28,6 +28,7 @@ def diagnose(result: FitResult, kind: Kind = "smoothed", lags: int = 12) -> pd.D
         tests of the standardised one-step errors, which the model says are independent normals.
     """
     require_count("lags", lags)
+    _require_result(result)
     residuals, errors = result.residuals(kind), result.residuals("one-step")
     standardised = errors / _one_step_std(result)
     rmse = (errors.iloc[1:] ** 2).mean() ** 0.5
@@ -58,9 +59,13 @@ def compare(
         results: By name; or a list, named by class.
         kind: The residuals to describe.
     """
+    if isinstance(results, FitResult):
+        results = [results]
+    for result in results.values() if isinstance(results, Mapping) else results:
+        _require_result(result)
     if not isinstance(results, Mapping):
         results = {
-            f"{i + 1}: {type(result.model).__name__}": result for i, result in enumerate(results)
+            f"{i + 1}: {type(result.snapshot).__name__}": result for i, result in enumerate(results)
         }
     if not results:
         raise InputError("there are no results to compare")
@@ -85,9 +90,14 @@ def compare(
     return pd.DataFrame(columns).rename_axis(["statistic", "maturity"])
 
 
+def _require_result(result: object) -> None:
+    if not isinstance(result, FitResult):
+        raise InputError(f"expected a FitResult, as td.fit returns; got {type(result).__name__}")
+
+
 @torch.no_grad()
 def _one_step_std(result: FitResult) -> pd.DataFrame:
-    model, sample = result.model, result.sample
+    model, sample = result.snapshot, result.sample
     system = model.pose(sample.observations, None, sample.inputs).system
     covariances = model.forward(sample.observations, **sample.inputs).predicted_covariances
     design = system.over_time("design")

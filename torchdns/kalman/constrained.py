@@ -116,6 +116,7 @@ class ConstrainedModule(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.constrained = cast(dict[str, Constrained], nn.ModuleDict())
+        self.register_load_state_dict_post_hook(_settle_after_loading)
 
     def freeze(self, *names: str) -> Self:
         """Keep these parameters at their values, under every estimator."""
@@ -125,9 +126,15 @@ class ConstrainedModule(nn.Module):
 
     def unfreeze(self, *names: str) -> Self:
         """Let these parameters be estimated again."""
+        self.settle()
         for part in [self._part(name) for name in names]:
             part.unfreeze() if isinstance(part, Constrained) else part.requires_grad_(True)
         return self
+
+    def settle(self) -> None:
+        """Freeze or unfreeze each layer to match a `requires_grad` that was set directly."""
+        for layer in self.constrained.values():
+            layer.freeze() if layer.frozen else layer.unfreeze()
 
     def assign_unless_frozen(self, **values: Any) -> None:
         """Assign constrained parameters, leaving the frozen ones as they are."""
@@ -169,3 +176,8 @@ class ConstrainedModule(nn.Module):
         }
         require_choice("parameter", name, parts)
         return parts[name]
+
+
+def _settle_after_loading(module: ConstrainedModule, incompatible_keys: Any) -> None:
+    """The state may come from a model in which other layers were frozen."""
+    module.settle()

@@ -7,7 +7,7 @@ from torchdns.errors import InputError
 from torchdns.kalman.backends import Backend, run_filter, run_smoother
 from torchdns.kalman.linalg import concatenate, matvec, symmetrize
 from torchdns.kalman.outputs import Forecast
-from torchdns.kalman.system import StateSpace
+from torchdns.kalman.system import StateSpace, common_batch
 
 
 def forecast(
@@ -22,6 +22,7 @@ def forecast(
             raise InputError(
                 f"given must have shape (..., {horizon}, {system.series}), got {tuple(given.shape)}"
             )
+        common_batch([system.batch_shape_with(observations), given.shape[:-2]])
         # A given cell says something of its neighbours' noise, unless the noise is independent.
         system = system.with_independent_noise()
         smoothed = run_smoother(

@@ -12,6 +12,12 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix * vector.unsqueeze(-2)).sum(-1)
 
 
+def root_of(variances: Tensor) -> Tensor:
+    """Square roots, with a zero gradient at 0, where the true one would turn 0 into NaN."""
+    zero = variances <= 0
+    return variances.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
+
+
 def symmetrize(matrix: Tensor) -> Tensor:
     return (matrix + matrix.mT) / 2
 

@@ -179,7 +179,7 @@ class KalmanFilter(ConstrainedModule):
         self,
         observations: Any,
         horizon: int,
-        paths: int = 1000,
+        paths: int = 10_000,
         *,
         seed: Seed = None,
         state: FilterState | None = None,
@@ -222,6 +222,8 @@ class KalmanFilter(ConstrainedModule):
         horizon: int = 0,
     ) -> Posed:
         """Check a call's arguments, and build the system and the rows that answer it."""
+        if state is not None and not isinstance(state, FilterState):
+            raise InputError(f"state must be an output's .state, got {type(state).__name__}")
         like = self.like
         if observations is None and horizon:
             observations = like.new_empty(0, self._series(state, inputs))
@@ -241,7 +243,8 @@ class KalmanFilter(ConstrainedModule):
             y = nn.functional.pad(y, (0, 0, 0, horizon), value=torch.nan)
         given, memory = self.derive_inputs(y, given, state.memory if state else None)
         if state is None:
-            return Posed(self.system(**given), y, 0, given, memory)
+            system = self.system(**given)
+            return Posed(system, y.to(system.design.dtype), 0, given, memory)
 
         if given.keys() != state.inputs.keys():
             raise InputError(
@@ -249,8 +252,14 @@ class KalmanFilter(ConstrainedModule):
                 f"but this call gives {sorted(given)}"
             )
         given = {name: concatenate([state.inputs[name], rows], -2) for name, rows in given.items()}
-        system = self.system(**given).replace(initial_mean=state.mean, initial_cov=state.cov)
-        return Posed(system, nn.functional.pad(y, (0, 0, 1, 0), value=torch.nan), 1, given, memory)
+        system = self.system(**given).replace(initial_mean=state.mean, initial_cov=state.covariance)
+        return Posed(
+            system,
+            nn.functional.pad(y.to(system.design.dtype), (0, 0, 1, 0), value=torch.nan),
+            1,
+            given,
+            memory,
+        )
 
     def _series(self, state: FilterState | None, inputs: dict[str, Any]) -> int:
         """The number of observed series, for a call that brings no data to show it."""

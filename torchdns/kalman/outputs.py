@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.distributions import MultivariateNormal
 
 from torchdns.errors import InputError
-from torchdns.kalman.linalg import cholesky
+from torchdns.kalman.linalg import cholesky, root_of
+from torchdns.kalman.tensors import values_are_readable
 
 
 class Filtered(NamedTuple):
@@ -24,15 +25,17 @@ class Filtered(NamedTuple):
 class FilterState:
     """All that the filter needs to go on from the last date that it saw.
 
+    To store it, `torch.save(vars(state), path)`; then `FilterState(**torch.load(path))`.
+
     Attributes:
         mean: `(..., states)`, filtered at that date.
-        cov: `(..., states, states)`.
+        covariance: `(..., states, states)`.
         inputs: That date's row of each input, since the next step may depend on it.
         memory: Whatever else a model carries between dates, such as a network's hidden state.
     """
 
     mean: Tensor
-    cov: Tensor
+    covariance: Tensor
     inputs: dict[str, Tensor] = field(default_factory=dict)
     memory: Tensor | None = None
 
@@ -40,7 +43,7 @@ class FilterState:
         """The same state without its autograd history."""
         return FilterState(
             self.mean.detach(),
-            self.cov.detach(),
+            self.covariance.detach(),
             {name: row.detach() for name, row in self.inputs.items()},
             None if self.memory is None else self.memory.detach(),
         )
@@ -107,7 +110,7 @@ class Forecast:
     @property
     def std(self) -> Tensor:
         """`(..., horizon, series)`, the standard error of each forecast."""
-        return self.covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0).sqrt()
+        return root_of(self.covariance.diagonal(dim1=-2, dim2=-1))
 
     @property
     def distribution(self) -> MultivariateNormal:
@@ -115,9 +118,10 @@ class Forecast:
 
         For their joint law see `KalmanFilter.distribution`. A scenario's has no density.
         """
-        return MultivariateNormal(
-            self.mean, scale_tril=cholesky(self.covariance), validate_args=False
-        )
+        root = cholesky(self.covariance)
+        if values_are_readable(root) and root.isnan().any():
+            raise InputError("this forecast fixes some cells exactly, so it has no density")
+        return MultivariateNormal(self.mean, scale_tril=root, validate_args=False)
 
 
 @dataclass(frozen=True)
@@ -139,10 +143,15 @@ class Paths:
 
 def path_quantiles(paths: Tensor, levels: Sequence[float]) -> Tensor:
     """Quantiles along axis 0, a date at a time: `torch.quantile` refuses large tensors."""
-    if not all(0 <= level <= 1 for level in levels):
-        raise InputError(f"quantile levels must lie between 0 and 1, got {list(levels)}")
+    if not hasattr(levels, "__len__") or not all(0 <= level <= 1 for level in levels):
+        raise InputError(f"quantile levels must be a list, each between 0 and 1; got {levels}")
     position = paths.new_tensor(levels) * (len(paths) - 1)
     below, above = position.floor().long(), position.ceil().long()
     share = (position - below).view(-1, *[1] * (paths.ndim - 2))
     ordered = (date.sort(0).values for date in paths.unbind(-2))
     return torch.stack([values[below].lerp(values[above], share) for values in ordered], -2)
+
+
+# So that `torch.func` can return them.
+for _output in (FilterState, FilterOutput, SmootherOutput, Forecast):
+    torch.utils._pytree.register_dataclass(_output)

@@ -102,7 +102,9 @@ def backward_laws(system: StateSpace, means: Tensor, covs: Tensor) -> tuple[Tens
     cross = system.over_time("transition").roll(-1, -3) @ covs
     cross[..., -1, :, :] = 0
     joint = concatenate([torch.cat([next_covs, cross], -1), torch.cat([cross.mT, covs], -1)], -2)
-    scale = torch.cat([cov.diagonal(dim1=-2, dim2=-1) for cov in (next_covs, predicted_covs)], -1)
+    later, own = (cov.diagonal(dim1=-2, dim2=-1) for cov in (next_covs, predicted_covs))
+    # A diffuse first date must not set the scale below which a variance counts as zero.
+    scale = torch.cat([later, own.minimum(later)], -1)
     root = semidefinite_root(joint, scale)
     lost = torch.diag_embed(root[..., :n, :n].diagonal(dim1=-2, dim2=-1) == 0)
     gains = torch.linalg.solve_triangular(

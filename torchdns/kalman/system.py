@@ -1,6 +1,6 @@
 """The container for a linear Gaussian system. Time indexing is defined here."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdns.errors import InputError, require_choice
 from torchdns.kalman.linalg import (
     block_diagonal,
+    cholesky,
     concatenate,
     identity_like,
     solve,
@@ -92,11 +93,11 @@ class StateSpace:
         for name in self.time_varying:
             require_choice("time_varying", name, _MAY_VARY)
         if initial_mean is None or initial_cov is None:
-            self._check_shapes()
+            self._conform()
             initial_mean, initial_cov = self._stationary_start(initial_mean, initial_cov)
         self.initial_mean: Tensor = initial_mean
         self.initial_cov: Tensor = initial_cov
-        self._check_shapes()
+        self._conform()
 
     def tensors(self) -> dict[str, Tensor]:
         """The fields that are set, by name."""
@@ -147,8 +148,8 @@ class StateSpace:
                 f"(..., dates, {self.series}); got {tuple(observations.shape)}"
             )
         dates = observations.shape[-2]
-        if dates == 0:
-            raise InputError("the data have no dates")
+        if observations.numel() == 0:
+            raise InputError(f"the data are empty: their shape is {tuple(observations.shape)}")
         for name in self.time_varying:
             rows = getattr(self, name).shape[-1 - len(AXES[name])]
             if rows != dates:
@@ -158,12 +159,7 @@ class StateSpace:
             self.time_varying
         ):
             return observations.shape[:-2]
-        shapes = [observations.shape[:-2], *map(self.batch_shape_of, fields)]
-        try:
-            return torch.Size(torch.broadcast_shapes(*shapes))
-        except RuntimeError:
-            listed = " and ".join(dict.fromkeys(str(tuple(shape)) for shape in shapes if shape))
-            raise InputError(f"the batch shapes {listed} do not broadcast") from None
+        return common_batch([observations.shape[:-2], *map(self.batch_shape_of, fields)])
 
     def with_noise_states(self, roots: Tensor, shock_cov: Tensor, varying: bool) -> "StateSpace":
         """Append one state per series: `v_t = roots * v_{t-1} + N(0, shock_cov)`, added to `y_t`.
@@ -200,9 +196,10 @@ class StateSpace:
         roots = self.noise_cov.new_zeros(self.series)
         return rest.with_noise_states(roots, self.noise_cov, "noise_cov" in self.time_varying)
 
-    def _check_shapes(self) -> None:
-        sizes = {"n": self.states, "m": self.series}
-        for name, field in self.tensors().items():
+    def _conform(self) -> None:
+        """Raise on a wrong shape, and bring the fields to one dtype."""
+        sizes, fields = {"n": self.states, "m": self.series}, self.tensors()
+        for name, field in fields.items():
             if not isinstance(field, Tensor):
                 raise InputError(f"{name} must be a tensor, got {type(field).__name__}")
             own = tuple([sizes[axis] for axis in AXES[name]])
@@ -210,8 +207,11 @@ class StateSpace:
             if field.shape[-len(own) :] != own or field.ndim < len(own) + varies:
                 expected = ", ".join(["..."] + ["dates"] * varies + [str(size) for size in own])
                 raise InputError(f"{name} must have shape ({expected}), got {tuple(field.shape)}")
-            if field.dtype != self.design.dtype:
-                raise InputError(f"{name} is {field.dtype}, but design is {self.design.dtype}")
+        dtypes = {field.dtype for field in fields.values()}
+        if len(dtypes) > 1:
+            widest = torch.float64 if torch.float64 in dtypes else torch.float32
+            for name, field in fields.items():
+                setattr(self, name, field.to(widest))
 
     def _stationary_start(self, mean: Tensor | None, cov: Tensor | None) -> tuple[Tensor, Tensor]:
         transition = self.at("transition", 0)
@@ -226,4 +226,19 @@ class StateSpace:
             mean = solve(identity_like(transition) - transition, self.at("state_intercept", 0))
         if cov is None:
             cov = stationary_covariance(transition, self.at("shock_cov", 0))
+            if not values_are_readable(transition):
+                # Only a stable transition has a positive definite solution for unit shocks.
+                root = cholesky(
+                    stationary_covariance(transition, identity_like(transition)).detach()
+                )
+                cov = cov + 0 * root
         return mean, cov
+
+
+def common_batch(shapes: Sequence[Sequence[int]]) -> torch.Size:
+    """The shape that these batch shapes broadcast to."""
+    try:
+        return torch.Size(torch.broadcast_shapes(*map(tuple, shapes)))
+    except RuntimeError:
+        listed = " and ".join(dict.fromkeys(str(tuple(shape)) for shape in shapes if shape))
+        raise InputError(f"the batch shapes {listed} do not broadcast") from None

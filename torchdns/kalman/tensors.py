@@ -16,7 +16,11 @@ def as_tensor(value: Any, name: str, like: Tensor | None = None) -> Tensor:
     """
     if not isinstance(value, Tensor):
         if hasattr(value, "yields") and hasattr(value, "dates"):
-            raise InputError(f"{name} must be a tensor; got a panel, so pass panel.yields")
+            part = "maturities" if name == "maturities" else "yields"
+            raise InputError(f"{name} must be a tensor; got a panel, so pass panel.{part}")
+        index = getattr(value, "index", None)
+        if hasattr(index, "to_period") and not getattr(index, "is_monotonic_increasing", True):
+            raise InputError(f"the dates of {name} must ascend; use sort_index()")
         if value is None:
             raise InputError(f"{name} must hold numbers, got None")
         try:

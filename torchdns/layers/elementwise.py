@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdns.errors import InputError
 from torchdns.kalman.constrained import Constrained
+from torchdns.kalman.linalg import root_of
 from torchdns.kalman.tensors import as_tensor
 from torchdns.layers.transforms import bounded, inverse_bounded, inverse_softplus, require, softplus
 
@@ -52,10 +53,7 @@ class StandardDeviations(Unconstrained):
         return softplus(self.raw)
 
     def transform(self, raw: Tensor) -> Tensor:
-        variances = softplus(raw)
-        # The root's slope is infinite at 0, which would turn a zero gradient into NaN.
-        zero = variances == 0
-        return variances.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
+        return root_of(softplus(raw))
 
     def inverse(self, value: Tensor) -> Tensor:
         require(value >= 0, value, "a standard deviation cannot be negative")

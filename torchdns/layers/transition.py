@@ -137,9 +137,7 @@ class StableTransition(Transition):
         return torch.tensor(self._stores_value)
 
     def set_extra_state(self, state: Tensor) -> None:
-        if bool(state) != self._stores_value:
-            self._stores_value = bool(state)
-            self.raw.requires_grad_(not self._stores_value)
+        self._stores_value = bool(state)
 
     @torch.no_grad()
     def _store(self, value: bool) -> None:

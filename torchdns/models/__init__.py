@@ -20,7 +20,6 @@ MODELS: dict[str, type[YieldCurveModel]] = {
 }
 
 __all__ = [
-    "MODELS",
     "ArbitrageFreeNelsonSiegel",
     "CorrelatedNoiseVasicek",
     "Curve",

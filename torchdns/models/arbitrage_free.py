@@ -15,7 +15,7 @@ from torchdns.layers import DiagonalMeanReversion, StableMeanReversion
 from torchdns.models.base import Curve, Dynamics
 from torchdns.models.factor_curve import FactorCurveModel
 from torchdns.models.nelson_siegel import Structure, covariance_layer
-from torchdns.models.noise import NoiseKind
+from torchdns.models.noise import NOISE_NAMES, NoiseKind
 from torchdns.models.regressions import Array, autoregress, definite
 
 
@@ -38,6 +38,7 @@ class ArbitrageFreeNelsonSiegel(FactorCurveModel):
     """
 
     dt: float
+    _names_to_guard = (*NOISE_NAMES, "transition", "shock_cov")
 
     def __init__(
         self,

@@ -13,8 +13,10 @@ from torchdns.errors import InputError, require_choice, require_count
 from torchdns.kalman import KalmanFilter, Paths, StateSpace
 from torchdns.kalman.backends import Backend
 from torchdns.kalman.linalg import concatenate, matvec
+from torchdns.kalman.module import Posed
+from torchdns.kalman.system import common_batch
 from torchdns.kalman.tensors import as_tensor
-from torchdns.models.noise import NoiseKind, make_noise
+from torchdns.models.noise import NOISE_NAMES, NoiseKind, make_noise
 from torchdns.models.regressions import Array, typical_move
 
 
@@ -73,6 +75,7 @@ class YieldCurveModel(KalmanFilter):
     covariate_names: tuple[str, ...] = ()
     #: The years between dates, for a model in continuous time.
     dt: float | None = None
+    _names_to_guard: tuple[str, ...] = NOISE_NAMES
 
     def __init__(
         self,
@@ -86,6 +89,8 @@ class YieldCurveModel(KalmanFilter):
     ) -> None:
         super().__init__(backend)
         months = as_maturities(maturities).detach().cpu().clone()
+        if not hasattr(batch_shape, "__iter__"):
+            raise InputError(f"batch_shape must be a tuple, such as (4,); got {batch_shape!r}")
         for size in batch_shape:
             require_count("each size in batch_shape", size)
         self.register_buffer("maturities", months)
@@ -156,7 +161,7 @@ class YieldCurveModel(KalmanFilter):
         return self.yields(factors, [0.0], **inputs).squeeze(-1)
 
     def simulate(
-        self, observations: Any, horizon: int, paths: int = 1000, **options: Any
+        self, observations: Any, horizon: int, paths: int = 10_000, **options: Any
     ) -> CurvePaths:
         """As `KalmanFilter.simulate`; the result also has `yields` and `factors`."""
         drawn = super().simulate(observations, horizon, paths, **options)
@@ -176,6 +181,11 @@ class YieldCurveModel(KalmanFilter):
         noise_scale: Tensor | None = None,
         **curve_inputs: Tensor,
     ) -> StateSpace:
+        if self.batch_shape:
+            given = mean_shift, yield_shift, shock_scale, noise_scale, *curve_inputs.values()
+            common_batch(
+                [self.batch_shape, *(rows.shape[:-2] for rows in given if rows is not None)]
+            )
         A, Q, mean, initial_cov = self.dynamics()
         loadings, offset = self._curve_by_date(self.maturities, curve_inputs)
         series, factors = loadings.shape[-2:]
@@ -219,6 +229,14 @@ class YieldCurveModel(KalmanFilter):
         )
         return self._noise.extend(system, self.constrained, noise_scale)
 
+    def pose(self, observations: Any, *args: Any, **options: Any) -> Posed:
+        columns = tuple(map(str, getattr(observations, "columns", ())))
+        if columns and columns != self.series_names and set(columns) == set(self.series_names):
+            raise InputError(
+                f"the data's columns must be in the order {' '.join(self.series_names)}"
+            )
+        return super().pose(observations, *args, **options)
+
     @property
     def series_names(self) -> tuple[str, ...]:
         """Names for the data's columns."""
@@ -256,10 +274,20 @@ class YieldCurveModel(KalmanFilter):
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Else torch would keep the value as a new attribute, and the model would not change.
-        if name in ("noise_std", "noise_cov", "noise_roots") and name not in self.constrained:
-            own = " and ".join(key for key in self.constrained if key.startswith("noise"))
-            raise InputError(f"cannot assign {name}: noise={self.noise!r} is set through {own}")
+        if name in self._names_to_guard and name not in self.constrained:
+            raise InputError(f"cannot assign {name}: this model has {', '.join(self.constrained)}")
         super().__setattr__(name, value)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        saved, own = state.get(f"{prefix}maturities"), self.hyperparameters["maturities"]
+        if (
+            saved is not None
+            and not saved.is_meta
+            and len(saved) == len(own)
+            and not np.allclose(saved.tolist(), own, rtol=1e-6)
+        ):
+            raise InputError(f"the state is for the maturities {saved.tolist()}, not {own}")
+        super()._load_from_state_dict(state, prefix, *args)
 
     def _months(self, maturities: Any) -> Tensor:
         if maturities is None:
@@ -289,6 +317,8 @@ class YieldCurveModel(KalmanFilter):
         count = len(self.factor_names)
         if values.ndim == 0 or values.shape[-1] not in (count, len(self.state_names)):
             raise InputError(f"factors must have shape (..., {count}), got {tuple(values.shape)}")
+        for name in inputs:
+            require_choice("an input of the curve", name, self.curve_inputs)
         given = {name: as_tensor(rows, name, self.like) for name, rows in inputs.items()}
         given = {name: rows[:, None] if rows.ndim == 1 else rows for name, rows in given.items()}
         loadings, intercept = self._curve_by_date(months, given)

@@ -144,6 +144,10 @@ class FactorCurveModel(YieldCurveModel):
             given = given[:, None] if given is not None and given.ndim == 1 else given
             self._check_covariates(given)
             x = end_to_end(as_tensor(given, "covariates").numpy(force=True))
+        for column in np.flatnonzero(np.nanmax(x, 0) == np.nanmin(x, 0)):
+            raise InputError(
+                f"the covariate {self.covariate_names[column]!r} is constant on these dates"
+            )
         mean, effects, _ = regress(factors, x)
         self.assign_unless_frozen(mean=mean, **({"covariate_effects": effects} if x.size else {}))
         self.start_dynamics(factors - mean - x @ effects.T, typical_move(yields))
@@ -159,24 +163,28 @@ class FactorCurveModel(YieldCurveModel):
         factors = cross_sections(yields, loadings, weights)
         return factors, yields - factors @ loadings.T
 
+    def squared_error(self, yields: Array, decay: Any) -> float:
+        """The sum of `fit_shapes`' squared residuals; infinite where the loadings lose rank."""
+        try:
+            return float(np.nansum(self.fit_shapes(yields, decay)[1] ** 2))
+        except InputError:
+            return np.inf
+
     def least_squares_decay(self, data: Array) -> Any:
         """The decay with the smallest squared residuals, whose hump lies among the maturities."""
         yields = data[:, : len(self.maturities)]
         size = np.nansum(yields**2)
 
-        def squared_error(decay: Any) -> float:
-            return float(np.nansum(self.fit_shapes(yields, decay)[1] ** 2))
-
         low, high = self._log_hump_range()
         centre, width = (low + high) / 2, (high - low) / 2
-        best, lowest = None, np.inf
+        best, lowest = self.decays_near(float(np.exp(centre)))[0], np.inf
         for _ in range(4):
             # From the centre outward, so that a tie (as on a flat curve) keeps a central hump.
             for hump in np.clip(
                 centre + width * np.array([0, -1, 1, -2, 2, -3, 3, -4, 4]) / 4, low, high
             ):
                 for decay in self.decays_near(float(np.exp(hump))):
-                    if (error := squared_error(decay)) < lowest - 1e-20 * size:
+                    if (error := self.squared_error(yields, decay)) < lowest - 1e-20 * size:
                         best, lowest, centre = decay, error, hump
             width /= 4
         return best
@@ -195,7 +203,10 @@ class FactorCurveModel(YieldCurveModel):
     def _check_covariates(self, covariates: Tensor | None) -> None:
         names = self.covariate_names if "covariate_effects" in self.constrained else ()
         if covariates is None and names:
-            raise InputError(f"this model needs covariates=, with the columns {', '.join(names)}")
+            raise InputError(
+                f"this model needs the covariates {', '.join(names)}: pass covariates= to a call, "
+                "or fit it to panel.with_covariates(...)"
+            )
         if covariates is not None and covariates.shape[-1] != len(names):
             raise InputError(
                 f"the model was built with {len(names)} covariates in its mean, "

@@ -14,6 +14,7 @@ from torchdns.layers import Roots, SemidefiniteCovariance, StandardDeviations
 from torchdns.models.regressions import Array, column_means
 
 NoiseKind = Literal["diagonal", "full", "ar1"]
+NOISE_NAMES = ("noise_std", "noise_cov", "noise_roots")
 Layers = Mapping[str, Constrained]
 
 
@@ -106,4 +107,6 @@ def _scaled_variances(layers: Layers, scale: Tensor | None) -> Tensor:
 
 
 def _spread(residuals: Array, floor: float) -> Array:
-    return np.maximum(np.sqrt(column_means(residuals**2)), floor)
+    spread = np.sqrt(column_means(residuals**2))
+    # A maturity without data keeps its start, and must not pass for exact when data arrive.
+    return np.maximum(np.where(np.isnan(residuals).all(0), spread.max(), spread), floor)

@@ -9,6 +9,10 @@ from torchdns.errors import InputError
 
 Array = NDArray[Any]
 
+_LOST_RANK = 1e-7
+# A date with only long maturities, say, would magnify its noise far more than the fullest dates do.
+_WEAKER_THAN_THE_BEST = 0.03
+
 
 class Regression(NamedTuple):
     """`y = intercept + slopes @ x + error`, with the errors' products divided by their count."""
@@ -19,15 +23,23 @@ class Regression(NamedTuple):
 
 
 def cross_sections(yields: Array, loadings: Array, weights: Array | None = None) -> Array:
-    """Each date's least-squares factors; NaN where a date has fewer yields than factors."""
+    """Each date's least-squares factors; NaN where a date's yields cannot tell them apart."""
     seen = ~np.isnan(yields)
     scale = np.ones(len(loadings)) if weights is None else np.sqrt(weights)
     scaled, design = np.where(seen, yields, 0) * scale, loadings * scale[:, None]
     # Gaps come in long runs, so one pseudo-inverse a run is far fewer than one a date.
     changes = np.concatenate([[True], (seen[1:] != seen[:-1]).any(1)])
-    inverses = np.linalg.pinv(seen[changes][:, :, None] * design)
-    factors: Array = np.einsum("tkn,tn->tk", inverses[np.cumsum(changes) - 1], scaled)
-    factors[seen.sum(1) < loadings.shape[1]] = np.nan
+    patterns, run = seen[changes][:, :, None], np.cumsum(changes) - 1
+    factors: Array = np.einsum("tkn,tn->tk", np.linalg.pinv(patterns * design)[run], scaled)
+
+    sizes = np.linalg.svd(patterns * loadings, compute_uv=False)
+    weakest = sizes[:, -1] * (patterns.sum((1, 2)) >= loadings.shape[1])
+    if not weakest.max() > _LOST_RANK * sizes.max():
+        raise InputError(
+            "the loadings lose rank at these maturities, so least squares cannot tell the factors "
+            "apart; choose a decay whose hump lies among the maturities"
+        )
+    factors[(weakest < _WEAKER_THAN_THE_BEST * weakest.max())[run]] = np.nan
     return factors
 
 
@@ -90,7 +102,10 @@ def column_means(values: Array) -> Array:
 
 
 def stationary_covariance(transition: Array, shock_cov: Array) -> Array:
-    """The `P` with `P = A P A' + Q`, for arrays with equal leading axes."""
+    """The `P` with `P = A P A' + Q`, for arrays with equal leading axes.
+
+    EM and Gibbs call it thousands of times, where torch's version would cost several times more.
+    """
     *batch, n, _ = transition.shape
     operator = np.einsum("...ij,...kl->...ikjl", transition, transition).reshape(
         *batch, n * n, n * n

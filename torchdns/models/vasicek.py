@@ -13,7 +13,7 @@ from torchdns.errors import require_positive
 from torchdns.kalman.backends import Backend
 from torchdns.layers import Positive, Unconstrained
 from torchdns.models.base import Curve, Dynamics, YieldCurveModel
-from torchdns.models.noise import NoiseKind
+from torchdns.models.noise import NOISE_NAMES, NoiseKind
 from torchdns.models.regressions import (
     Array,
     autoregress,
@@ -40,6 +40,7 @@ class Vasicek(YieldCurveModel):
     """
 
     dt: float
+    _names_to_guard = (*NOISE_NAMES, "transition", "shock_cov", "kappa", "theta", "sigma")
 
     def __init__(
         self,

@@ -27,7 +27,7 @@ from torchdns.report.style import (
 @torch.no_grad()
 def plot_loadings(result: FitResult) -> Figure:
     """How each factor moves the curve. Dots mark the data's maturities."""
-    model, own = curve_model(result.model, None)
+    model, own = curve_model(result.snapshot, None)
     months = torch.linspace(0, float(own.max()), 300).to(own)
     smooth, dots = (model.curve(at).loadings.cpu() for at in (months, own))
     figure, (axes,) = grid(result.sample.name, 1, 1, 2.9)
@@ -42,7 +42,7 @@ def plot_loadings(result: FitResult) -> Figure:
 
 def plot_factors(result: FitResult) -> Figure:
     """Smoothed factors with 95% bands, beside each date's own least-squares (two-step) fit."""
-    model, dates = result.model, result.panel.dates
+    model, dates = result.snapshot, result.panel.dates
     factors, bands = result.factors(), 1.96 * result.factor_std()
     own_fits = np.empty((len(dates), 0))
     if isinstance(model, FactorCurveModel) and result.method != "two-step":

@@ -31,7 +31,7 @@ _MOST_FORECAST_COLUMNS = 10
 
 def write_report(result: FitResult, path: StrPath, title: str | None = None) -> Path:
     """Write the report of a fit to a panel. It needs no network and no other file."""
-    panel, model = result.panel, result.model
+    panel, model = result.panel, result.snapshot
     held = "hold" if result.sample.inputs else None
     forecast = result.forecast_distribution(_HORIZON, covariates=held)
     exact = isinstance(model, YieldCurveModel) and model.noise == "ar1"

@@ -102,6 +102,7 @@ class LikelihoodModule(LightningModule):
         data.bind(self.model)
         sample = data.training_sample()
         check_fittable(self.model, sample)
+        self.model.settle()
         starts = self.settings.starts or (1 if self.settings.warm_start else None)
         with networks_held(self.model):
             if free_count(self.model):
@@ -162,7 +163,7 @@ class LikelihoodModule(LightningModule):
             raise InputError(f"cannot make the optimizer or its scheduler: {error}") from error
         self._recipe = {
             "optimizer": type(optimizer).__name__,
-            "lr_scheduler": scheduler and type(scheduler).__name__,
+            "lr_scheduler": type(scheduler).__name__ if scheduler else None,
         }
         if scheduler is None:
             return {"optimizer": optimizer}

@@ -4,6 +4,7 @@ The stationary start depends on all three, so the textbook regressions can lower
 Here they are corrected by the gradient of the start's term, and shortened until they gain.
 """
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 from numpy.linalg import LinAlgError, cholesky, inv, solve
 
+from torchdns.errors import InputError
 from torchdns.models import DynamicNelsonSiegel
 from torchdns.models.regressions import Array, stationary_covariance
 
@@ -79,6 +81,20 @@ def update_dynamics(
     stationary_start: bool,
 ) -> None:
     """Raise the expected log density of the factors, over the parameters named in `free`."""
+    # Where the shocks are singular to rounding there is no step to take, which EM then reports.
+    with contextlib.suppress(LinAlgError, InputError):
+        for name, value in _updated(model, moments, regressors, free, stationary_start).items():
+            if name in free:
+                setattr(model, name, value)
+
+
+def _updated(
+    model: DynamicNelsonSiegel,
+    moments: Moments,
+    regressors: Array,
+    free: set[str],
+    stationary_start: bool,
+) -> dict[str, Array]:
     A, Q = model.transition.numpy(force=True), model.shock_cov.numpy(force=True)
     coefficients = _mean_coefficients(model, moments.means, regressors, free)
     expectation = _Expectation(model, moments, regressors @ coefficients.T, stationary_start)
@@ -101,15 +117,12 @@ def update_dynamics(
             ) / expectation.steps
             Q = _gaining(partial(expectation.value, A), Q, (target + target.T) / 2 * pattern - Q)
 
-    updated = {
+    return {
         "mean": coefficients[:, 0],
         "covariate_effects": coefficients[:, 1:],
         "shock_cov": Q,
         "transition": A,
     }
-    for name, value in updated.items():
-        if name in free:
-            setattr(model, name, value)
 
 
 def _mean_coefficients(

@@ -70,7 +70,11 @@ def expectation_maximization(
     with progress_bar("EM", settings.progress) as bar:
         for iteration in range(cap + 1):
             log_likelihood, moments = _expect(measurement, plug_in)
+            if not all(np.isfinite(part).all() for part in (log_likelihood, *moments)):
+                reason = "the likelihood has no peak here: variances went to zero"
+                break
             trace.append(log_likelihood)
+            model.load_state_dict(working.state_dict())
             if iteration and abs(trace[-1] - trace[-2]) < tolerance:
                 reason = "the plug-in steps settled" if plug_in else "the steps became too small"
                 break
@@ -87,7 +91,6 @@ def expectation_maximization(
             if accelerate:
                 visited = [*visited[-1:], _extrapolate(starter, working, visited[0])]
             bar.update()
-    model.load_state_dict(working.state_dict())
     return judged(model, sample, reason, trace, peaks)
 
 

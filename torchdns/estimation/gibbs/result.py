@@ -36,8 +36,8 @@ class GibbsResult(FitResult):
 
         `p_value` is twice the posterior probability of the less likely sign.
         """
-        _, draws, frozen = by_parameter(self.model, self.draws)
-        table = with_tests(estimates(self.model).assign(std_error=draws.std((0, 1))), level)
+        _, draws, frozen = by_parameter(self.snapshot, self.draws)
+        table = with_tests(estimates(self.snapshot).assign(std_error=draws.std((0, 1))), level)
         table["lower"], table["upper"] = np.quantile(draws, tail_levels(level), axis=(0, 1))
         table["p_value"] = 2 * np.minimum((draws > 0).mean((0, 1)), (draws < 0).mean((0, 1)))
         table["r_hat"], table["ess"] = r_hat(draws), effective_size(draws)
@@ -69,7 +69,7 @@ class GibbsResult(FitResult):
             raise InputError(
                 "to_arviz needs ArviZ: install torchdns with its 'bayes' extra"
             ) from None
-        model = cast(DynamicNelsonSiegel, self.model)
+        model = cast(DynamicNelsonSiegel, self.snapshot)
         square = ["factor", "other_factor"]
         return arviz.from_dict(
             posterior=self.draws,
@@ -96,7 +96,7 @@ class GibbsResult(FitResult):
         }
         total = len(pooled["decay"])
         count = min(total, _FORECAST_DRAWS, max(50, _FORECAST_ROWS // len(self.sample.index)))
-        model = DynamicNelsonSiegel(**{**self.model.hyperparameters, "batch_shape": [count]})
+        model = DynamicNelsonSiegel(**{**self.snapshot.hyperparameters, "batch_shape": [count]})
         rows = np.linspace(0, total - 1, count).astype(int)
         model.assign_unless_frozen(
             **{name: values[rows] for name, values in sorted(pooled.items())}
