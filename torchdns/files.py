@@ -17,10 +17,16 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 def write_atomically(path: StrPath, content: bytes | str) -> None:
     """Replace `path` in one step. If that fails, the error names `path` and nothing has changed."""
     path = Path(path)
+    data = content.encode() if isinstance(content, str) else content
+    if path.exists() and not path.is_file():
+        # A pipe or a device, such as standard output, is written to and never replaced.
+        path.write_bytes(data)
+        return
+    path = path.resolve() if path.is_symlink() else path
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with partial.open("xb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+            file.write(data)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)

@@ -1,4 +1,6 @@
+import errno
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -170,6 +172,12 @@ def test_backtest_and_describe(cli, small_panel):
         ("fit --method em --options.draws 3", "no option 'draws'"),
         ("fit --method em --options.tolerance tight", "tolerance"),
         ("fit --options.method em", "method"),
+        ("fit --starts x", "--starts cannot be x. Expected type int"),
+        ("fit --covariate_lag 1", "no use without --covariates"),
+        ("fit yields.csv --maturities 3M --model vasicek", "freeze price_of_risk"),
+        ("train --trainer.precision bf16-true", "do not survive"),
+        ("train --trainer.gradient_clip_val 1", "true gradient"),
+        ("train --optimizer Adam --patience 2 --window 60 --batch_size 2", "needs validation"),
         ("fit --bogus 1", "--bogus"),
         ("fit --config absent.yaml", "absent.yaml"),
         (f"fit {QUICK} --out yields.csv/run", "yields.csv"),
@@ -216,3 +224,63 @@ def test_ctrl_c_writes_the_best_point(tmp_path):
     assert (process.returncode, "Traceback" in errors) == (130, False)
     assert "interrupted" in result.message
     assert result.log_likelihood >= result.trace.max() - 1e-9
+
+
+def test_a_folder_of_the_users_own_is_never_cleared(cli):
+    Path("project/checkpoints").mkdir(parents=True)
+    for name in ("config.yaml", "checkpoints/mine.ckpt"):
+        Path("project", name).write_text("mine")
+    assert "did not write" in cli(f"fit {QUICK} --out project --overwrite", ok=False).err
+    Path("project/config.yaml").unlink()
+    cli(f"fit {QUICK} --out project --overwrite")
+    assert Path("project/checkpoints/mine.ckpt").read_text() == "mine"
+    assert "does not replace" in cli("backtest --out project --overwrite", ok=False).err
+
+
+def test_a_disk_that_fills_up_leaves_the_earlier_run_whole(cli, monkeypatch):
+    cli(f"fit {QUICK} --out run")
+    before, calls = {file: file.read_bytes() for file in Path("run").iterdir()}, iter(range(99))
+
+    def filling(descriptor):
+        if next(calls) == 3:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", filling)
+    assert "No space left" in cli(f"fit yields.csv {QUICK} --out run --overwrite", ok=False).err
+    assert {file: file.read_bytes() for file in Path("run").iterdir()} == before
+
+
+def test_the_command_line_wins_over_a_config_in_any_order(cli):
+    Path("mine.yaml").write_text(
+        "data: absent.csv\nmaturities: 3M,1Y,2Y,10Y\nmodel: svensson\nend: 1999\n"
+    )
+    cli(f"fit yields.csv --end 2001 --config mine.yaml {QUICK} --out run")
+    assert td.load("run").factors().shape == (96, 4)
+    cli(f"fit --maturities 3M 1Y,10Y yields.csv {QUICK} --out other")
+    assert td.load("other").panel.labels == ["3M", "1Y", "10Y"]
+
+
+def test_newer_data_are_prepared_as_the_runs_were(cli, small_panel):
+    quarters = pd.date_range("1993-10", periods=45, freq="QS", name="date")
+    macro = pd.DataFrame({"growth": np.random.default_rng(0).normal(size=45)}, quarters)
+    macro.to_csv("macro.csv")
+    preparation = "--resample quarter --resample_how mean --covariate_lag 1"
+    cli(f"fit yields.csv --end 2002 {preparation} --covariates macro.csv {QUICK} --out run")
+    newer = "--data yields.csv --covariates macro.csv --future_covariates macro.csv"
+    cli(f"forecast run {newer} --horizon 2 --out table.csv")
+    whole = small_panel.resample("quarter", "mean").with_covariates(macro, lag=1)
+    expected = td.load("run").update(whole).forecast(2, covariates=macro.to_numpy()[40:42])
+    close(pd.read_csv("table.csv")["mean"], expected.to_numpy().ravel())
+    assert "covariate_lag 1" in cli(f"forecast run {newer} --covariate_lag 0", ok=False).err
+    with pytest.raises(td.InputError, match="the new data end on"):
+        td.load("run").update(whole[:10])
+
+
+def test_lightnings_own_limits_and_checkpoints(cli):
+    common = "train yields.csv --starts 1 --no-report --optimizer Adam --out run"
+    own = "--trainer.callbacks+=ModelCheckpoint --trainer.callbacks.monitor train_loss"
+    cli(f"{common} {own} --trainer.max_steps 2 --trainer.precision 32")
+    assert facts()["model"]["dtype"] == "float32"
+    assert len(list(Path("run/checkpoints").iterdir())) == 2
+    cli("train --config run/config.yaml --out run --ckpt_path last --trainer.max_steps 4")
+    assert len(td.load("run").trace) == 4

@@ -9,7 +9,7 @@ import torch
 
 import torchdns as td
 from tests.examples import ALL, MONTHS, panel_for
-from torchdns.files import write_csv
+from torchdns.files import write_atomically, write_csv
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdns.FitWarning")
 
@@ -106,3 +106,14 @@ def test_text_never_becomes_a_formula(tmp_path):
     )
     write_csv(tmp_path / "table.csv", frame)
     assert (tmp_path / "table.csv").read_text() == "'@e,'=a,note\n'+c,-1.5,'@b\n' -d,2.0,plain\n"
+
+
+def test_links_and_pipes_are_written_through(tmp_path):
+    (tmp_path / "link").symlink_to(tmp_path / "target")
+    write_atomically(tmp_path / "link", "text")
+    assert (tmp_path / "target").read_text() == "text"
+    os.mkfifo(tmp_path / "pipe")
+    reader = os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK)
+    write_atomically(tmp_path / "pipe", "text")
+    assert os.read(reader, 10) == b"text"
+    os.close(reader)

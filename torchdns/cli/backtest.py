@@ -3,13 +3,14 @@
 from jsonargparse import ArgumentParser, Namespace
 
 from torchdns.cli import run_folder
-from torchdns.cli.data_options import add_data_arguments, listed, read_panel
+from torchdns.cli.data_options import add_data_arguments, read_panel
 from torchdns.cli.model_options import (
     add_estimator_arguments,
     add_model_arguments,
     build_model,
     estimator_options,
 )
+from torchdns.cli.parsing import ITEMS, items
 from torchdns.cli.tables import show
 from torchdns.files import write_csv
 
@@ -22,9 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     group.add_argument(
         "--start", type=str | int | None, help="The first date to forecast; by default the middle."
     )
-    group.add_argument(
-        "--horizons", nargs="+", type=int | str, default=[1, 6, 12], help="Dates ahead."
-    )
+    group.add_argument("--horizons", type=ITEMS, default=[1, 6, 12], help="Dates ahead.")
     group.add_argument("--refit_every", type=int | None, default=12, help="Origins between refits.")
     group.add_argument(
         "--window", type=int | None, help="Fit to this many latest dates, not to all."
@@ -51,15 +50,14 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
         name: options[name]
         for name in ("start", "refit_every", "window", "align", "warm_start", "random_walk_weight")
     }
-    protocol["horizons"] = [
-        int(word) if word.isdecimal() else word for word in listed(options.horizons) or []
-    ]
+    protocol["horizons"] = items(options.horizons)
     tested = backtest(build_model(options, panel), panel, **protocol, **estimator_options(options))
 
-    run_folder.write_config(folder, options, parser)
-    write_csv(folder / "scores.csv", tested.scores)
-    write_csv(folder / "forecasts.csv", tested.forecasts.set_index("origin"))
-    write_csv(folder / "refits.csv", tested.refits)
+    with run_folder.staged(folder) as stage:
+        run_folder.write_config(stage, options, parser)
+        write_csv(stage / "scores.csv", tested.scores)
+        write_csv(stage / "forecasts.csv", tested.forecasts.set_index("origin"))
+        write_csv(stage / "refits.csv", tested.refits)
     measures = ["rmse", "rmse_ratio", "dm_p_value", "crps", "log_score", "coverage_90"]
     show(
         "Scores; rmse_ratio is below 1 where the model beats the random walk",

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
+from torchdns.cli.parsing import ITEMS, items
 from torchdns.errors import InputError
 
 if TYPE_CHECKING:
@@ -18,6 +19,18 @@ READER_OPTIONS: dict[str, tuple[Any, str]] = {
     "maturity_unit": (str | None, "days, weeks, months or years, for bare numbers in the header."),
     "dayfirst": (bool | None, "Whether 01/02/2020 is in February, where both readings fit."),
     "series": (str | None, "Text in the wanted series' header, among several curves."),
+}
+# A run remembers these, so that newer data are prepared as its own were.
+PREPARATION: dict[str, tuple[Any, str]] = {
+    "resample": (str | None, "week, month, quarter or year."),
+    "resample_how": (str | None, "last (the default) or mean."),
+    "covariate_lag": (int | None, "The covariates' publication lag, in periods; 0 by default."),
+}
+FILE_OPTIONS: dict[str, tuple[Any, str]] = {
+    **READER_OPTIONS,
+    **PREPARATION,
+    "covariates": (str | None, "A file of other series, by date."),
+    "covariate_sheet": (str | int | None, "That file's sheet."),
 }
 
 
@@ -39,45 +52,40 @@ def add_data_arguments(parser: ArgumentParser, start: str = "start") -> None:
         f"--{start}", type=date, help="The first date to keep: 1994, 1994-03 or 1994-03-31."
     )
     group.add_argument("--end", type=date, help="The last date to keep.")
-    add_maturities_argument(group, "The maturities to keep")
-    group.add_argument("--resample", type=str | None, help="week, month, quarter or year.")
-    group.add_argument("--resample_how", type=str, default="last", help="last or mean.")
-    group.add_argument("--covariates", type=str | None, help="A file of other series, by date.")
-    group.add_argument(
-        "--covariate_lag", type=int, default=0, help="Their publication lag, in periods."
-    )
-    for name, (kind, text) in READER_OPTIONS.items():
+    group.add_argument("--maturities", type=ITEMS, help="Those to keep, such as 3M,2Y,10Y.")
+    for name, (kind, text) in FILE_OPTIONS.items():
         group.add_argument(f"--{name}", type=kind, help=text)
-
-
-def add_maturities_argument(group: Any, purpose: str) -> None:
-    group.add_argument(
-        "--maturities", nargs="+", type=str | float, help=f"{purpose}, such as 3M,2Y,10Y."
-    )
-
-
-def listed(words: list[Any] | None) -> list[str] | None:
-    """Items that were separated by spaces or by commas."""
-    return (
-        None if words is None else [item for word in words for item in str(word).split(",") if item]
-    )
 
 
 def read_panel(options: Namespace, start: str = "start") -> YieldPanel:
     """The panel that the options describe: the simulated one if they name no file."""
     from torchdns.data import demo_panel, read_yields
 
+    needs = dict.fromkeys(READER_OPTIONS, "data")
+    needs |= {
+        "resample_how": "resample",
+        "covariate_lag": "covariates",
+        "covariate_sheet": "covariates",
+    }
+    if options.covariates:
+        del needs["dayfirst"]
+    for name, needed in needs.items():
+        if options[name] is not None and not options[needed]:
+            raise InputError(
+                f"--{name} has no use without {'DATA' if needed == 'data' else f'--{needed}'}"
+            )
     given = {name: options[name] for name in READER_OPTIONS if options[name] is not None}
-    # The covariates' file may need --dayfirst too.
-    unused = [name for name in given if name != "dayfirst" or options.covariates is None]
-    if unused and not options.data:
-        raise InputError(f"--{unused[0]} describes a file, but no DATA was given")
     panel = read_yields(options.data, **given) if options.data else demo_panel()
-    panel = panel.select(options[start], options.end, listed(options.maturities))
+    panel = panel.select(
+        options.get(start), options.get("end"), items(options.get("maturities")) or None
+    )
     if options.resample is not None:
-        panel = panel.resample(options.resample, options.resample_how)
+        panel = panel.resample(options.resample, options.resample_how or "last")
     if options.covariates is not None:
         panel = panel.with_covariates(
-            options.covariates, options.covariate_lag, dayfirst=options.dayfirst
+            options.covariates,
+            options.covariate_lag or 0,
+            sheet=options.covariate_sheet,
+            dayfirst=options.dayfirst,
         )
     return panel

@@ -12,6 +12,7 @@ from torchdns.cli.model_options import (
     build_model,
     estimator_options,
 )
+from torchdns.cli.results import announce, write_results
 from torchdns.errors import FitWarning
 
 
@@ -25,12 +26,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace, parser: ArgumentParser) -> None:
     from torchdns.estimation import fit
 
-    folder = run_folder.choose_folder(options, options.model.name)
+    folder = run_folder.choose_folder(options, "fit")
     panel = read_panel(options)
     print(panel.summary(), flush=True)
     # The summary says the same.
     warnings.simplefilter("ignore", FitWarning)
     result = fit(build_model(options, panel), panel, **estimator_options(options))
-    run_folder.clear_leftovers(folder)
-    run_folder.write_config(folder, options, parser)
-    run_folder.write_results(result, folder, options)
+    with run_folder.staged(folder) as stage:
+        run_folder.write_config(stage, options, parser)
+        write_results(result, stage, options)
+    announce(result, folder, options)

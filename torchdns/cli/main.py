@@ -1,6 +1,5 @@
 """Choosing the verb, and turning errors and warnings into single lines."""
 
-import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -57,7 +56,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(verb: str, arguments: list[str]) -> None:
-    from jsonargparse import ArgumentError, ArgumentParser
+    from jsonargparse import ArgumentParser
+
+    from torchdns.cli.parsing import parse
 
     if verb not in VERBS:
         raise InputError(f"{verb!r} is not a verb; choose from {', '.join(VERBS)}")
@@ -66,20 +67,7 @@ def _run(verb: str, arguments: list[str]) -> None:
         prog=f"torchdns {verb}", description=command.__doc__, exit_on_error=False
     )
     command.add_arguments(parser)
-    try:
-        options = parser.parse_args([_respelled(argument) for argument in arguments])
-    except ArgumentError as error:
-        raise InputError(f"{error} (see torchdns {verb} --help)") from None
-    command.run(options, parser)
-
-
-def _respelled(argument: str) -> str:
-    """Options take hyphens for underscores, and `--model` is short for `--model.name`."""
-    match = re.fullmatch(r"--([\w.-]+)(=.*)?", argument, re.DOTALL)
-    if match is None:
-        return argument
-    name = match[1].replace("-", "_")
-    return f"--{'model.name' if name == 'model' else name}{match[2] or ''}"
+    command.run(parse(parser, arguments), parser)
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

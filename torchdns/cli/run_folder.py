@@ -1,24 +1,30 @@
-"""The folder that `fit` and `train` write, and that the other verbs read."""
+"""The folder that a verb writes: choosing it, and replacing an earlier run in it."""
 
-from __future__ import annotations
-
-import shutil
+import os
+import tempfile
 import time
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from jsonargparse import ArgumentParser, Namespace
 
-from torchdns.files import write_atomically, write_csv
+from torchdns.errors import InputError
+from torchdns.files import write_atomically
 
-if TYPE_CHECKING:
-    from torchdns.estimation import FitResult
-
-REPORT_FILE = "report.html"
-_HORIZON = 12
-# What an earlier run may have left that a new one does not always replace.
-_LEFTOVERS = (REPORT_FILE, "tensorboard", "checkpoints")
+CONFIG_FILE, REPORT_FILE = "config.yaml", "report.html"
+_MARK = "# Written by "
+# What an earlier run may have left, besides the saved result, which is only ever replaced.
+_EARLIER = (
+    "parameters.csv",
+    "factors.csv",
+    "forecast.csv",
+    "forecast_intervals.csv",
+    REPORT_FILE,
+    "tensorboard/events.out.tfevents.*",
+    "tensorboard/hparams.yaml",
+    "checkpoints/*.ckpt",
+)
 
 
 def add_output_arguments(parser: ArgumentParser, report: bool = True) -> None:
@@ -33,24 +39,53 @@ def add_output_arguments(parser: ArgumentParser, report: bool = True) -> None:
         group.add_argument("--no_report", action="store_true", help=f"Skip {REPORT_FILE}.")
 
 
-def choose_folder(options: Namespace, name: str) -> Path:
+def written_by(folder: Path) -> str | None:
+    """The verb whose run the folder holds, if any."""
+    if not (folder / CONFIG_FILE).is_file():
+        return None
+    first = (folder / CONFIG_FILE).read_text(errors="replace").partition("\n")[0]
+    return first.split()[-1] if first.startswith(f"{_MARK}torchdns ") else None
+
+
+def choose_folder(options: Namespace, verb: str) -> Path:
     """The output folder, checked before any work is done. It is not created yet."""
     from torchdns.estimation.storage import check_destination
 
-    if options.out is None:
-        stem = f"runs/{name}-{time.strftime('%Y%m%d-%H%M%S')}"
-        candidates = (Path(stem if count == 1 else f"{stem}-{count}") for count in range(1, 1000))
-        return next(folder for folder in candidates if not folder.exists())
-    check_destination(Path(options.out), options.overwrite, "--overwrite")
-    return Path(options.out)
-
-
-def clear_leftovers(folder: Path) -> None:
-    """Remove an earlier run's extras. A folder that holds no run is someone else's."""
-    for path in (folder / name for name in _LEFTOVERS if (folder / "config.yaml").exists()):
-        shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink(
-            missing_ok=True
+    name = verb if verb == "backtest" else options.model.name
+    stem = f"runs/{name}-{time.strftime('%Y%m%d-%H%M%S')}"
+    fresh = (Path(stem if count == 1 else f"{stem}-{count}") for count in range(1, 1000))
+    folder = Path(options.out or next(path for path in fresh if not path.exists()))
+    check_destination(folder, options.overwrite, "--overwrite")
+    earlier = written_by(folder)
+    if (folder / CONFIG_FILE).exists() and earlier is None:
+        raise InputError(
+            f"{folder} has a {CONFIG_FILE} that torchdns did not write; choose another"
         )
+    if earlier and (earlier == "backtest") != (verb == "backtest"):
+        raise InputError(f"{folder} holds a run of {earlier}, which {verb} does not replace")
+    nearest = next(path for path in (folder, *folder.parents) if path.exists())
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        raise InputError(f"cannot write {folder}: {nearest} is not a writable folder")
+    return folder
+
+
+def clear_earlier_run(folder: Path) -> None:
+    if written_by(folder):
+        for file in [file for pattern in _EARLIER for file in folder.glob(pattern)]:
+            file.unlink()
+            if file.parent != folder and not any(file.parent.iterdir()):
+                file.parent.rmdir()
+
+
+@contextmanager
+def staged(folder: Path) -> Iterator[Path]:
+    """A place to write a run, whose files replace the earlier run's only once all are there."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as stage:
+        yield Path(stage)
+        clear_earlier_run(folder)
+        for file in sorted(Path(stage).iterdir()):
+            file.replace(folder / file.name)
 
 
 def write_config(folder: Path, options: Namespace, parser: ArgumentParser) -> None:
@@ -63,27 +98,4 @@ def write_config(folder: Path, options: Namespace, parser: ArgumentParser) -> No
     if "ckpt_path" in used:
         used.ckpt_path = None
     folder.mkdir(parents=True, exist_ok=True)
-    write_atomically(folder / "config.yaml", parser.dump(used))
-
-
-def write_results(result: FitResult, folder: Path, options: Namespace) -> None:
-    """Save the result with its tables and report, and print its summary."""
-    if options.random_walk_weight:
-        result.details["random_walk_weight"] = float(options.random_walk_weight)
-    result.save(folder, overwrite=True)
-    held = "hold" if result.sample.inputs else None
-    forecast = result.forecast_distribution(_HORIZON, covariates=held)
-    write_csv(folder / "parameters.csv", result.inference())
-    write_csv(folder / "factors.csv", result.factors())
-    write_csv(folder / "forecast.csv", forecast.mean)
-    write_csv(folder / "forecast_intervals.csv", forecast.to_frame())
-    if not options.no_report:
-        from torchdns.report import write_report
-
-        write_report(result, folder / REPORT_FILE)
-    print(f"\n{result.summary()}")
-    if held:
-        print("The forecast holds the covariates at their last values.")
-    if not result.converged:
-        warnings.warn(f"not converged: {result.message}", stacklevel=1)
-    print(f"\nWrote {folder}" + ("" if options.no_report else f"; open {folder / REPORT_FILE}"))
+    write_atomically(folder / CONFIG_FILE, f"{_MARK}{parser.prog}\n{parser.dump(used)}")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-from torchdns.cli.data_options import READER_OPTIONS, read_panel
+from torchdns.cli.data_options import FILE_OPTIONS, PREPARATION, read_panel
 from torchdns.cli.tables import check_file
 from torchdns.errors import InputError, require_count
 
@@ -16,13 +16,9 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("run_dir", type=str, help="A folder written by fit or train.")
-    group = parser.add_argument_group("Newer data")
+    group = parser.add_argument_group("Newer data, prepared by default as the run's were")
     group.add_argument("--data", nargs="+", type=str, help="Newer yields to filter first.")
-    group.add_argument("--resample", type=str | None, help="Bring them to the run's frequency.")
-    group.add_argument("--resample_how", type=str, default="last", help="last or mean.")
-    group.add_argument("--covariates", type=str | None, help="The covariates on their dates.")
-    group.add_argument("--covariate_lag", type=int, default=0, help="As in the run.")
-    for name, (kind, text) in READER_OPTIONS.items():
+    for name, (kind, text) in FILE_OPTIONS.items():
         group.add_argument(f"--{name}", type=kind, help=text)
     parser.add_argument("--horizon", type=int, default=12, help="The number of dates ahead.")
     parser.add_argument(
@@ -45,10 +41,21 @@ def open_run(options: Namespace) -> tuple[FitResult, Any]:
     check_file(options.out, options.overwrite)
     require_count("--horizon", options.horizon)
     result = load(options.run_dir)
-    if options.data:
-        newer = read_panel(
-            Namespace(**{**vars(options), "start": None, "end": None, "maturities": None})
+    prepared = result.details.get("preparation", {})
+    lag = prepared.get("covariate_lag") if options.covariate_lag is None else options.covariate_lag
+    if prepared and (lag or 0) != (prepared["covariate_lag"] or 0):
+        raise InputError(
+            f"the run was fitted with --covariate_lag {prepared['covariate_lag'] or 0}, not {lag}"
         )
+    for name in FILE_OPTIONS.keys() - {"covariate_lag"}:
+        if options[name] is not None and not options.data:
+            raise InputError(f"--{name} describes newer data, so it has no use without --data")
+    if options.data:
+        if result.panel.covariate_names and options.covariates is None:
+            raise InputError("this run has covariates, so newer data need --covariates FILE")
+        inherited = {name: prepared.get(name) for name in PREPARATION if options[name] is None}
+        newer = read_panel(Namespace(**{**vars(options), **inherited, "maturities": None}))
+        print(newer.summary())
         if unused := [label for label in newer.labels if label not in result.panel.labels]:
             print(f"The model has no {' '.join(unused)}, so those are left out.")
         known = [label for label in newer.labels if label not in unused]
@@ -67,5 +74,5 @@ def open_run(options: Namespace) -> tuple[FitResult, Any]:
         )
     if covariates not in (None, "hold"):
         dates = pd.DatetimeIndex(result.sample.future_index(options.horizon))
-        covariates = align_by_period(read_series(covariates), dates, options.covariate_lag)
+        covariates = align_by_period(read_series(covariates), dates, lag or 0)
     return result, covariates

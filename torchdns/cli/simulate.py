@@ -6,7 +6,9 @@ from typing import Any
 from jsonargparse import ArgumentParser, Namespace
 
 from torchdns.cli import saved_run
+from torchdns.cli.parsing import ITEMS, items
 from torchdns.cli.tables import check_file, show
+from torchdns.errors import InputError
 from torchdns.files import write_atomically, write_csv
 
 
@@ -16,8 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="The same seed gives the same paths.")
     parser.add_argument(
         "--quantiles",
-        nargs="+",
-        type=float,
+        type=ITEMS,
         default=[0.05, 0.25, 0.5, 0.75, 0.95],
         help="Levels between 0 and 1.",
     )
@@ -27,12 +28,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace, parser: ArgumentParser) -> None:
     import numpy as np
 
+    if options.out is not None and options.out == options.paths_out:
+        raise InputError("--out and --paths_out must be different files")
     check_file(options.paths_out, options.overwrite)
     result, covariates = saved_run.open_run(options)
     drawn = result.simulate(
         options.horizon, options.paths, seed=options.seed, covariates=covariates
     )
-    quantiles = drawn.quantiles(options.quantiles)
+    quantiles = drawn.quantiles(items(options.quantiles))
     if options.out is not None:
         write_csv(options.out, quantiles)
     if options.paths_out is not None:

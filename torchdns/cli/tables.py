@@ -12,5 +12,5 @@ def show(title: str, table: Any, digits: int = 3) -> None:
 
 
 def check_file(path: str | None, overwrite: bool) -> None:
-    if path is not None and Path(path).exists() and not overwrite:
+    if path is not None and Path(path).is_file() and not overwrite:
         raise InputError(f"{path} already exists; choose another name, or pass --overwrite")

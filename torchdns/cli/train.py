@@ -14,6 +14,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from torchdns.cli import run_folder
 from torchdns.cli.data_options import add_data_arguments, read_panel
 from torchdns.cli.model_options import add_model_arguments, build_model
+from torchdns.cli.results import announce, write_results
 from torchdns.errors import InputError
 from torchdns.training import (
     AtomicCheckpointIO,
@@ -23,7 +24,6 @@ from torchdns.training import (
     make_trainer,
 )
 from torchdns.training.module import OptimizerFactory, SchedulerFactory
-from torchdns.training.optimizers import prepare
 from torchdns.training.trainer import TRAINER_DEFAULTS
 
 
@@ -52,7 +52,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     group.add_argument("--window", type=int | None, help="Train on windows of this many dates.")
     group.add_argument("--stride", type=int | None, help="The step between windows.")
     group.add_argument("--batch_size", type=int | None, help="Windows per step.")
-    group.add_argument("--ckpt_path", type=str | None, help="Resume from this checkpoint.")
+    group.add_argument(
+        "--ckpt_path", type=str | None, help="Resume from this file, or the last in --out."
+    )
     parser.add_class_arguments(Trainer, "trainer", instantiate=False, fail_untyped=False)
     parser.set_defaults({f"trainer.{name}": value for name, value in TRAINER_DEFAULTS.items()})
 
@@ -68,6 +70,8 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
         panel, options.validation, options.window, options.stride, options.batch_size, options.seed
     )
     model = build_model(options, panel)
+    if str(options.trainer.precision) in ("32", "32-true"):
+        model.float()
     try:
         built = parser.instantiate(options)
         module = LikelihoodModule(
@@ -84,49 +88,51 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
 
     # Whatever can be refused is refused before the folder is touched.
     data.bind(model)
-    prepare(
-        module.configure_optimizers()["optimizer"], trainer.world_size, len(data.train_dataloader())
-    )
+    module.data = data
+    optimizer = module.configure_optimizers()["optimizer"]
+    module.check_trainer(trainer, optimizer, len(data.train_dataloader()), bool(data.validation))
     if options.ckpt_path is None:
         module.start(data)
     else:
         checkpoint = AtomicCheckpointIO().load_checkpoint(options.ckpt_path)
-        module.data = data
         module.on_load_checkpoint(checkpoint)
         module.check_same_run(checkpoint["torchdns"]["run"])
     if leader:
         if not resumed:
-            run_folder.clear_leftovers(folder)
+            run_folder.clear_earlier_run(folder)
         run_folder.write_config(folder, options, parser)
 
     try:
         trainer.fit(module, data, ckpt_path=options.ckpt_path)
-    except MisconfigurationException as error:
-        raise InputError(str(error)) from None
+    except (RuntimeError, ValueError, MisconfigurationException) as error:
+        raise InputError(f"training failed: {error}") from None
     except SystemExit:
         # Lightning turns Ctrl-C into an exit, once the best point is back in the model.
         if not (trainer.interrupted and module.history["trace"]):
             raise
         module.stop_reason = "interrupted, and the best point was kept"
     if trainer.is_global_zero:
-        run_folder.write_results(module.result(), folder, options)
-        print(f"Watch it with: tensorboard --logdir {folder}")
+        result = module.result()
+        write_results(result, folder, options)
+        announce(result, folder, options)
+        if (folder / "tensorboard").exists():
+            print(f"Watch it with: tensorboard --logdir {folder}")
     if trainer.interrupted:
         raise KeyboardInterrupt
 
 
 def _folder(options: Namespace, leader: bool) -> tuple[Path, bool]:
     """The run folder, and whether the run resumes in it: by default it does, from a checkpoint."""
-    if options.ckpt_path is not None:
-        home = Path(options.ckpt_path).parent.parent
-        if (
-            Path(options.out or home).resolve() == home.resolve()
-            and (home / "config.yaml").exists()
-        ):
+    if options.ckpt_path == "last":
+        if options.out is None:
+            raise InputError("--ckpt_path last needs --out, the folder of the run to resume")
+        options.ckpt_path = str(Path(options.out, "checkpoints", "last.ckpt"))
+    for home in Path(options.ckpt_path).parents if options.ckpt_path else ():
+        if run_folder.written_by(home) and Path(options.out or home).resolve() == home.resolve():
             return home, True
     if not leader:
         return Path(options.out or "runs"), False
-    return run_folder.choose_folder(options, options.model.name), False
+    return run_folder.choose_folder(options, "train"), False
 
 
 def _trainer_options(given: Namespace, options: Namespace) -> dict[str, object]:

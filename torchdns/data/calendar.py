@@ -6,6 +6,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from torchdns.errors import InputError
+
 Frequency = Literal["day", "week", "month", "quarter", "year", "irregular"]
 
 PERIOD_CODES = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
@@ -62,6 +64,8 @@ def years_between(dates: pd.DatetimeIndex) -> float:
 def future_dates(dates: pd.DatetimeIndex, horizon: int) -> pd.DatetimeIndex:
     """The next `horizon` dates. Daily data skip weekdays that they never use, but no holiday."""
     frequency, last = infer_frequency(dates), dates[-1]
+    if last.year + horizon * years_between(dates) > 9990:
+        raise InputError(f"horizon={horizon} reaches beyond the calendar")
     steps = range(1, horizon + 1)
     if frequency == "day":
         open_days, days = _trading_days(dates), pd.date_range(last, periods=7 * horizon + 1)[1:]
@@ -76,9 +80,8 @@ def future_dates(dates: pd.DatetimeIndex, horizon: int) -> pd.DatetimeIndex:
         gap = gap.round("D") if gap >= pd.Timedelta(days=1) else gap.round("s")
         future = [last + step * gap for step in steps]
     else:
-        future = [
-            date_in_month(dates, _anchor(dates) + step * _MONTHS[frequency]) for step in steps
-        ]
+        first, length = _anchor(dates), _MONTHS[frequency]
+        future = [date_in_month(dates, first + step * length) for step in steps]
     return pd.DatetimeIndex(future, name=dates.name).as_unit(dates.unit)
 
 

@@ -196,6 +196,8 @@ class YieldPanel:
                 f"the new data are {calendar.ADJECTIVES[newer.frequency]} and the old "
                 f"{calendar.ADJECTIVES[self.frequency]}; resample them"
             )
+        if newer.dates[-1:].to_period(code)[0] < self.dates[-1:].to_period(code)[0]:
+            raise InputError(f"the new data end on {newer.dates[-1]:%Y-%m-%d}, but {self._span()}")
         kept = self.dates.to_period(code) < newer.dates[:1].to_period(code)[0]
         rows = pd.concat([self._table()[kept], newer._table()])
         dates = calendar.with_skipped_periods(pd.DatetimeIndex(rows.index))

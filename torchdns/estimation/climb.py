@@ -123,12 +123,12 @@ def descend(
         if first_gain < max(tolerance, _UNRESOLVABLE_GAIN):
             return state.end(True, at_a_peak(first_gain))
         return state.end(
-            False, f"no step improves the fit, though the slope promises {first_gain:.2g}"
+            False, f"no step improves the fit, though the gradient promises {first_gain:.2g}"
         )
 
 
 def remaining_gain(objective: Objective, point: Array) -> float:
-    """How far the log-likelihood could still rise near `point`, judged by slope and curvature."""
+    """How far the log-likelihood could still rise near `point`, by its gradient and Hessian."""
 
     def judge() -> Steps[float]:
         state = yield from begin(point)
@@ -155,7 +155,7 @@ def at_the_cap(max_iterations: int) -> str:
 
 
 def at_a_peak(gain: float) -> str:
-    return f"at a peak: slope and curvature leave {gain:.1e} of log-likelihood to gain"
+    return f"at a peak: gradient and Hessian leave {gain:.1e} of log-likelihood to gain"
 
 
 def _gain(state: Climb, inverse: Array) -> float:

@@ -25,6 +25,9 @@ from torchdns.kalman.tensors import as_tensor
 from torchdns.models import YieldCurveModel
 from torchdns.models.regressions import Array
 
+#: The dates ahead that run folders, reports and figures show.
+STANDARD_HORIZON = 12
+
 
 class CurveForecast:
     """The law of each future cell: a normal, or an even mixture of one per posterior draw.
@@ -196,6 +199,11 @@ def at_maturities(
         torch.where(exact, law.mean[..., nearest], means),
         torch.where(exact, law.std[..., nearest], variances.clamp_min(0).sqrt()),
     )
+
+
+def held(sample: Sample) -> str | None:
+    """The `covariates` argument of a forecast for which no future values are known."""
+    return "hold" if sample.inputs else None
 
 
 def future_inputs(sample: Sample, horizon: int, covariates: Any) -> dict[str, Any]:

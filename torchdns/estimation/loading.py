@@ -104,6 +104,8 @@ def check_version(path: StrPath, facts: Any) -> None:
 def _model_file(path: Path) -> Path:
     if not path.exists():
         raise ReadError(f"{path}: no such file or folder")
+    if path.suffix == ".ckpt":
+        raise ReadError(f"{path} is a training checkpoint; open its run folder, or resume from it")
     if path.name == FACTS_FILE:
         path = path.parent
     if not path.is_dir():

@@ -13,6 +13,7 @@ from torchdns.data import YieldPanel
 from torchdns.data.panel import period_of
 from torchdns.errors import FitWarning, InputError, require_choice, require_count
 from torchdns.estimation import FitResult, fit
+from torchdns.estimation.forecasts import held
 from torchdns.estimation.outcome import progress_bar
 from torchdns.estimation.sample import Sample, as_sample
 from torchdns.evaluation.scores import score_forecasts
@@ -185,7 +186,7 @@ def _forecast(result: FitResult, known: Sample, steps: list[int], weight: float)
     current = copy.copy(result)
     current.sample = known
     law = current.forecast_distribution(
-        steps[-1], covariates="hold" if known.inputs else None, random_walk_weight=weight
+        steps[-1], covariates=held(known), random_walk_weight=weight
     )
     parts = [part.to_numpy() for part in (law.mean, law.std, *law.interval(0.9))]
     return np.stack(parts, -1)[np.array(steps) - 1]

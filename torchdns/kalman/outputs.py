@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import NamedTuple
 
 import torch
@@ -143,7 +144,9 @@ class Paths:
 
 def path_quantiles(paths: Tensor, levels: Sequence[float]) -> Tensor:
     """Quantiles along axis 0, a date at a time: `torch.quantile` refuses large tensors."""
-    if not hasattr(levels, "__len__") or not all(0 <= level <= 1 for level in levels):
+    if not hasattr(levels, "__len__") or not all(
+        isinstance(level, Real) and 0 <= float(level) <= 1 for level in levels
+    ):
         raise InputError(f"quantile levels must be a list, each between 0 and 1; got {levels}")
     position = paths.new_tensor(levels) * (len(paths) - 1)
     below, above = position.floor().long(), position.ceil().long()

@@ -25,7 +25,7 @@ class Normals:
             self._generator = seed
         else:
             require_count("seed", seed, minimum=0)
-            self._generator = torch.Generator(like.device).manual_seed(int(seed))
+            self._generator = torch.Generator(like.device).manual_seed(int(seed) % 2**64)
         # On the CPU, inverting NumPy's uniforms is several times faster than torch's own normals.
         self._numpy = None
         if values_are_readable(like):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdns.curves import vasicek_curve
 from torchdns.curves.nelson_siegel import average_decay
-from torchdns.errors import require_positive
+from torchdns.errors import InputError, require_positive
 from torchdns.kalman.backends import Backend
 from torchdns.layers import Positive, Unconstrained
 from torchdns.models.base import Curve, Dynamics, YieldCurveModel
@@ -89,6 +89,11 @@ class Vasicek(YieldCurveModel):
     def initialize(self, observations: Any, **inputs: Any) -> None:
         """Take the speed from the yields' persistence, and the price of risk from their slope."""
         yields = self.data_for_start(observations)
+        both_free = not any(self.constrained[name].frozen for name in ("mean", "price_of_risk"))
+        if both_free and (~np.isnan(yields)).any(0).sum() < 2:
+            raise InputError(
+                "one maturity cannot tell the mean from the price of risk; freeze price_of_risk"
+            )
         level = cross_sections(yields - column_means(yields), np.ones((yields.shape[1], 1)))
         root = np.clip(autoregress(level).slopes.item(), 0.05, 1 - 0.5 / max(len(yields), 10))
         self._start_at_speed(yields, -np.log(root) / self.dt, None)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from matplotlib.dates import date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -81,13 +82,10 @@ def plot_factors(result: FitResult) -> Figure:
 def plot_fit(result: FitResult, maturities: Any = None, kind: Kind = "smoothed") -> Figure:
     """Observed and fitted yields over time, and whole curves on the first, middle and last date."""
     panel, fitted = result.panel, result.fitted(kind)
-    observed, labels = panel.to_frame(), chosen_labels(result.panel, maturities)
-    quoted = observed.dropna(how="all").index
-    days: Any = quoted[[0, len(quoted) // 2, -1]].unique() if maturities is None else []
-    figure, panels = grid(
-        panel.name, len(labels[: 3 if len(days) else None]) + len(days), 3 if len(days) else 2, 2.4
-    )
-    labels = chosen_labels(panel, None, 3) if len(days) else labels
+    observed, with_curves = panel.to_frame(), maturities is None and len(panel.labels) > 2
+    labels, quoted = chosen_labels(panel, maturities, 3), observed.dropna(how="all").index
+    days: Any = quoted[[0, len(quoted) // 2, -1]].unique() if with_curves else []
+    figure, panels = grid(panel.name, len(labels) + len(days), 3 if with_curves else 2, 2.4)
     for axes, label in zip(panels, labels, strict=False):
         axes.plot(observed[label], color=ORANGE, linewidth=1.8, label="observed")
         axes.plot(
@@ -98,7 +96,7 @@ def plot_fit(result: FitResult, maturities: Any = None, kind: Kind = "smoothed")
         )
         axes.set_ylabel("%")
         title(axes, label)
-        date_axis(axes)
+        date_axis(axes, most_ticks=5)
     for axes, day in zip(panels[len(labels) :], days, strict=True):
         axes.plot(panel.maturities / 12, observed.loc[day], "o", color=ORANGE, markersize=4)
         axes.plot(panel.maturities / 12, fitted.loc[day, panel.labels], color=BLUE, linewidth=1.1)
@@ -118,13 +116,14 @@ def plot_residuals(result: FitResult, kind: Kind = "smoothed") -> Figure:
     axes.grid(False)
     axes.set_facecolor("#c9cdd2")
     rows = np.arange(len(panel.labels))
-    mesh = axes.pcolormesh(
-        panel.dates, rows, residuals, cmap="RdBu_r", vmin=-limit, vmax=limit, shading="nearest"
-    )
+    days = date2num(panel.dates)
+    edges = np.append(days, days[-1] + 365.25 * panel.dt), np.append(rows, len(rows)) - 0.5
+    mesh = axes.pcolormesh(*edges, residuals, cmap="RdBu_r", vmin=-limit, vmax=limit)
     step = -(-len(rows) // 17)
     axes.set_yticks(rows[::step], panel.labels[::step])
     date_axis(axes)
-    figure.colorbar(mesh, extend="both", pad=0.01, label=f"{kind} residual, basis points")
+    name = "one-step error" if kind == "one-step" else "residual"
+    figure.colorbar(mesh, extend="both", pad=0.01, label=f"{name}, basis points")
     return figure
 
 

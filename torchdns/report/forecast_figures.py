@@ -5,6 +5,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from torchdns.estimation import CurveForecast, FitResult, Simulation
+from torchdns.estimation.forecasts import STANDARD_HORIZON
 from torchdns.report.style import BLUE, GREY, chosen_labels, date_axis, grid, shared_legend, title
 
 _LEVELS = (0.9, 0.5)
@@ -14,7 +15,7 @@ def plot_fan(
     result: FitResult, forecast: CurveForecast | None = None, maturities: Any = None
 ) -> Figure:
     """Recent yields, and a forecast with its 50% and 90% intervals; by default of 12 dates."""
-    forecast = forecast or result.forecast_distribution(12)
+    forecast = forecast or result.forecast_distribution(STANDARD_HORIZON)
     labels = chosen_labels(result.panel, maturities)
     past = result.panel.to_frame().iloc[-4 * max(len(forecast.mean), 6) :]
     bands = [forecast.interval(level) for level in _LEVELS]
@@ -43,7 +44,7 @@ def plot_densities(
     result: FitResult, simulation: Simulation | None = None, maturities: Any = None
 ) -> Figure:
     """Histograms of simulated yields at the first, middle and last horizon; by default of 12."""
-    simulation = simulation or result.simulate(12, 20_000, seed=0)
+    simulation = simulation or result.simulate(STANDARD_HORIZON, 20_000, seed=0)
     labels, horizon = chosen_labels(result.panel, maturities), len(simulation.index)
     figure, panels = grid(result.sample.name, len(labels), 2, 2.1, sharex=True)
     for axes, label in zip(panels, labels, strict=True):

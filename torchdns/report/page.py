@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from torchdns import __version__
 from torchdns.estimation import FitResult
+from torchdns.estimation.forecasts import STANDARD_HORIZON, held
 from torchdns.estimation.summary import facts, footnotes
 from torchdns.evaluation import describe, diagnose
 from torchdns.files import StrPath, write_atomically
@@ -25,28 +26,27 @@ from torchdns.report.fit_figures import (
 from torchdns.report.forecast_figures import plot_densities, plot_fan
 from torchdns.report.style import chosen_labels
 
-_HORIZON = 12
 _MOST_FORECAST_COLUMNS = 10
 
 
 def write_report(result: FitResult, path: StrPath, title: str | None = None) -> Path:
     """Write the report of a fit to a panel. It needs no network and no other file."""
     panel, model = result.panel, result.snapshot
-    held = "hold" if result.sample.inputs else None
-    forecast = result.forecast_distribution(_HORIZON, covariates=held)
+    future, curved = held(result.sample), len(panel.labels) > 1
+    forecast = result.forecast_distribution(STANDARD_HORIZON, covariates=future)
     exact = isinstance(model, YieldCurveModel) and model.noise == "ar1"
     figures = {
         "fan": plot_fan(result, forecast),
         "densities": plot_densities(
-            result, result.simulate(_HORIZON, 20_000, seed=0, covariates=held)
+            result, result.simulate(STANDARD_HORIZON, 20_000, seed=0, covariates=future)
         ),
         "factors": plot_factors(result),
         "loadings": plot_loadings(result) if isinstance(model, YieldCurveModel) else None,
         "fit": plot_fit(result, kind="one-step" if exact else "smoothed"),
         "residuals": plot_residuals(result, "one-step" if exact else "smoothed"),
         "trace": plot_trace(result) if len(result.trace) > 1 else None,
-        "surface": plot_surface(panel),
-        "scree": plot_scree(panel),
+        "surface": plot_surface(panel) if curved else None,
+        "scree": plot_scree(panel) if curved else None,
         "autocorrelations": plot_autocorrelations(panel),
     }
     shown = panel.labels
@@ -68,11 +68,11 @@ def write_report(result: FitResult, path: StrPath, title: str | None = None) -> 
         figures={name: _encoded(figure) for name, figure in figures.items() if figure is not None},
         forecast=forecast.mean[shown],
         forecast_std=forecast.std[shown],
-        covariates_held=held is not None,
+        covariates_held=future is not None,
         noise_is_a_state=exact,
         parameters=parameters,
         parameter_notes=footnotes(parameters, result.error_source()),
-        diagnostics=diagnose(result),
+        diagnostics=diagnose(result).loc[panel.labels],
         statistics=described.statistics,
         definitions=described.factor_definitions["definition"].to_dict(),
     )

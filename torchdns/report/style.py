@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
@@ -12,6 +11,7 @@ from torchdns.data import YieldPanel
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#55606b"
 WIDTH = 9.6
+_BENCHMARKS = ("10Y", "2Y", "30Y", "5Y", "3M", "1Y", "20Y", "7Y", "3Y", "6M")
 
 
 def blank(source: str, height: float) -> Figure:
@@ -45,8 +45,8 @@ def title(axes: Axes, text: str) -> None:
     axes.set_title(text, loc="left", fontsize=10, fontweight="bold", parse_math=False)
 
 
-def date_axis(axes: Axes) -> None:
-    locator = AutoDateLocator(minticks=3, maxticks=8)
+def date_axis(axes: Axes, most_ticks: int = 8) -> None:
+    locator = AutoDateLocator(minticks=2, maxticks=most_ticks)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
@@ -59,13 +59,12 @@ def shared_legend(figure: Figure, axes: Axes) -> None:
 
 
 def chosen_labels(panel: YieldPanel, maturities: Any, count: int = 4) -> list[str]:
-    """The labels asked for; or `count` of them, spread over the maturities quoted of late."""
+    """The labels asked for; or the shortest and the best-known of those quoted of late."""
     if maturities is not None:
         return panel.select(maturities=maturities).labels
     quoted = panel.to_frame().count()
     recent = panel.to_frame().iloc[-12:].count() > 0
     labels = list(quoted.index[recent & (quoted >= quoted.max() / 2)]) or panel.labels
-    return [
-        labels[index]
-        for index in np.unique(np.linspace(0, len(labels) - 1, count).round().astype(int))
-    ]
+    known = [label for label in _BENCHMARKS if label in labels]
+    chosen = list(dict.fromkeys([*known[:1], labels[0], *known, *reversed(labels)]))[:count]
+    return [label for label in labels if label in chosen]

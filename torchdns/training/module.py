@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 from torch.optim import LBFGS, Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
@@ -82,7 +82,7 @@ class LikelihoodModule(LightningModule):
         self._batch: Batch | None = None
         self._validation = [0.0, 0.0]
         self._started = False
-        self._recipe: dict[str, str | None] = {}
+        self._recipe: dict[str, Any] = {}
 
     def forward(self, observations: Any, **options: Any) -> FilterOutput:
         return self.model.forward(observations, **options)
@@ -163,6 +163,7 @@ class LikelihoodModule(LightningModule):
             raise InputError(f"cannot make the optimizer or its scheduler: {error}") from error
         self._recipe = {
             "optimizer": type(optimizer).__name__,
+            "lr": float(optimizer.defaults.get("lr") or 0),
             "lr_scheduler": type(scheduler).__name__ if scheduler else None,
         }
         if scheduler is None:
@@ -174,7 +175,10 @@ class LikelihoodModule(LightningModule):
 
     def on_train_start(self) -> None:
         (optimizer,) = self.trainer.optimizers
-        prepare(optimizer, self.trainer.world_size, self.trainer.num_training_batches)
+        trainer = self.trainer
+        self.check_trainer(
+            trainer, optimizer, trainer.num_training_batches, trainer.enable_validation
+        )
         if self.patience is None and isinstance(optimizer, LBFGS):
             self.patience = _LBFGS_PATIENCE
         self.stop_reason = "training has not finished"
@@ -245,6 +249,8 @@ class LikelihoodModule(LightningModule):
         if self._trainer is not None and self.trainer.state.fn == "fit":
             self.check_same_run(saved["run"])
         self.history, self._started = saved["history"], True
+        # This stands only if the trainer's limits leave no epoch to run.
+        self.stop_reason = "resumed at the trainer's limit"
 
     def on_train_end(self) -> None:
         if not self.trainer.should_stop:
@@ -261,13 +267,29 @@ class LikelihoodModule(LightningModule):
 
     # Bookkeeping.
 
+    def check_trainer(
+        self, trainer: Trainer, optimizer: Optimizer, batches: float, validates: bool
+    ) -> None:
+        """Raise where the trainer's settings would fail, or be ignored."""
+        prepare(optimizer, trainer.world_size, batches, bool(trainer.gradient_clip_val))
+        if trainer.precision in ("16-true", "bf16-true"):
+            raise InputError(
+                f"covariances do not survive precision={trainer.precision}; use 32 or 64"
+            )
+        if self.patience is not None and batches > 1 and not validates:
+            raise InputError("minibatches' losses cannot be compared, so patience needs validation")
+        if not validates and any(
+            stopper.monitor == "val_loss" for stopper in trainer.early_stopping_callbacks
+        ):
+            raise InputError("early stopping on val_loss needs a validation span")
+
     def check_same_run(self, saved: dict[str, Any]) -> None:
         """Raise unless a checkpoint's best loss and optimiser state mean the same in this run."""
         self.configure_optimizers()
         own = self._run_identity()
         sums = own["data"], saved["data"]
         same_data = len(sums[0]) == len(sums[1]) and np.allclose(*sums, rtol=1e-10, atol=0)
-        for name in own.keys() - {"data"} if same_data else ["data"]:
+        for name in sorted(own.keys() - {"data"}, reverse=True) if same_data else ["data"]:
             if own[name] != saved[name]:
                 was = (
                     "other data or another validation span"

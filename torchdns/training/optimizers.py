@@ -27,7 +27,7 @@ def default_optimizer(parameters: Iterable[Tensor]) -> Optimizer:
     )
 
 
-def prepare(optimizer: Optimizer, processes: int, batches: float) -> None:
+def prepare(optimizer: Optimizer, processes: int, batches: float, clipped: bool = False) -> None:
     """Refuse an optimiser that would go wrong in this run, and mend L-BFGS's evaluation budget."""
     if not isinstance(optimizer, LBFGS):
         return
@@ -38,6 +38,8 @@ def prepare(optimizer: Optimizer, processes: int, batches: float) -> None:
         )
     if batches > 1:
         raise InputError("L-BFGS needs the same data at every step; drop batch_size, or use Adam")
+    if clipped:
+        raise InputError("L-BFGS needs the true gradient; drop gradient_clip_val, or use Adam")
     for group in optimizer.param_groups:
         # Torch's default, 1.25 evaluations an iteration, can end a line search before it moves.
         group["max_eval"] = max(group["max_eval"], group["max_iter"] + 25)

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar, TQDMProgressBar
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
 
@@ -15,18 +15,26 @@ from torchdns.training.checkpoints import AtomicCheckpointIO
 
 #: Where these differ from Lightning's own.
 TRAINER_DEFAULTS: dict[str, Any] = {
-    "max_epochs": 500,
     "devices": 1,
     "log_every_n_steps": 1,
     "num_sanity_val_steps": 0,
     "enable_model_summary": False,
 }
+_MOST_EPOCHS = 500
+
+
+class _LastCheckpoint(ModelCheckpoint):
+    """Always the same file, so it has no state: that would only tie a checkpoint to its path."""
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
 
 
 def make_trainer(folder: StrPath, **options: Any) -> Trainer:
     """A `Trainer` that keeps a TensorBoard log, a checkpoint and the best result in `folder`.
 
     The options are the Trainer's own. Callbacks and plugins are added to those of the run folder.
+    Without a limit on epochs, steps or time, it runs for at most 500 epochs.
     """
     folder, options = Path(folder), {**TRAINER_DEFAULTS, **options}
     callbacks, plugins = (_as_list(options.pop(name, None)) for name in ("callbacks", "plugins"))
@@ -35,15 +43,21 @@ def make_trainer(folder: StrPath, **options: Any) -> Trainer:
         return not any(isinstance(given, kind) for given in callbacks + plugins)
 
     callbacks += [ParameterLogger(), ResultSaver(folder)]
-    if options.get("enable_checkpointing") is not False and lacks(Checkpoint):
+    for own in callbacks:
+        if isinstance(own, ModelCheckpoint) and own.dirpath is None:
+            own.dirpath = str((folder / "checkpoints").resolve())
+    if options.get("enable_checkpointing") is not False:
         callbacks.append(
-            ModelCheckpoint(
+            _LastCheckpoint(
                 folder / "checkpoints",
                 "last",
                 save_on_train_epoch_end=True,
                 enable_version_counter=False,
             )
         )
+    if options.get("max_epochs") is None:
+        limited = options.get("max_steps", -1) >= 0 or options.get("max_time") is not None
+        options["max_epochs"] = -1 if limited else _MOST_EPOCHS
     if options.get("enable_progress_bar") is not False and lacks(ProgressBar):
         callbacks.append(TQDMProgressBar())
     if lacks(CheckpointIO):

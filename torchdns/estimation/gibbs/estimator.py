@@ -112,8 +112,8 @@ def _verdict(model: DynamicNelsonSiegel, kept: dict[str, Array]) -> tuple[bool, 
     # A parameter that never moved has no statistic, and has certainly not mixed.
     ratios, sizes = np.nan_to_num(r_hat(draws), nan=np.inf), np.nan_to_num(effective_size(draws))
     figures = (
-        f"R-hat is at most {ratios.max():.3f} ({names[ratios.argmax()]}) and the effective "
-        f"sample size at least {sizes.min():.0f} ({names[sizes.argmin()]})"
+        f"the largest R-hat is {ratios.max():.3f} ({names[ratios.argmax()]}) and the "
+        f"smallest effective sample size {sizes.min():.0f} ({names[sizes.argmin()]})"
     )
     if ratios.max() < _MOST_R_HAT and sizes.min() >= _LEAST_EFFECTIVE_SIZE:
         return True, f"the chains agree: {figures}"
