@@ -1,0 +1,28 @@
+site_name: torchdns
+theme: readthedocs
+nav:
+  - Quick start: index.md
+  - Data: data.md
+  - Models: models.md
+  - Estimators: estimators.md
+  - Training and TensorBoard: training.md
+  - Forecasting: forecasting.md
+  - Embedding: embedding.md
+  - Command line: command-line.md
+  - Performance: performance.md
+  - Validation: validation.md
+  - Architecture: architecture.md
+  - Contributing: contributing.md
+  - API reference: api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
+            show_root_heading: true
+            show_source: false
+            heading_level: 3
