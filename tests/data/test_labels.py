@@ -20,8 +20,11 @@ LABELS = {
         "3ヶ月",
         "X3.Mo",
     ],
+    6: ["½Y", "1/2 year", "1/2 Y", "¹⁄₂ yr", "US ½-year"],
+    9: ["¾Y", "3/4 Yr"],
+    30: ["2½Y", "2 ½ years", "2 1/2 Year", "2-1/2 year"],
     12: ["1J", "12 mois", "365D", "1 år", "SVENY01", "yield_y1", "1A"],
-    18: ["1Y6M", "SR_1Y6M", "1 year 6 months", "1,5 Jahre"],
+    18: ["1Y6M", "SR_1Y6M", "1 year 6 months", "1,5 Jahre", "1 1/2 Year"],
     60: ["5年", "５年", "GS5", "Year 5", "US5Y", "SEGVB5YC", "P5Y", "DE5YT=RR"],
     120: ["10 Yr", " 10  YEARS ", "10y.1", "ZC1000YR", "H.15 - 10-year bond, 2020 issue", "10Y¹"],
 }
@@ -51,7 +54,8 @@ def test_days_and_weeks(label, days):
             "2020年",
             "-3M",
             "0_25Y",
-            "1/2 year",
+            "2/10 year",
+            "3/6M",
         ],
         *["T10Y2Y", "10Y-3M", "5y5y", "T10YIE", "1 to 3 year", "3-5 years", "Over 10 years"],
     ],
@@ -100,6 +104,22 @@ def test_bare_numbers_with_a_stated_or_only_plausible_unit(read, header, labels)
 def test_bare_numbers_in_doubt_ask_for_the_unit(read, header):
     with pytest.raises(td.ReadError, match="give maturity_unit"):
         read(table(header))
+
+
+def test_fractions_in_a_header(read):
+    assert read(table("date,½Y,1 1/2 Year,2Y,2½Y")).maturities.tolist() == [6, 18, 24, 30]
+    assert read(table("years,¼,½,1,2½")).maturities.tolist() == [3, 6, 12, 30]
+
+
+@pytest.mark.parametrize("corner", ["date", "Maturity (days)"])
+@pytest.mark.parametrize("months", [[1, 2, 3, 6, 12], [1, 3, 12, 60, 120]])
+def test_business_days(read, corner, months):
+    counts = ",".join(str(21 * count) for count in months)
+    text = table(f"{corner},{counts}")
+    with pytest.raises(td.ReadError, match="give maturity_unit: 'business days'"):
+        read(text)
+    assert read(text, maturity_unit="business days").maturities.tolist() == months
+    assert read(table(f"Maturity (business days),{counts}")).maturities.tolist() == months
 
 
 def test_the_unit_given(read):

@@ -30,5 +30,5 @@ def test_dayfirst_reaches_the_covariates(save):
 
 
 def test_a_file_option_without_a_file():
-    with pytest.raises(td.InputError, match="--sheet describes a file"):
+    with pytest.raises(td.InputError, match="--sheet has no use without DATA"):
         panel_for("--sheet", "spot")

@@ -9,6 +9,7 @@ from typing import Any
 from torchdns.errors import InputError
 
 LONGEST_MONTHS = 150 * 12
+BUSINESS_DAYS_A_MONTH = 21
 UNIT_WORDS = {
     "years": "years?|yrs?|jahr(?:e|en)?|jährig\\w*|jaar|ans?|années?|ann[io]|a[ñn]os?|år|年|년",
     "months": "months?|mos?|mths?|mnths?|mon|monate?n?|mois|mes(?:es|[ei])?|maand(?:en)?"
@@ -51,14 +52,20 @@ _YEARS_AND_MONTHS = re.compile(
 )
 _UNIT_FIRST = re.compile(rf"(?:[a-z]+[ _.])?(m|y|{'|'.join(UNIT_WORDS.values())})[ _-]?({_NUMBER})")
 _PREFIXED = re.compile(rf"[a-z]{{1,10}}({_NUMBER})[._]?(y|yrs?|years?|m|mos?|months?|wk)")
+# Normalising writes ½ with a fraction slash. With a plain one, 2/10Y would be a spread.
+_FRACTION = re.compile(
+    r"(?<![\d.,/])(?:(\d\d?)[ -]+)?(\d\d?⁄[1-9]\d?|1/[24]|3/4|1/12(?= ?y))(?![\d/])"
+)
 _SPAN = re.compile(rf"(?<![a-z\d.])({_NUMBER}) ?(?:to|bis|à|till|and|[-–~]) ?$")
 _OPEN_SPAN = re.compile(r"(?:\b(?:over|under|above|below|than|up to|über|bis)|[<>≤≥]=?|^-) ?$")
 
 
 def to_months(count: float, unit: str) -> float:
-    """`count` days, weeks, months or years in months, to the seven digits that labels show."""
+    """`count` of a unit such as "weeks", in months, to the seven digits that labels show."""
     if unit == "months":
         return float(f"{count:.7g}")
+    if unit == "business days":
+        return to_months(count / BUSINESS_DAYS_A_MONTH, "months")
     days = count * 7 if unit == "weeks" else count
     months = count * 12 if unit == "years" else days * 12 / (365.25 if days % 365 else 365)
     # 0.083 and 0.08333333 years are both one month.
@@ -84,17 +91,55 @@ def months_of(maturity: Any) -> float:
     return months
 
 
+def other_words(label: str) -> list[str]:
+    """The words of a label, in lower case, without those that give the maturity."""
+    text = re.sub(r"\bu\.([sk])\b|\bunited (s)tates", r"u\1\2", _normalised(label))
+    text = re.sub(r"\b([a-z]{2})\d+[ym]t=rr", r"\1", text)  # This code starts with the country.
+    for code, _ in _CODES:
+        text = code.sub(" ", text)
+    words = re.findall(r"[^\W\d_]+", _PHRASE.sub(" ", text))
+    return [word for word in words if not re.fullmatch(_UNIT, word)]
+
+
+def is_code(label: str) -> bool:
+    """Whether a label has a publisher's code, such as DGS10."""
+    return any(code.search(label.casefold()) for code, _ in _CODES)
+
+
+def is_unit_first(label: str) -> bool:
+    """Whether a label is written like M3 or Y10."""
+    return bool(_UNIT_FIRST.fullmatch(label.casefold()))
+
+
+def without_fractions(text: str) -> str:
+    """The text with 2½ or 2 1/2 written as 2.5."""
+    text = re.sub("[¼-¾⅐-⅞]", lambda sign: f" {unicodedata.normalize('NFKC', sign[0])}", text)
+    text = re.sub(r"(?<=\d)(?=\d⁄\d(?!\d))", " ", text)  # Once normalised, 2½ is 21⁄2.
+    return _FRACTION.sub(_in_decimals, text).strip()
+
+
+def _in_decimals(match: re.Match[str]) -> str:
+    above, below = re.split("[/⁄]", match[2])
+    return f"{int(match[1] or 0) + int(above) / int(below):.9g}"
+
+
 @lru_cache(maxsize=4096)
-def _parse(label: str) -> float | None:
-    text = re.sub("[¹²³⁰⁴-⁹]", " ", label)  # Footnotes, which normalising would turn into digits.
+def _normalised(label: str) -> str:
+    text = re.sub("[¹²³](?=[⁄/][₁-₉])", lambda digit: f" {'¹²³'.index(digit[0]) + 1}", label)
+    text = re.sub("[¹²³⁰⁴-⁹]", " ", text)  # Footnotes, which normalising would turn into digits.
     text = " ".join(unicodedata.normalize("NFKC", text).casefold().split())
     text = re.sub(r"(?<![\w.])\.(?=\d)", "0.", text)
     text = re.sub(r"[‐-―−]", "-", text)
+    text = without_fractions(text)
     text = re.sub(r"(?<=^bc_\d)_(?=\d)", ".", text)  # The US Treasury's BC_1_5MONTH.
     text = re.sub(r"^(\d+) ?a$", r"\1y", text)  # Alone it is "ans"; in a title, "Table 2a".
     text = re.sub(r"[a-z]+(?=[ -])", lambda word: str(_NUMBER_WORDS.get(word[0], word[0])), text)
-    text = _YEARS_AND_MONTHS.sub(_in_months, text)
+    return _YEARS_AND_MONTHS.sub(_in_months, text)
 
+
+@lru_cache(maxsize=4096)
+def _parse(label: str) -> float | None:
+    text = _normalised(label)
     found = {
         to_months(int(match[1]) * months, "months")
         for code, months in _CODES

@@ -14,8 +14,9 @@ import pandas as pd
 from torchdns.data.panel import EXACT_MONTHS, YieldPanel
 from torchdns.data.reading.assembly import join, pivot, with_regular_steps
 from torchdns.data.reading.curve import read_curve
+from torchdns.data.reading.jumps import doubt_jumps
 from torchdns.data.reading.layout import find_layout
-from torchdns.data.reading.options import Account, Options, listed
+from torchdns.data.reading.options import Account, Options, first_few
 from torchdns.data.reading.rows import check_rows
 from torchdns.data.reading.series import Series
 from torchdns.data.reading.sources import name_of, open_table
@@ -44,7 +45,8 @@ def read_yields(
         source: A path or a DataFrame, or a list of them to be joined by date and maturity.
         sheet: The workbook's sheet, by name or by position from 0, if several hold data.
         yield_unit: "percent", "decimal" or "bp". By default what the file says, or else percent.
-        maturity_unit: "days", "weeks", "months" or "years", for maturities that are bare numbers.
+        maturity_unit: "days", "business days" (252 a year), "weeks", "months" or "years", for
+            maturities that are bare numbers.
         dayfirst: Whether 01/02/2020 is in February, where the other dates do not decide.
         series: Text that only the wanted series have in their header, if there are several curves.
 
@@ -65,9 +67,12 @@ def read_yields(
         real += [name] if is_real else []
         account.include(name, own)
     if 0 < len(real) < len(sources):
-        account.doubt(f"The yields in {listed(real)} are labelled as real, and the others are not.")
-    with _blaming(listed([grid.name for grid in grids])):
+        account.doubt(
+            f"The yields in {first_few(real)} are labelled as real, and the others are not."
+        )
+    with _blaming(first_few([grid.name for grid in grids])):
         grid = join(grids, account)
+        doubt_jumps(grid, account)
         dates, values = with_regular_steps(grid, account)
         notes = account.sentences(len(sources))
         panel = YieldPanel(values, grid.keys, dates, name=grid.name, notes=notes)

@@ -10,7 +10,7 @@ from torchdns.data import calendar
 from torchdns.data.reading import limits
 from torchdns.data.reading.dates import Dates
 from torchdns.data.reading.layout import Layout
-from torchdns.data.reading.options import Account, counted, listed
+from torchdns.data.reading.options import Account, counted, first_few
 from torchdns.data.reading.series import Series
 from torchdns.data.reading.units import Values
 from torchdns.errors import ReadError
@@ -96,7 +96,7 @@ def join(grids: list[Grid], account: Account) -> Grid:
         values[cells] = np.where(np.isnan(earlier), grid.values, earlier)
 
     names = [grid.name for grid in grids]
-    name = ", ".join(names) if len(names) <= 6 else f"{listed(names)} ({len(names)} files)"
+    name = ", ".join(names) if len(names) <= 6 else f"{first_few(names)} ({len(names)} files)"
     joined = Grid(name, dates, months, values, all(grid.keeps_empty_rows for grid in grids))
     steps = {grid.frequency() for grid in grids if len(grid.dates) > 3}
     if steps and steps != {joined.frequency()}:
@@ -141,4 +141,4 @@ def with_regular_steps(grid: Grid, account: Account) -> tuple[pd.DatetimeIndex, 
 
 
 def _days(dates: Dates) -> str:
-    return listed([str(day)[:10] for day in dates[:6]])
+    return first_few([str(day)[:10] for day in dates[:6]])

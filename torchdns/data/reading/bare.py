@@ -3,8 +3,14 @@
 import re
 from collections.abc import Sequence
 
-from torchdns.data.labels import LONGEST_MONTHS, UNIT_WORDS, to_months
-from torchdns.data.reading.options import Account, listed
+from torchdns.data.labels import (
+    BUSINESS_DAYS_A_MONTH,
+    LONGEST_MONTHS,
+    UNIT_WORDS,
+    to_months,
+    without_fractions,
+)
+from torchdns.data.reading.options import Account, first_few
 from torchdns.errors import ReadError
 
 _ANY = {
@@ -19,11 +25,14 @@ _BARE = re.compile(
     rf"(?:(?:x|y|yld|yield|mat|{_MATURITY})[ _]?)?(\d{{1,6}}(?:[.,]\d*)?|[.,]\d+)",
     re.IGNORECASE | re.ASCII,
 )
+_BUSINESS_DAYS = r"(?:business|trading|working)[ _-]days"
 _PLURALS = re.compile(r"(?:years|yrs|months|weeks|days|jahre|monate)\W*", re.IGNORECASE)
 
 
 def unit_named(text: str, is_title: bool = False) -> str | None:
     """The unit in "years:" or "Maturity (months)". "Month" alone would name the dates."""
+    if re.search(rf"(?i)(?:{_MATURITY})[\W_]+(?:in[ _])?{_BUSINESS_DAYS}", text):
+        return "business days"
     if _PLURALS.fullmatch(text):
         text = f"maturity {text}"
     for match in MATURITY_NAME.finditer(text):
@@ -45,6 +54,8 @@ def unit_word(text: str) -> str | None:
 
 def parse_bare(text: str, among_labels: bool = False) -> float | None:
     """The number in "120", "0,25", "tau_120", or R's "X120". Among labels, TAU1 is a parameter."""
+    if re.search("[¼-¾⅐-⅞⁄]", text):
+        text = without_fractions(text)
     match = None if among_labels and text[:1].isalpha() else _BARE.fullmatch(text)
     return float(match[1].replace(",", ".")) if match else None
 
@@ -69,7 +80,14 @@ def bare_months(
         given: The caller's `maturity_unit`.
         account: Takes the decision.
     """
-    shown = listed([f"{number:g}" for number in sorted(set(numbers))], most=8)
+    shown = first_few([f"{number:g}" for number in sorted(set(numbers))], most=8)
+    if stated == "days" and given == "business days":
+        stated = given
+    if given is None and stated in (None, "days") and _may_be_business_days(numbers):
+        raise ReadError(
+            f"the maturities {shown} may count business days, 252 a year; give maturity_unit: "
+            "'business days', or else days, weeks, months or years"
+        )
     if given and stated and given != stated:
         raise ReadError(
             f"maturity_unit={given!r}, but the file says that {shown} are {stated}; "
@@ -78,7 +96,8 @@ def bare_months(
     unit = given or stated or _only_plausible_unit(sorted(set(numbers)))
     if unit is None:
         raise ReadError(
-            f"the maturities {shown} have no unit; give maturity_unit: days, weeks, months or years"
+            f"the maturities {shown} have no unit; give maturity_unit: days, 'business days', "
+            "weeks, months or years"
         )
     if given is None:
         reason = "as the file says" if stated else "the only plausible unit"
@@ -87,6 +106,12 @@ def bare_months(
     if max(months) > LONGEST_MONTHS:
         raise ReadError(f"{max(numbers):g} {unit} is no plausible maturity; check maturity_unit")
     return months
+
+
+def _may_be_business_days(numbers: Sequence[float]) -> bool:
+    """Whether all are multiples of 21, but for those below it: a day or a week may come first."""
+    long_end = {number for number in numbers if number >= BUSINESS_DAYS_A_MONTH}
+    return len(long_end) > 1 and all(number % BUSINESS_DAYS_A_MONTH == 0 for number in long_end)
 
 
 def _only_plausible_unit(numbers: list[float]) -> str | None:

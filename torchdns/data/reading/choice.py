@@ -10,8 +10,9 @@ from torchdns.data.labels import parse_label
 from torchdns.data.reading import limits
 from torchdns.data.reading.cells import MISSING
 from torchdns.data.reading.layout import Layout
-from torchdns.data.reading.options import Account, listed, quoted
+from torchdns.data.reading.options import Account, first_few, quoted
 from torchdns.data.reading.series import Series
+from torchdns.data.reading.strangers import doubt_odd_headers, other_quantities
 from torchdns.errors import ReadError
 
 _KINDS = {
@@ -66,6 +67,7 @@ def choose_curve(
             series = without(found, kind)
         elif wanted is None:
             account.doubt(f"By their labels, such as {quoted(found[0].name)}, these are {kind}.")
+    series = without(other_quantities(series, layout, account), "another quantity")
     par = [one for one in series if is_kind(one, "par yields")]
     if any(is_kind(one, "zero yields") and not is_kind(one, "par yields") for one in series):
         series = without(par, "par yields, where there are zero yields too")
@@ -78,6 +80,7 @@ def choose_curve(
         nominal = next(one for one in series if not is_kind(one, "real yields"))
         raise _two_curves("real and nominal yields are mixed", real[0], nominal, layout)
     limits.check_maturities(len(series))
+    doubt_odd_headers(series, layout, account)
     return series
 
 
@@ -106,7 +109,7 @@ def _not_matching(series: list[Series], wanted: str) -> list[Series]:
         others = [one for one in series if not any(map(search, one.texts))]
         if len(others) < len(series):
             return others
-    names = listed([quoted(one.name) for one in series])
+    names = first_few([quoted(one.name) for one in series])
     raise ReadError(f"series={wanted!r} is in the header of none of {names}")
 
 

@@ -7,7 +7,7 @@ from torchdns.data.reading.assembly import Grid, pivot
 from torchdns.data.reading.choice import choose_curve, is_kind
 from torchdns.data.reading.layout import find_layout
 from torchdns.data.reading.long import long_series, maturity_column
-from torchdns.data.reading.options import Account, Options, listed, quoted
+from torchdns.data.reading.options import Account, Options, first_few, quoted
 from torchdns.data.reading.rows import check_rows
 from torchdns.data.reading.series import Series
 from torchdns.data.reading.table import Table
@@ -50,7 +50,7 @@ def _find_series(header: Header, options: Options, account: Account) -> list[Ser
             account.note("The maturity was taken from the title.")
     if _has_maturities(series):
         return series
-    names = listed([quoted(one.name) for one in series if one.name])
+    names = first_few([quoted(one.name) for one in series if one.name])
     raise ReadError(
         f"no maturity is named in its header ({names or 'it has none'}); label the columns like "
         "3M or 10Y, or have a column of such labels beside one of yields"

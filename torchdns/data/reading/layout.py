@@ -11,7 +11,7 @@ import pandas as pd
 from torchdns.data.reading.cells import BLANK, MISSING, NUMBER, WORD
 from torchdns.data.reading.date_forms import NUMERIC_FORMS, DateParts, parse_date
 from torchdns.data.reading.dates import Dates, resolve_dates
-from torchdns.data.reading.options import Account, listed, quoted
+from torchdns.data.reading.options import Account, first_few, quoted
 from torchdns.data.reading.table import Indices, Table
 from torchdns.errors import ReadError
 
@@ -80,7 +80,7 @@ def find_layout(table: Table, dayfirst: bool | None, account: Account) -> Layout
         account.note("The dates run across the columns.")
     if not down:
         middle = len(table.codes) // 2
-        example = listed([quoted(text, 24) for text in table.texts(table.codes[middle, :6])])
+        example = first_few([quoted(text, 24) for text in table.texts(table.codes[middle, :6])])
         raise ReadError(
             f"found no dates with numbers beside them ({table.row_name(middle)} holds {example}); "
             "expected dates such as 2020-01-31, and plain numbers such as 4.25"

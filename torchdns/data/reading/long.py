@@ -17,7 +17,7 @@ from torchdns.data.reading.bare import (
 )
 from torchdns.data.reading.cells import NUMBER, WORD
 from torchdns.data.reading.layout import Layout
-from torchdns.data.reading.options import Account, Options, listed, quoted
+from torchdns.data.reading.options import Account, Options, first_few, quoted
 from torchdns.data.reading.series import Series
 from torchdns.data.reading.table import Indices
 from torchdns.data.reading.wide import Header, not_a_date
@@ -126,7 +126,7 @@ def _value_column(header: Header, key: int, options: Options, account: Account) 
     if not columns:
         raise ReadError("it has a column of maturities but none of yields")
     raise ReadError(
-        f"the yields may be in any of {listed([quoted(names[at]) for at in columns])}; "
+        f"the yields may be in any of {first_few([quoted(names[at]) for at in columns])}; "
         "give series with the name of one"
     )
 

@@ -13,6 +13,7 @@ _YIELD_UNITS = {
 }
 _MATURITY_UNITS = {
     "days": ("day", "d"),
+    "business days": ("businessday", "tradingday", "workingday", "bd"),
     "weeks": ("week", "w"),
     "months": ("month", "m"),
     "years": ("year", "y"),
@@ -55,7 +56,7 @@ class Account:
     def sentences(self, sources: int) -> list[str]:
         """All notes. One that is not true of every source names those of which it is."""
         return [
-            note if len(names) == sources else f"{listed(names)}: {note}"
+            note if len(names) == sources else f"{first_few(names)}: {note}"
             for note, names in self._sources_by_note.items()
         ] + self.notes
 
@@ -70,14 +71,14 @@ class Account:
 
     def left_out(self, noun: str, names: Sequence[object], reason: str) -> None:
         if len(names):
-            self.note(f"Left out {counted(len(names), noun)} ({listed(names)}): {reason}.")
+            self.note(f"Left out {counted(len(names), noun)} ({first_few(names)}): {reason}.")
 
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 or noun.endswith('s') else 's'}"
 
 
-def listed(items: Sequence[object], most: int = 5) -> str:
+def first_few(items: Sequence[object], most: int = 5) -> str:
     """The first few items, for a message."""
     shown = ", ".join(str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown}, ..."

@@ -13,7 +13,7 @@ from typing import Any
 
 from torchdns.data.reading import cells, limits
 from torchdns.data.reading.date_forms import parse_date
-from torchdns.data.reading.options import Account, listed, quoted
+from torchdns.data.reading.options import Account, first_few, quoted
 from torchdns.data.reading.table import NumberedRow, Table
 from torchdns.errors import ReadError
 
@@ -60,7 +60,7 @@ def _holds_dated_numbers(rows: Iterator[NumberedRow]) -> bool:
 
 
 def _names(names: list[str]) -> str:
-    return listed([quoted(name) for name in names], most=30)
+    return first_few([quoted(name) for name in names], most=30)
 
 
 def _xlsx_sheets(content: bytes) -> Sheets:
