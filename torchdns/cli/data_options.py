@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 READER_OPTIONS: dict[str, tuple[Any, str]] = {
     "sheet": (str | int | None, "The workbook's sheet, by name or by position from 0."),
     "yield_unit": (str | None, "percent, decimal or bp, where the file does not say."),
-    "maturity_unit": (str | None, "days, weeks, months or years, for bare numbers in the header."),
+    "maturity_unit": (str | None, "For bare numbers: days, business days, weeks, months, years."),
     "dayfirst": (bool | None, "Whether 01/02/2020 is in February, where both readings fit."),
     "series": (str | None, "Text in the wanted series' header, among several curves."),
 }
