@@ -17,8 +17,8 @@ import torchdns as td
 from tests.examples import MONTHS
 from tests.oracles import close
 from tests.training import distributed
+from torchdns.cli.main import main
 from torchdns.training import AtomicCheckpointIO, ResultSaver
-from torchdns.training.optimizers import default_optimizer, prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore:Checkpoint directory")
 
@@ -42,9 +42,10 @@ def test_two_processes_end_where_one_does(tmp_path):
     )
 
 
-def test_lbfgs_is_refused_on_several_processes():
-    with pytest.raises(td.InputError, match="not safe under DDP"):
-        prepare(default_optimizer([torch.zeros(1, requires_grad=True)]), processes=2, batches=1)
+def test_lbfgs_is_refused_on_several_processes(tmp_path, capsys):
+    command = "train --trainer.accelerator cpu --trainer.devices 2 --trainer.strategy ddp --out"
+    assert main([*command.split(), str(tmp_path / "run")]) == 1
+    assert "not safe under DDP" in capsys.readouterr().err
 
 
 def kill_after(work, ready, seconds):

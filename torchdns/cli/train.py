@@ -23,6 +23,7 @@ from torchdns.training import (
     PanelDataModule,
     make_trainer,
 )
+from torchdns.training.checks import check_same_run, check_trainer
 from torchdns.training.module import OptimizerFactory, SchedulerFactory
 from torchdns.training.trainer import TRAINER_DEFAULTS
 
@@ -90,13 +91,14 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
     data.bind(model)
     module.data = data
     optimizer = module.configure_optimizers()["optimizer"]
-    module.check_trainer(trainer, optimizer, len(data.train_dataloader()), bool(data.validation))
+    batches = len(data.train_dataloader())
+    check_trainer(trainer, optimizer, batches, bool(data.validation), options.patience)
     if options.ckpt_path is None:
         module.start(data)
     else:
         checkpoint = AtomicCheckpointIO().load_checkpoint(options.ckpt_path)
         module.on_load_checkpoint(checkpoint)
-        module.check_same_run(checkpoint["torchdns"]["run"])
+        check_same_run(module.run_identity(), checkpoint["torchdns"]["run"])
     if leader:
         if not resumed:
             run_folder.clear_earlier_run(folder)

@@ -19,6 +19,8 @@ ADJECTIVES = {
     "year": "yearly",
     "irregular": "irregular",
 }
+#: Longer than any run of holidays, so a longer break in daily data is a gap.
+LONGEST_CLOSURE = np.timedelta64(14, "D")
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 # Days come last: in a short panel, a month that was cut short also leaves a gap of a day or two.
 _GAP_IN_DAYS: dict[Frequency, tuple[int, int]] = {

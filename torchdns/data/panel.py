@@ -22,9 +22,6 @@ from torchdns.kalman.tensors import as_tensor
 # The key in `DataFrame.attrs` for maturities with more digits than their labels show.
 EXACT_MONTHS = "torchdns_months"
 
-# In days. A longer break between old and new daily data is a gap.
-_LONGEST_HOLIDAY = 11
-
 
 class YieldPanel:
     """Yields in percent per year, by date and maturity in months. NaN is a missing cell.
@@ -201,11 +198,9 @@ class YieldPanel:
         kept = self.dates.to_period(code) < newer.dates[:1].to_period(code)[0]
         rows = pd.concat([self._table()[kept], newer._table()])
         dates = calendar.with_skipped_periods(pd.DatetimeIndex(rows.index))
-        if (
-            self.frequency == "day"
-            and (days := (newer.dates[0] - self.dates[-1]).days) > _LONGEST_HOLIDAY
-        ):
-            between = calendar.future_dates(self.dates, days)
+        pause = newer.dates[0] - self.dates[-1]
+        if self.frequency == "day" and pause > calendar.LONGEST_CLOSURE:
+            between = calendar.future_dates(self.dates, pause.days)
             dates = dates.union(between[between < newer.dates[0]])
         rows = rows.reindex(dates)
         return self._from_table(rows, name=f"{self.name} and {newer.name}")

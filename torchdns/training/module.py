@@ -5,9 +5,8 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import numpy as np
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, LightningModule
 from torch import Tensor
 from torch.optim import LBFGS, Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
@@ -23,8 +22,9 @@ from torchdns.estimation.storage import FORMAT_VERSION, describe_model
 from torchdns.kalman import FilterOutput, KalmanFilter
 from torchdns.kalman.threads import serial_torch
 from torchdns.training.best import BestPoint
+from torchdns.training.checks import check_same_run, check_trainer
 from torchdns.training.data import Batch, PanelDataModule
-from torchdns.training.optimizers import default_optimizer, gradient_norm, lbfgs_step, prepare
+from torchdns.training.optimizers import default_optimizer, gradient_norm, lbfgs_step
 
 OptimizerFactory = Callable[[Iterable[Any]], Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
@@ -112,6 +112,10 @@ class LikelihoodModule(LightningModule):
                 objective.assign(best.point, self.model)
         self._started = True
 
+    def run_identity(self) -> dict[str, Any]:
+        """What must be the same when a run is resumed, once the optimiser has been made."""
+        return {"data": self.data.fingerprint() if self.data else [], **self._recipe}
+
     @serial_torch()
     def result(self, panel: int = 0, finished: bool = True) -> FitResult:
         """The trained model as a `FitResult`, on one of the data module's panels.
@@ -176,9 +180,8 @@ class LikelihoodModule(LightningModule):
     def on_train_start(self) -> None:
         (optimizer,) = self.trainer.optimizers
         trainer = self.trainer
-        self.check_trainer(
-            trainer, optimizer, trainer.num_training_batches, trainer.enable_validation
-        )
+        batches, validates = trainer.num_training_batches, trainer.enable_validation
+        check_trainer(trainer, optimizer, batches, validates, self.patience)
         if self.patience is None and isinstance(optimizer, LBFGS):
             self.patience = _LBFGS_PATIENCE
         self.stop_reason = "training has not finished"
@@ -233,7 +236,7 @@ class LikelihoodModule(LightningModule):
             "format_version": FORMAT_VERSION,
             "model": description,
             "history": self.history,
-            "run": self._run_identity(),
+            "run": self.run_identity(),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -247,7 +250,8 @@ class LikelihoodModule(LightningModule):
         check_same_model(self.model, saved["model"], state)
         restore_frozen(self.model, saved["model"])
         if self._trainer is not None and self.trainer.state.fn == "fit":
-            self.check_same_run(saved["run"])
+            self.configure_optimizers()
+            check_same_run(self.run_identity(), saved["run"])
         self.history, self._started = saved["history"], True
         # This stands only if the trainer's limits leave no epoch to run.
         self.stop_reason = "resumed at the trainer's limit"
@@ -266,43 +270,6 @@ class LikelihoodModule(LightningModule):
         self.best.restore()
 
     # Bookkeeping.
-
-    def check_trainer(
-        self, trainer: Trainer, optimizer: Optimizer, batches: float, validates: bool
-    ) -> None:
-        """Raise where the trainer's settings would fail, or be ignored."""
-        prepare(optimizer, trainer.world_size, batches, bool(trainer.gradient_clip_val))
-        if trainer.precision in ("16-true", "bf16-true"):
-            raise InputError(
-                f"covariances do not survive precision={trainer.precision}; use 32 or 64"
-            )
-        if self.patience is not None and batches > 1 and not validates:
-            raise InputError("minibatches' losses cannot be compared, so patience needs validation")
-        if not validates and any(
-            stopper.monitor == "val_loss" for stopper in trainer.early_stopping_callbacks
-        ):
-            raise InputError("early stopping on val_loss needs a validation span")
-
-    def check_same_run(self, saved: dict[str, Any]) -> None:
-        """Raise unless a checkpoint's best loss and optimiser state mean the same in this run."""
-        self.configure_optimizers()
-        own = self._run_identity()
-        sums = own["data"], saved["data"]
-        same_data = len(sums[0]) == len(sums[1]) and np.allclose(*sums, rtol=1e-10, atol=0)
-        for name in sorted(own.keys() - {"data"}, reverse=True) if same_data else ["data"]:
-            if own[name] != saved[name]:
-                was = (
-                    "other data or another validation span"
-                    if name == "data"
-                    else f"{name}={saved[name]}"
-                )
-                raise InputError(
-                    f"the checkpoint was trained with {was}; resume with the run's own settings, "
-                    "as in --config RUN/config.yaml"
-                )
-
-    def _run_identity(self) -> dict[str, Any]:
-        return {"data": self.data.fingerprint() if self.data else [], **self._recipe}
 
     def _penalised_loss(self, batch: Batch) -> Tensor:
         """The penalty is spread over the epoch's batches."""

@@ -1,4 +1,4 @@
-"""Optimisers: the default one, which ones suit a run, and a safe L-BFGS step."""
+"""The default optimiser, L-BFGS, and a safe step with it."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 from torch.optim import LBFGS, Optimizer
 
-from torchdns.errors import InputError
 from torchdns.training.best import snapshot
 
 # An infinite loss stalls torch's line search. One this much above the start just turns it back.
@@ -27,26 +26,11 @@ def default_optimizer(parameters: Iterable[Tensor]) -> Optimizer:
     )
 
 
-def prepare(optimizer: Optimizer, processes: int, batches: float, clipped: bool = False) -> None:
-    """Refuse an optimiser that would go wrong in this run, and mend L-BFGS's evaluation budget."""
-    if not isinstance(optimizer, LBFGS):
-        return
-    if processes > 1:
-        raise InputError(
-            "L-BFGS is not safe under DDP: each process would search the line on its own loss. "
-            "Use an optimizer that needs only the gradient, such as Adam"
-        )
-    if batches > 1:
-        raise InputError("L-BFGS needs the same data at every step; drop batch_size, or use Adam")
-    if clipped:
-        raise InputError("L-BFGS needs the true gradient; drop gradient_clip_val, or use Adam")
+def lbfgs_step(optimizer: Any, closure: Callable[[], Any], model: nn.Module) -> float:
+    """One step that never ends at a worse point. Returns the loss there, and sets its gradient."""
     for group in optimizer.param_groups:
         # Torch's default, 1.25 evaluations an iteration, can end a line search before it moves.
         group["max_eval"] = max(group["max_eval"], group["max_iter"] + 25)
-
-
-def lbfgs_step(optimizer: Any, closure: Callable[[], Any], model: nn.Module) -> float:
-    """One step that never ends at a worse point. Returns the loss there, and sets its gradient."""
     before, losses = snapshot(model), list[float]()
 
     def guarded() -> Tensor:

@@ -15,8 +15,6 @@ from torchdns.data.reading.series import Series
 from torchdns.data.reading.units import Values
 from torchdns.errors import ReadError
 
-# Longer than any run of holidays.
-_LONGEST_CLOSURE = np.timedelta64(14, "D")
 _MISTYPED_YEAR = np.timedelta64(50 * 365, "D")
 
 
@@ -130,7 +128,7 @@ def with_regular_steps(grid: Grid, account: Account) -> tuple[pd.DatetimeIndex, 
         values = pd.DataFrame(values, dates).reindex(every).to_numpy()
     elif frequency == "day":
         gaps = np.diff(dates.to_numpy())
-        before = dates.to_numpy()[:-1][gaps > _LONGEST_CLOSURE]
+        before = dates.to_numpy()[:-1][gaps > calendar.LONGEST_CLOSURE]
         if len(before):
             say = account.doubt if gaps.max() > _MISTYPED_YEAR else account.note
             say(
