@@ -1,4 +1,4 @@
-# The best forecaster of those in docs/forecasting.md.
+# The best forecaster with fixed variances. The adaptive model beats it: see docs/forecasting.md.
 model:
   name: dns
   noise: ar1

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torchdns.evaluation import backtest, compare, describe, diagnose
     from torchdns.kalman import KalmanFilter, StateSpace
     from torchdns.models import (
+        AdaptiveNelsonSiegel,
         ArbitrageFreeNelsonSiegel,
         CorrelatedNoiseVasicek,
         DynamicNelsonSiegel,
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "AdaptiveNelsonSiegel",
     "ArbitrageFreeNelsonSiegel",
     "CorrelatedNoiseVasicek",
     "DataWarning",

@@ -11,6 +11,7 @@ from torchdns.cli.model_options import (
     estimator_options,
 )
 from torchdns.cli.parsing import ITEMS, items
+from torchdns.cli.results import announce_folder
 from torchdns.cli.tables import show
 from torchdns.files import write_csv
 
@@ -37,7 +38,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     group.add_argument(
         "--warm_start", type=bool, default=True, help="Begin each refit at the last estimates."
     )
-    run_folder.add_output_arguments(parser, report=False)
+    run_folder.add_output_arguments(parser)
 
 
 def run(options: Namespace, parser: ArgumentParser) -> None:
@@ -51,20 +52,40 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
         for name in ("start", "refit_every", "window", "align", "warm_start", "random_walk_weight")
     }
     protocol["horizons"] = items(options.horizons)
-    tested = backtest(build_model(options, panel), panel, **protocol, **estimator_options(options))
+    model, estimator = build_model(options, panel), estimator_options(options)
+    if options.method == "none":
+        given = {name: value for name, value in estimator.items() if value and name != "seed"}
+        estimator = {**given, "method": None}
+    tested = backtest(model, panel, **protocol, **estimator)
 
     with run_folder.staged(folder) as stage:
         run_folder.write_config(stage, options, parser)
         write_csv(stage / "scores.csv", tested.scores)
         write_csv(stage / "forecasts.csv", tested.forecasts.set_index("origin"))
         write_csv(stage / "refits.csv", tested.refits)
-    measures = ["rmse", "rmse_ratio", "dm_p_value", "crps", "log_score", "coverage_90"]
+        if not options.no_report:
+            from torchdns.report import write_backtest_report
+
+            heading = f"Backtest of {type(model).__name__} on {panel.name}"
+            facts = {
+                "Data": "; ".join(panel.summary().split("\n  ")[1:4]),
+                "Method": options.method,
+            }
+            write_backtest_report(tested, stage / run_folder.REPORT_FILE, heading, facts)
+    measures = [
+        "rmse",
+        "rmse_ratio",
+        "dm_p_value",
+        "crps",
+        "crps_ratio",
+        "log_score",
+        "coverage_90",
+    ]
     show(
-        "Scores; rmse_ratio is below 1 where the model beats the random walk",
+        "Scores; a ratio is below 1 where the model beats the random walk",
         tested.scores[["count", *measures]],
     )
     measures.remove("dm_p_value")
     show("Averages over maturities", tested.scores[measures].groupby("horizon").mean())
-    print(
-        f"\n{len(tested.refits)} fits, {tested.refits['converged'].sum()} converged. Wrote {folder}"
-    )
+    print(f"\n{len(tested.refits)} fits, {tested.refits['converged'].sum()} converged.")
+    announce_folder(folder, options)

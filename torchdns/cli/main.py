@@ -12,8 +12,8 @@ from torchdns.errors import InputError
 VERBS = {
     "train": "train a model with Lightning, and write a run folder",
     "fit": "estimate a model by any method, and write a run folder",
-    "forecast": "forecast from a run folder",
-    "simulate": "draw future paths from a run folder",
+    "forecast": "forecast from a yield file or a run folder",
+    "simulate": "draw future paths from a yield file or a run folder",
     "report": "write a run folder's report.html again",
     "backtest": "score a model's forecasts out of sample",
     "describe": "show what a yield file holds",

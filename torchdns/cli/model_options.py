@@ -28,7 +28,7 @@ _CLASS_OPTIONS: dict[str, tuple[Any, str]] = {
         "Pull the transition toward a random walk, with the weight of this many dates.",
     ),
     "white_noise_std": (float, "White noise on top of AR(1) noise, in percent."),
-    "dt": (float, "Years between dates (vasicek, afns). Taken from the dates by default."),
+    "dt": (float, "Years between dates (adaptive, vasicek, afns). By default the data's."),
     "second_hump": (str, "longer or shorter (svensson)."),
     "hidden_size": (int, "The GRU's width (neural)."),
 }
@@ -41,7 +41,8 @@ def add_model_arguments(parser: ArgumentParser) -> None:
         "--model.name",
         type=str,
         default="dns",
-        help="Or --model: dns, svensson, afns, yields-macro, vasicek, correlated-vasicek, neural.",
+        help="Or --model: dns, adaptive, svensson, afns, yields-macro, vasicek, "
+        "correlated-vasicek, neural.",
     )
     for name, (kind, text) in _CLASS_OPTIONS.items():
         group.add_argument(f"--model.{name}", type=kind | None, help=text)
@@ -67,7 +68,7 @@ def add_estimator_arguments(parser: ArgumentParser) -> None:
         "--method",
         type=str,
         default="mle",
-        help="mle, newton, gradient-descent, em, two-step or gibbs.",
+        help="mle, newton, gradient-descent, em, two-step or gibbs; in a backtest also none.",
     )
     group.add_argument("--max_iterations", type=int | None, help="A cap on the iterations.")
     group.add_argument(

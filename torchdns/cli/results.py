@@ -41,4 +41,8 @@ def announce(result: FitResult, folder: Path, options: Namespace) -> None:
         print("The forecast holds the covariates at their last values.")
     if not result.converged:
         warnings.warn(f"not converged: {result.message}", stacklevel=1)
+    announce_folder(folder, options)
+
+
+def announce_folder(folder: Path, options: Namespace) -> None:
     print(f"\nWrote {folder}" + ("" if options.no_report else f"; open {folder / REPORT_FILE}"))

@@ -1,4 +1,4 @@
-"""Draw future paths from a run folder, and show their quantiles."""
+"""Draw future paths from yield files or a run folder, and show their quantiles."""
 
 import io
 from typing import Any

@@ -1,7 +1,8 @@
 """Estimators, their results, and saving and loading those."""
 
+from torchdns.estimation.curve_forecast import CurveForecast
 from torchdns.estimation.fitting import fit
-from torchdns.estimation.forecasts import CurveForecast, Simulation
+from torchdns.estimation.forecasts import Simulation
 from torchdns.estimation.gibbs import GibbsPriors, GibbsResult
 from torchdns.estimation.loading import load
 from torchdns.estimation.result import FitResult

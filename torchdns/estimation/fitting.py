@@ -13,6 +13,7 @@ from torchdns.errors import FitWarning, InputError, require_choice
 from torchdns.estimation.em import expectation_maximization
 from torchdns.estimation.gibbs import GibbsResult, gibbs
 from torchdns.estimation.likelihood import gradient_descent, maximum_likelihood, newton
+from torchdns.estimation.one_step import worse_than_no_change
 from torchdns.estimation.outcome import Outcome, Settings
 from torchdns.estimation.parameters import free_count
 from torchdns.estimation.result import FitResult
@@ -93,6 +94,11 @@ def fit(
 
 def check_fittable(model: KalmanFilter, sample: Sample) -> None:
     """Raise if the sample cannot determine the model."""
+    if sample.observed_dates < model.least_dates:
+        raise InputError(
+            f"too few dates: {type(model).__name__} needs at least {model.least_dates} dates with "
+            f"data, and {sample.name} has {sample.observed_dates}"
+        )
     with torch.no_grad():
         system, observations, *_ = model.pose(sample.observations, None, sample.inputs)
     if system.batch_shape_with(observations) != observations.shape[:-2]:
@@ -122,17 +128,23 @@ def conclude(model: KalmanFilter, sample: Sample, method: str, outcome: Outcome)
 
 
 def _concerns(model: KalmanFilter, sample: Sample) -> list[str]:
-    notes = model.concerns() if isinstance(model, YieldCurveModel) else []
+    notes = _curve_concerns(model, sample) if isinstance(model, YieldCurveModel) else []
     empty = sample.observations.isnan().all(0).tolist()
     if never := [name for name, unseen in zip(sample.columns, empty, strict=True) if unseen]:
         notes.append(f"{', '.join(never)} was never observed, so its noise is not estimated")
+    return notes
+
+
+def _curve_concerns(model: YieldCurveModel, sample: Sample) -> list[str]:
+    notes = worse_than_no_change(model, sample) + model.concerns()
     size = float(sample.observations.nan_to_num().abs().max())
-    if isinstance(model, YieldCurveModel) and model.dt is not None and size < _LIKE_DECIMALS:
+    has_convexity = model.dt is not None and model.curve(model.maturities).intercept is not None
+    if has_convexity and size < _LIKE_DECIMALS:
         notes.append(
             f"no yield is above {size:.3g} in size; the convexity term is right only in percent"
         )
     layer = dict(model.constrained).get("transition")
-    if isinstance(model, YieldCurveModel) and not (layer is not None and layer.frozen):
+    if model.has_fixed_mean and not (layer is not None and layer.frozen):
         walks = getattr(layer, "walks", 0)
         root = float(spectral_radius(model.dynamics().transition[walks:, walks:]))
         if (1 - root) * len(sample.index) < 1:

@@ -15,9 +15,9 @@ from torchdns.data.covariates import align_by_period
 from torchdns.data.labels import months_of
 from torchdns.data.panel import period_of
 from torchdns.errors import InputError, require_choice, require_count
-from torchdns.estimation.inference import tail_levels
+from torchdns.estimation.curve_forecast import CurveForecast
 from torchdns.estimation.sample import Sample, factor_names
-from torchdns.kalman import Forecast, KalmanFilter
+from torchdns.kalman import Forecast, KalmanFilter, StateSpace
 from torchdns.kalman.linalg import concatenate, matvec
 from torchdns.kalman.outputs import path_quantiles
 from torchdns.kalman.random import Seed
@@ -27,74 +27,6 @@ from torchdns.models.regressions import Array
 
 #: The dates ahead that run folders, reports and figures show.
 STANDARD_HORIZON = 12
-
-
-class CurveForecast:
-    """The law of each future cell: a normal, or an even mixture of one per posterior draw.
-
-    Attributes:
-        mean: By date and series.
-        std: The standard errors, measurement noise included.
-    """
-
-    def __init__(self, means: Array, stds: Array, index: pd.Index, columns: Sequence[str]) -> None:
-        self._means, self._stds = (
-            part.reshape(-1, len(index), len(columns)) for part in (means, stds)
-        )
-        self.mean = pd.DataFrame(self._means.mean(0), index, list(columns))
-        variance = (self._stds**2).mean(0) + self._means.var(0)
-        self.std = pd.DataFrame(np.sqrt(variance), index, list(columns))
-
-    def quantile(self, level: float) -> pd.DataFrame:
-        from scipy.special import ndtr, ndtri
-
-        tail_levels(level)
-        each = self._means + ndtri(level) * self._stds
-        low, high = each.min(0), each.max(0)
-        for _ in range(40 if len(each) > 1 else 0):
-            middle = (low + high) / 2
-            below = ndtr((middle - self._means) / np.maximum(self._stds, 1e-300)).mean(0) < level
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return pd.DataFrame((low + high) / 2, self.mean.index, self.mean.columns)
-
-    def interval(self, level: float = 0.9) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The lower and upper ends of the central interval."""
-        lower, upper = tail_levels(level)
-        return self.quantile(lower), self.quantile(upper)
-
-    def to_frame(self, level: float = 0.9) -> pd.DataFrame:
-        """`horizon`, `mean`, `std`, `lower` and `upper`, by date and maturity."""
-        parts = dict(
-            zip(
-                ("mean", "std", "lower", "upper"),
-                (self.mean, self.std, *self.interval(level)),
-                strict=True,
-            )
-        )
-        index = pd.MultiIndex.from_product([self.mean.index, self.mean.columns.rename("maturity")])
-        horizons = np.repeat(np.arange(1, len(self.mean) + 1), self.mean.shape[1])
-        return pd.DataFrame(
-            {"horizon": horizons, **{k: v.to_numpy().ravel() for k, v in parts.items()}}, index
-        )
-
-    def toward_random_walk(self, sample: Sample, weight: float) -> "CurveForecast":
-        """The same spread, around a weighted average of the means and the last observed values."""
-        if check_weight(weight) == 0:
-            return self
-        last = sample.frame(sample.observations).ffill().iloc[-1].dropna()
-        naive = last.reindex(self.mean.columns)
-        if sample.panel is not None:
-            quoted = [label for label in sample.panel.labels if label in last]
-            others = naive.index.difference(sample.columns)
-            known = [months_of(label) for label in quoted]
-            naive[others] = np.interp([months_of(label) for label in others], known, last[quoted])
-        shift = weight * (naive - self.mean).fillna(0).to_numpy()
-        return CurveForecast(
-            self._means + shift, self._stds, self.mean.index, list(self.mean.columns)
-        )
-
-    def __repr__(self) -> str:
-        return f"<CurveForecast, with the means\n{self.mean}>"
 
 
 @dataclass(frozen=True)
@@ -137,12 +69,10 @@ def forecast(
     if maturities is not None:
         model, months = curve_model(model, maturities)
         system = model.pose(sample.observations, None, inputs, horizon).system
-        noise = system.noise_covariance(slice(-horizon, None)).diagonal(dim1=-2, dim2=-1)
-        means, stds = at_maturities(model, law, noise, months)
+        means, stds = at_maturities(model, law, system.cut(slice(-horizon, None)), months)
         columns = maturity_labels(months)
-    return CurveForecast(
-        means.double().numpy(force=True), stds.double().numpy(force=True), index, columns
-    )
+    moments = means.double().numpy(force=True), stds.double().numpy(force=True)
+    return CurveForecast(*moments, index, columns, law.degrees_of_freedom)
 
 
 @torch.no_grad()
@@ -158,12 +88,6 @@ def simulate(
     )
 
 
-def check_weight(weight: float) -> float:
-    if not 0 <= weight <= 1:
-        raise InputError(f"random_walk_weight must lie between 0 and 1, got {weight!r}")
-    return weight
-
-
 def curve_model(model: KalmanFilter, maturities: Any) -> tuple[YieldCurveModel, Tensor]:
     """The model, which must have a curve, and the months that labels or numbers stand for."""
     if not isinstance(model, YieldCurveModel):
@@ -175,7 +99,7 @@ def curve_model(model: KalmanFilter, maturities: Any) -> tuple[YieldCurveModel, 
 
 
 def at_maturities(
-    model: YieldCurveModel, law: Forecast, noise: Tensor, months: Tensor
+    model: YieldCurveModel, law: Forecast, future: StateSpace, months: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Means and standard errors at any maturities, with noise interpolated between the model's."""
     own, count = model.maturities.numpy(force=True), len(model.maturities)
@@ -189,9 +113,13 @@ def at_maturities(
         design = concatenate([design.mT, weights.mT], -2).mT
     design = design.unsqueeze(-3)
     means = matvec(design, law.state_mean) + (0 if intercept is None else intercept.unsqueeze(-2))
-    variances = (design @ law.state_covariance * design).sum(-1) + matvec(
-        weights, noise[..., :count]
-    )
+    # What the system adds to the curve, such as today's residuals, is interpolated like the noise.
+    added = future.over_time("observation_intercept")[..., :count]
+    if (own_intercept := model.curve(model.maturities).intercept) is not None:
+        added = added - own_intercept.unsqueeze(-2)
+    means = means + matvec(weights, added)
+    noise = future.noise_covariance().diagonal(dim1=-2, dim2=-1)[..., :count]
+    variances = (design @ law.state_covariance * design).sum(-1) + matvec(weights, noise)
     # The model's own maturities are known better: a scenario may have fixed them.
     weight, nearest = weights.max(-1)
     exact = weight > 1 - 1e-9

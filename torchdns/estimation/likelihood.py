@@ -130,6 +130,7 @@ def find_start(
         raise InputError(
             "the likelihood is not finite at the start; are too many series free of noise?"
         )
+    starts = starts or model.default_starts
     if starts == 1:
         return objective, Climb(objective.point(), np.nan, np.empty(0)), []
     cap = min(settings.max_iterations or _SEARCH_ITERATIONS, _SEARCH_ITERATIONS)

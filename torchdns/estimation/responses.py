@@ -1,10 +1,11 @@
-"""Impulse responses and forecast variance decompositions, at the last date's matrices."""
+"""Impulse responses and forecast variance decompositions, at the matrices of the dates ahead."""
 
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torchdns.errors import require_count
+from torchdns.estimation.forecasts import future_inputs, held
 from torchdns.estimation.sample import Sample, factor_names
 from torchdns.kalman import KalmanFilter, StateSpace
 from torchdns.kalman.linalg import semidefinite_root
@@ -39,8 +40,10 @@ def _state_responses(
 ) -> tuple[StateSpace, Tensor, list[str]]:
     """`(horizon + 1, states, shocks)`: `Aʰ L`, for the shocks' Cholesky factor `L`."""
     require_count("horizon", horizon)
-    system = model.pose(sample.observations, None, sample.inputs).system
-    steps = [semidefinite_root(system.at("shock_cov", -1))]
+    inputs = future_inputs(sample, 2, held(sample))
+    system = model.pose(sample.observations, None, inputs, 2).system
+    # The shock comes on the first date ahead, and is passed on as from there to the second.
+    steps = [semidefinite_root(system.at("shock_cov", -2))]
     for _ in range(horizon):
         steps.append(system.at("transition", -1) @ steps[-1])
     return system, torch.stack(steps), factor_names(model, system.states)

@@ -14,7 +14,8 @@ from torchdns.curves.maturities import maturity_labels
 from torchdns.data import YieldPanel
 from torchdns.errors import InputError, require_choice
 from torchdns.estimation import forecasts, responses, storage
-from torchdns.estimation.forecasts import CurveForecast, Simulation
+from torchdns.estimation.curve_forecast import CurveForecast
+from torchdns.estimation.forecasts import Simulation
 from torchdns.estimation.inference import Covariance, estimates, standard_errors, with_tests
 from torchdns.estimation.outcome import Outcome
 from torchdns.estimation.parameters import free_count
@@ -166,7 +167,7 @@ class FitResult:
             given: A scenario, as `{"3M": {12: 2.0}}`: values by series, then by horizon or date.
                 A DataFrame in that layout will do.
             covariates: For covariates in the mean: `horizon` rows, or "hold" for the last row.
-            random_walk_weight: Move the means this share of the way to the last observed values.
+            random_walk_weight: Move the means this share of the way to the last date's values.
                 By default 0, or what a command-line run was given. A scenario is not moved.
         """
         law = self._own_forecast(horizon, maturities, given, covariates)
@@ -219,7 +220,9 @@ class FitResult:
 
     def error_source(self, covariance: Covariance = "hessian") -> str:
         """Where `inference` takes its standard errors from, in words."""
-        return f"{covariance.replace('hessian', 'Hessian')}, by the delta method"
+        source = f"{covariance.replace('hessian', 'Hessian')}, by the delta method"
+        penalised = covariance != "outer-product" and torch.as_tensor(self.snapshot.penalty()).any()
+        return source + (", with the model's penalty as a prior" if penalised else "")
 
     def _own_forecast(
         self, horizon: int, maturities: Any, given: Any, covariates: Any

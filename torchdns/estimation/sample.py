@@ -1,6 +1,5 @@
 """Data checked against a model, in the form that the model is called with."""
 
-import math
 import warnings
 from dataclasses import dataclass, field
 from typing import Any
@@ -111,11 +110,9 @@ def _from_panel(model: KalmanFilter, panel: YieldPanel) -> Sample:
             f"the model has the maturities {' '.join(model.maturity_labels)} and the panel "
             f"{' '.join(panel.labels)}; build the model from panel.maturities"
         )
-    if (
-        model.dt is not None
-        and len(panel) > 1
-        and not math.isclose(model.dt, panel.dt, rel_tol=0.06)
-    ):
+    if len(panel) >= model.least_dates:
+        model.adopt_step(panel.dt)
+    if len(panel) > 1 and not model.has_step(panel.dt):
         raise InputError(
             f"dt={model.dt:.6g} contradicts the panel, whose {ADJECTIVES[panel.frequency]} dates "
             f"are {panel.dt:.6g} years apart; use dt=panel.dt"

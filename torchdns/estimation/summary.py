@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from torchdns.estimation.one_step import one_step_errors
 from torchdns.models import YieldCurveModel
 
 if TYPE_CHECKING:
@@ -41,6 +42,14 @@ def facts(result: FitResult) -> dict[str, str]:
         "Log-likelihood": f"{result.log_likelihood:.4f}",
         "AIC, BIC": f"{result.aic:.2f}, {result.bic:.2f}",
     }
+    if len(errors := one_step_errors(model, result.sample).dropna()):
+        own, naive, ratio = errors.mean()
+        style = "{:.1f} bp" if isinstance(model, YieldCurveModel) else "{:.4g}"
+        unit = 100 if isinstance(model, YieldCurveModel) else 1
+        lines["One-step RMSE"] = (
+            f"{style.format(unit * own)}; the random walk's is {style.format(unit * naive)} "
+            f"(mean ratio {ratio:.2f})"
+        )
     if (fitted := result.details.get("fitted_dates", len(index))) != len(index):
         lines["Fitted to"] = f"the first {fitted} dates" if fitted else "other data"
     if "validation_log_likelihood" in result.details:

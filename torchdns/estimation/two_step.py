@@ -10,7 +10,8 @@ from torch import Tensor
 from torchdns.curves.maturities import maturity_labels
 from torchdns.data.panel import period_of
 from torchdns.errors import InputError, require_choice, require_count
-from torchdns.estimation.forecasts import CurveForecast, at_maturities, curve_model
+from torchdns.estimation.curve_forecast import CurveForecast
+from torchdns.estimation.forecasts import at_maturities, curve_model
 from torchdns.estimation.inference import Covariance, estimates, with_tests
 from torchdns.estimation.outcome import Outcome, Settings, refuse
 from torchdns.estimation.result import FitResult, Kind
@@ -153,7 +154,7 @@ class TwoStepResult(FitResult):
         mean, std, columns = law.mean, law.std, self.sample.columns
         if maturities is not None:
             _, months = curve_model(model, maturities)
-            mean, std = at_maturities(model, law, noise.diagonal(dim1=-2, dim2=-1), months)
+            mean, std = at_maturities(model, law, system, months)
             columns = maturity_labels(months)
         return CurveForecast(
             mean.numpy(force=True),

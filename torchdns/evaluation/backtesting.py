@@ -13,16 +13,19 @@ from torchdns.data import YieldPanel
 from torchdns.data.panel import period_of
 from torchdns.errors import FitWarning, InputError, require_choice, require_count
 from torchdns.estimation import FitResult, fit
+from torchdns.estimation.curve_forecast import law_of
 from torchdns.estimation.forecasts import held
-from torchdns.estimation.outcome import progress_bar
+from torchdns.estimation.outcome import Outcome, progress_bar
 from torchdns.estimation.sample import Sample, as_sample
-from torchdns.evaluation.scores import score_forecasts
+from torchdns.evaluation.scores import law_scores, score_forecasts
 from torchdns.kalman import KalmanFilter
 from torchdns.kalman.threads import serial_torch
 from torchdns.models.factor_curve import FactorCurveModel
 from torchdns.models.regressions import Array
 
 Estimator = Callable[[KalmanFilter, YieldPanel], FitResult]
+# The random walk's variance is a mean of past squared changes, whose weights fall by this a date.
+_RIVAL_DECAY = 0.94
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,9 @@ class Backtest:
         scores: By `(horizon, maturity)`; see `score_forecasts`.
         forecasts: A row per `origin`, `horizon` and `maturity`: the `target` date, the `mean`,
             `std` and 90% interval (`lower`, `upper`), the `actual` value, and the `random_walk`'s
-            forecast, which is the last value seen.
+            forecast, which is the origin's quote, with its `random_walk_std`. The law is a t with
+            `degrees_of_freedom`, infinite for a normal. A mixture over posterior draws adds its
+            `mixture_crps`, `mixture_log_score` and `mixture_pit`.
         refits: By origin: the `dates` fitted, `log_likelihood`, `converged` and `message`.
     """
 
@@ -52,7 +57,7 @@ def backtest(
     *,
     window: int | None = None,
     align: Literal["origins", "targets"] = "origins",
-    method: str | Estimator = "mle",
+    method: str | Estimator | None = "mle",
     warm_start: bool = True,
     random_walk_weight: float = 0.0,
     progress: bool | None = None,
@@ -74,15 +79,19 @@ def backtest(
         align: With "origins" every horizon starts from the last date before `start`. With
             "targets" every horizon forecasts the same dates, so longer ones start earlier.
         method: A method of `fit`, or a function from a model and a panel to a `FitResult`.
+            With None the model is used as it is, and never refitted.
         warm_start: Begin each refit at the last one's estimates, with no new search unless
             `starts` asks for one.
         random_walk_weight: Average the model's forecasts with the random walk's, by this weight.
         progress: Whether to show a progress bar. By default, on a terminal for long work.
         **options: For `fit`.
     """
-    sample = as_sample(model, panel)
+    working = copy.deepcopy(model)
+    sample = as_sample(working, panel)
     if sample.panel is None:
         raise InputError("a backtest needs dates: give a YieldPanel")
+    if method is None and options:
+        raise InputError(f"method=None fits nothing, so {', '.join(options)} has no use")
     if method == "two-step" and "decay" not in options:
         _warn_of_a_fitted_decay(model)
     steps = _checked_horizons(horizons)
@@ -100,11 +109,9 @@ def backtest(
             f"horizon {steps[-1]}{f' and window={window}' if window else ''} need more"
         )
 
-    working, plain = (
-        copy.deepcopy(model),
-        replace(sample, panel=None, index=pd.RangeIndex(len(dates))),
-    )
-    refits: dict[pd.Timestamp, dict[str, Any]] = {}
+    plain = replace(sample, panel=None, index=pd.RangeIndex(len(dates)))
+    actual = np.pad(sample.observations.numpy(), ((0, steps[-1]), (0, 0)), constant_values=np.nan)
+    refits: dict[pd.Timestamp, tuple[int, float, bool, str]] = {}
     origins, laws = range(first, len(dates) - steps[0]), []
     with progress_bar("backtest", progress, len(origins)) as bar:
         for origin in origins:
@@ -112,18 +119,18 @@ def backtest(
                 oldest = origin + 1 - window if window else 0
                 past = sample.panel[oldest : origin + 1]
                 result = _refit(working, past, method, warm_start and bool(refits), options)
-                facts = {
-                    name: getattr(result, name)
-                    for name in ("log_likelihood", "converged", "message")
-                }
-                refits[dates[origin]] = {"dates": len(past), **facts}
-            laws.append(
-                _forecast(result, plain.rows(oldest, origin + 1), steps, random_walk_weight)
-            )
+                if method is not None:
+                    facts = result.log_likelihood, result.converged, result.message
+                    refits[dates[origin]] = len(past), *facts
+            known, outcomes = plain.rows(oldest, origin + 1), actual[origin + np.array(steps)]
+            laws.append(_forecast(result, known, steps, random_walk_weight, outcomes))
             bar.update()
 
-    forecasts = _table(np.stack(laws), sample.panel, origins, steps, first_target)
-    fits = pd.DataFrame.from_dict(refits, orient="index").rename_axis("origin")
+    forecasts = _table(laws, sample.panel, origins, steps, first_target)
+    columns = ["dates", "log_likelihood", "converged", "message"]
+    fits = pd.DataFrame(
+        list(refits.values()), pd.DatetimeIndex(list(refits), name="origin"), columns
+    )
     if failed := int((~fits["converged"]).sum()):
         warnings.warn(
             f"{failed} of {len(fits)} refits did not converge; see refits", FitWarning, stacklevel=3
@@ -159,10 +166,12 @@ def _first_target(dates: pd.DatetimeIndex, start: Any) -> int:
 def _refit(
     model: KalmanFilter,
     past: YieldPanel,
-    method: str | Estimator,
+    method: str | Estimator | None,
     warm: bool,
     options: dict[str, Any],
 ) -> FitResult:
+    if method is None:
+        return FitResult(model, as_sample(model, past), "none", np.nan, Outcome(True, "not fitted"))
     if callable(method):
         return method(model, past, **options)
     starts = options.get("starts") or (1 if warm else None)
@@ -181,19 +190,34 @@ def _refit(
             raise InputError(f"the fit up to {past.dates[-1]:%Y-%m-%d} failed: {error}") from None
 
 
-def _forecast(result: FitResult, known: Sample, steps: list[int], weight: float) -> Array:
-    """`(horizons, series, 4)`: the mean, standard error and 90% interval."""
+def _forecast(
+    result: FitResult, known: Sample, steps: list[int], weight: float, actual: Array
+) -> dict[str, Array]:
+    """The model's columns of the table, each `(horizons, series)`."""
     current = copy.copy(result)
     current.sample = known
-    law = current.forecast_distribution(
+    forecast = current.forecast_distribution(
         steps[-1], covariates=held(known), random_walk_weight=weight
     )
-    parts = [part.to_numpy() for part in (law.mean, law.std, *law.interval(0.9))]
-    return np.stack(parts, -1)[np.array(steps) - 1]
+    rows = [step - 1 for step in steps]
+    law = law_of(forecast, rows)
+    mixed = law_scores(law, actual) if len(law.means) > 1 else {}
+    return {
+        "mean": forecast.mean.to_numpy()[rows],
+        "std": forecast.std.to_numpy()[rows],
+        "lower": law.quantile(0.05),
+        "upper": law.quantile(0.95),
+        "degrees_of_freedom": np.full(actual.shape, law.freedom, dtype=float),
+        **{f"mixture_{name}": values for name, values in mixed.items()},
+    }
 
 
 def _table(
-    laws: Array, panel: YieldPanel, origins: range, steps: list[int], first_target: int
+    laws: list[dict[str, Array]],
+    panel: YieldPanel,
+    origins: range,
+    steps: list[int],
+    first_target: int,
 ) -> pd.DataFrame:
     yields = panel.to_frame()
     origin, step, column = np.indices((len(origins), len(steps), yields.shape[1])).reshape(3, -1)
@@ -203,16 +227,18 @@ def _table(
     origin, step, column, horizon, target = (
         part[keep] for part in (origin, step, column, horizon, target)
     )
+    fields = {name: np.stack([law[name] for law in laws])[origin, step, column] for name in laws[0]}
+    variances = (yields.diff() ** 2).ewm(alpha=1 - _RIVAL_DECAY).mean().to_numpy()
     return pd.DataFrame(
         {
             "origin": panel.dates[origins.start + origin],
             "horizon": horizon,
             "maturity": yields.columns[column],
             "target": panel.dates[target],
-            **dict(
-                zip(("mean", "std", "lower", "upper"), laws[origin, step, column].T, strict=True)
-            ),
+            **{name: fields.pop(name) for name in ("mean", "std", "lower", "upper")},
             "actual": yields.to_numpy()[target, column],
-            "random_walk": yields.ffill().to_numpy()[origins.start + origin, column],
+            "random_walk": yields.to_numpy()[origins.start + origin, column],
+            "random_walk_std": np.sqrt(horizon * variances[origins.start + origin, column]),
+            **fields,
         }
     )

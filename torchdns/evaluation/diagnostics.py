@@ -8,6 +8,7 @@ import torch
 
 from torchdns.errors import InputError, require_count
 from torchdns.estimation import FitResult
+from torchdns.estimation.one_step import one_step_errors
 from torchdns.estimation.result import Kind
 from torchdns.evaluation.statistics import autocorrelations, jarque_bera, ljung_box
 
@@ -24,8 +25,9 @@ def diagnose(result: FitResult, kind: Kind = "smoothed", lags: int = 12) -> pd.D
         lags: For the Ljung-Box test.
 
     Returns:
-        Those three; `one_step_rmse_bp`, from the second date on; and Ljung-Box and Jarque-Bera
-        tests of the standardised one-step errors, which the model says are independent normals.
+        Those three; `one_step_rmse_bp`, from the second date on; Ljung-Box and Jarque-Bera
+        tests of the standardised one-step errors, which the likelihood takes for independent
+        normals; and `random_walk_rmse_bp`, with the `rmse_ratio` of the two on the same cells.
     """
     require_count("lags", lags)
     _require_result(result)
@@ -44,6 +46,8 @@ def diagnose(result: FitResult, kind: Kind = "smoothed", lags: int = 12) -> pd.D
     columns = standardised.to_numpy().T
     table[["ljung_box", "ljung_box_p"]] = np.array([ljung_box(column, lags) for column in columns])
     table[["jarque_bera", "jarque_bera_p"]] = np.array([jarque_bera(column) for column in columns])
+    beside = one_step_errors(result.snapshot, result.sample)
+    table["random_walk_rmse_bp"], table["rmse_ratio"] = 100 * beside["random_walk"], beside["ratio"]
     return table.rename_axis("maturity")
 
 

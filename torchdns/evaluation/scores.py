@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from torchdns.estimation.laws import Law
 from torchdns.evaluation.statistics import diebold_mariano
+from torchdns.models.regressions import Array
 
 
 def score_forecasts(forecasts: pd.DataFrame) -> pd.DataFrame:
@@ -15,26 +17,45 @@ def score_forecasts(forecasts: pd.DataFrame) -> pd.DataFrame:
     Returns:
         `count`; `rmse`, `rmse_random_walk` and their `rmse_ratio`; `bias` and `error_std`;
         Diebold-Mariano's `dm_statistic` (negative where the model wins) and `dm_p_value`; `crps`
-        and `log_score` of the normal law with the forecast's moments (lower and higher are
-        better); and `coverage_90`, the share inside the 90% interval.
+        and `log_score` of the law that was forecast (lower and higher are better);
+        `coverage_90`, the share inside the 90% interval; and `crps_ratio`, over the CRPS of a
+        normal law with the `random_walk` as its mean and `random_walk_std` as its deviation.
     """
     rows = {
         (horizon, maturity): _scores(group.sort_values("origin"), int(str(horizon)))
-        for horizon, by_horizon in forecasts.groupby("horizon")
+        for horizon, by_horizon in with_scores(forecasts).groupby("horizon")
         for maturity, group in by_horizon.groupby("maturity", sort=False)
     }
     scores = pd.DataFrame.from_dict(rows, orient="index")
     return scores.rename_axis(["horizon", "maturity"])
 
 
-def _scores(group: pd.DataFrame, horizon: int) -> dict[str, float]:
-    from scipy.special import ndtr
+def law_scores(law: Law, actual: Array) -> dict[str, Array]:
+    """`crps`, `log_score`, and `pit`: the probability that the law gave to lower values."""
+    return {"crps": law.crps(actual), "log_score": law.log_density(actual), "pit": law.cdf(actual)}
 
-    actual = group["actual"].where(group["random_walk"].notna())
-    error, naive, std = actual - group["mean"], actual - group["random_walk"], group["std"]
-    z = error / std
-    log_density = -(z**2 + np.log(2 * np.pi)) / 2
-    crps = std * (z * (2 * ndtr(z) - 1) + 2 * np.exp(log_density) - 1 / np.sqrt(np.pi))
+
+def with_scores(forecasts: pd.DataFrame) -> pd.DataFrame:
+    """The table with each row's `law_scores` and `rival_crps`; NaN where a row does not count."""
+
+    def column(name: str, default: float = np.nan) -> Array:
+        return np.asarray(forecasts.get(name, np.full(len(forecasts), default)), dtype=float)
+
+    counted = ~np.isnan(column("random_walk"))
+    actual = np.where(counted, column("actual"), np.nan)
+    law = Law(column("mean")[None], column("std")[None], column("degrees_of_freedom", np.inf))
+    scores = law_scores(law, actual)
+    for name in scores:
+        # A mixture is more than its moments, so its rows bring their own scores.
+        if f"mixture_{name}" in forecasts:
+            scores[name] = np.where(counted, column(f"mixture_{name}"), np.nan)
+    rival = Law(column("random_walk")[None], column("random_walk_std")[None])
+    return forecasts.assign(actual=actual, rival_crps=rival.crps(actual), **scores)
+
+
+def _scores(group: pd.DataFrame, horizon: int) -> dict[str, float]:
+    actual, rival = group["actual"], group["rival_crps"]
+    error, naive = actual - group["mean"], actual - group["random_walk"]
     rmse, naive_rmse = np.sqrt((error**2).mean()), np.sqrt((naive**2).mean())
     statistic, p_value = diebold_mariano((error**2 - naive**2).to_numpy(), horizon)
     return {
@@ -46,7 +67,8 @@ def _scores(group: pd.DataFrame, horizon: int) -> dict[str, float]:
         "error_std": error.std(),
         "dm_statistic": statistic,
         "dm_p_value": p_value,
-        "crps": crps.mean(),
-        "log_score": (log_density - np.log(std)).mean(),
+        "crps": group["crps"].mean(),
+        "log_score": group["log_score"].mean(),
         "coverage_90": actual.between(group["lower"], group["upper"])[actual.notna()].mean(),
+        "crps_ratio": group["crps"][rival.notna()].mean() / rival.mean() if naive_rmse else np.nan,
     }

@@ -65,6 +65,11 @@ class KalmanFilter(ConstrainedModule):
             "auto", which is "fused" where that can run and "scan" elsewhere.
     """
 
+    #: The fewest dates with data that the model can be fitted to.
+    least_dates: int = 1
+    #: The climbs of a fit that is not told how many. None searches for as long as that pays.
+    default_starts: int | None = None
+
     def __init__(self, backend: Backend = "auto") -> None:
         super().__init__()
         require_choice("backend", backend, BACKENDS)

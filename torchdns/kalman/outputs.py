@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import MultivariateNormal
 
 from torchdns.errors import InputError
+from torchdns.kalman.heavy_tails import MultivariateStudentT
 from torchdns.kalman.linalg import cholesky, root_of
 from torchdns.kalman.tensors import values_are_readable
 
@@ -101,12 +102,14 @@ class Forecast:
         covariance: `(..., horizon, series, series)`, measurement noise included.
         state_mean: `(..., horizon, states)`.
         state_covariance: `(..., horizon, states, states)`.
+        degrees_of_freedom: Of the Student's t with these moments; None if the law is normal.
     """
 
     mean: Tensor
     covariance: Tensor
     state_mean: Tensor
     state_covariance: Tensor
+    degrees_of_freedom: int | None = None
 
     @property
     def std(self) -> Tensor:
@@ -114,7 +117,7 @@ class Forecast:
         return root_of(self.covariance.diagonal(dim1=-2, dim2=-1))
 
     @property
-    def distribution(self) -> MultivariateNormal:
+    def distribution(self) -> MultivariateNormal | MultivariateStudentT:
         """Each date's own law, with batch shape `(..., horizon)`.
 
         For their joint law see `KalmanFilter.distribution`. A scenario's has no density.
@@ -122,6 +125,8 @@ class Forecast:
         root = cholesky(self.covariance)
         if values_are_readable(root) and root.isnan().any():
             raise InputError("this forecast fixes some cells exactly, so it has no density")
+        if self.degrees_of_freedom is not None:
+            return MultivariateStudentT(self.mean, root, self.degrees_of_freedom)
         return MultivariateNormal(self.mean, scale_tril=root, validate_args=False)
 
 

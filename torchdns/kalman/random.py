@@ -22,21 +22,21 @@ class Normals:
     def __init__(self, seed: Seed, like: Tensor) -> None:
         self._like = like
         if seed is None or isinstance(seed, torch.Generator):
-            self._generator = seed
+            self.generator = seed
         else:
             require_count("seed", seed, minimum=0)
-            self._generator = torch.Generator(like.device).manual_seed(int(seed) % 2**64)
+            self.generator = torch.Generator(like.device).manual_seed(int(seed) % 2**64)
         # On the CPU, inverting NumPy's uniforms is several times faster than torch's own normals.
         self._numpy = None
         if values_are_readable(like):
-            entropy = torch.randint(2**62, (2,), generator=self._generator).tolist()
+            entropy = torch.randint(2**62, (2,), generator=self.generator).tolist()
             self._numpy = np.random.Generator(np.random.SFC64(entropy))
 
     def draw(self, *shape: int) -> Tensor:
         like = self._like
         if self._numpy is None:
             return torch.randn(
-                shape, generator=self._generator, dtype=like.dtype, device=like.device
+                shape, generator=self.generator, dtype=like.dtype, device=like.device
             )
         # Half a step keeps the uniforms symmetric and strictly inside (-1, 1).
         uniforms = torch.from_numpy(self._numpy.random(shape)).mul_(2).sub_(1 - 2.0**-53)

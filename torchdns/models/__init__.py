@@ -1,5 +1,6 @@
 """Yield-curve models. Each assembles a system from layers and curves, and computes a start."""
 
+from torchdns.models.adaptive import AdaptiveNelsonSiegel
 from torchdns.models.arbitrage_free import ArbitrageFreeNelsonSiegel
 from torchdns.models.base import Curve, Dynamics, YieldCurveModel
 from torchdns.models.nelson_siegel import DynamicNelsonSiegel
@@ -11,6 +12,7 @@ from torchdns.models.yields_macro import YieldsMacro
 # By the name that the command line and saved files use.
 MODELS: dict[str, type[YieldCurveModel]] = {
     "dns": DynamicNelsonSiegel,
+    "adaptive": AdaptiveNelsonSiegel,
     "svensson": DynamicSvensson,
     "afns": ArbitrageFreeNelsonSiegel,
     "yields-macro": YieldsMacro,
@@ -20,6 +22,7 @@ MODELS: dict[str, type[YieldCurveModel]] = {
 }
 
 __all__ = [
+    "AdaptiveNelsonSiegel",
     "ArbitrageFreeNelsonSiegel",
     "CorrelatedNoiseVasicek",
     "Curve",

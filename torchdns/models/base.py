@@ -1,5 +1,6 @@
 """What all yield-curve models share: factors that follow a VAR(1), an affine curve, and noise."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -18,6 +19,8 @@ from torchdns.kalman.system import common_batch
 from torchdns.kalman.tensors import as_tensor
 from torchdns.models.noise import NOISE_NAMES, NoiseKind, make_noise
 from torchdns.models.regressions import Array, typical_move
+
+SHARED_INPUTS = ("mean_shift", "yield_shift", "shock_scale", "noise_scale")
 
 
 class Dynamics(NamedTuple):
@@ -75,6 +78,8 @@ class YieldCurveModel(KalmanFilter):
     covariate_names: tuple[str, ...] = ()
     #: The years between dates, for a model in continuous time.
     dt: float | None = None
+    #: Whether the factors revert to one mean, which a sample must be long enough to show.
+    has_fixed_mean: bool = True
     _names_to_guard: tuple[str, ...] = NOISE_NAMES
 
     def __init__(
@@ -122,6 +127,13 @@ class YieldCurveModel(KalmanFilter):
     ) -> tuple[Tensor, dict[str, Tensor]]:
         """A panel's yields and covariates, as the data and the inputs of a call."""
         return yields, {} if covariates is None else {"covariates": covariates}
+
+    def adopt_step(self, dt: float) -> None:
+        """Take a panel's years between dates, if the model needs them and was not told."""
+
+    def has_step(self, dt: float) -> bool:
+        """Whether the model suits dates that are `dt` years apart."""
+        return self.dt is None or math.isclose(self.dt, dt, rel_tol=0.06)
 
     def concerns(self) -> list[str]:
         """What a user should be told about the current parameters, after a fit."""
@@ -194,7 +206,7 @@ class YieldCurveModel(KalmanFilter):
             varying.add("observation_intercept")
 
         if yield_shift is not None:
-            shift = _widened("yield_shift", yield_shift, series)
+            shift = widened("yield_shift", yield_shift, series)
             if offset is not None:
                 shift = shift + (offset if curve_inputs else offset.unsqueeze(-2))
             offset = shift
@@ -202,18 +214,18 @@ class YieldCurveModel(KalmanFilter):
         if mean_shift is None:
             intercept = mean - matvec(A, mean)
         else:
-            means = mean.unsqueeze(-2) + _widened("mean_shift", mean_shift, factors)
+            means = mean.unsqueeze(-2) + widened("mean_shift", mean_shift, factors)
             before = concatenate([means[..., :1, :], means[..., :-1, :]], -2)
             intercept, mean = means - before @ A.mT, means[..., 0, :]
             varying.add("state_intercept")
         if shock_scale is not None:
             if initial_cov is None:
                 initial_cov = StateSpace(transition=A, shock_cov=Q, design=A).initial_cov
-            scale = _widened("shock_scale", shock_scale, factors)
+            scale = widened("shock_scale", shock_scale, factors)
             Q = Q.unsqueeze(-3) * scale.unsqueeze(-1) * scale.unsqueeze(-2)
             varying.add("shock_cov")
         if noise_scale is not None:
-            noise_scale = _widened("noise_scale", noise_scale, series)
+            noise_scale = widened("noise_scale", noise_scale, series)
         noise = self._noise.fields(self.constrained, noise_scale)
 
         system = StateSpace(
@@ -246,6 +258,11 @@ class YieldCurveModel(KalmanFilter):
     def state_names(self) -> tuple[str, ...]:
         extra = self.maturity_labels if self.noise == "ar1" else ()
         return (*self.factor_names, *(f"noise {label}" for label in extra))
+
+    @property
+    def noise_persists(self) -> bool:
+        """Whether a date's noise carries on, so that only one-step errors show the fit."""
+        return self.noise == "ar1"
 
     @property
     def like(self) -> Tensor:
@@ -289,6 +306,9 @@ class YieldCurveModel(KalmanFilter):
             raise InputError(f"the state is for the maturities {saved.tolist()}, not {own}")
         super()._load_from_state_dict(state, prefix, *args)
 
+    def _series(self, *args: Any) -> int:
+        return len(self.series_names)
+
     def _months(self, maturities: Any) -> Tensor:
         if maturities is None:
             return self.maturities
@@ -297,9 +317,8 @@ class YieldCurveModel(KalmanFilter):
     def _curve_by_date(self, months: Tensor, inputs: dict[str, Tensor]) -> Curve:
         if not inputs:
             return self.curve(months)
-        shared = ("mean_shift", "yield_shift", "shock_scale", "noise_scale")
         for name in inputs:
-            require_choice("input", name, (*shared, *self.curve_inputs))
+            require_choice("input", name, (*SHARED_INPUTS, *self.curve_inputs))
         # With time as the outermost axis, dates broadcast against parameters like any batch.
         batch = torch.broadcast_shapes(
             self.batch_shape, *(rows.shape[:-2] for rows in inputs.values())
@@ -338,7 +357,7 @@ def end_to_end(batch: Array) -> Array:
     return padded.reshape(-1, batch.shape[-1])
 
 
-def _widened(name: str, rows: Tensor, width: int) -> Tensor:
+def widened(name: str, rows: Tensor, width: int) -> Tensor:
     if rows.shape[-1] not in (1, width):
         raise InputError(f"{name} must have 1 or {width} columns, got shape {tuple(rows.shape)}")
     return rows.expand(*rows.shape[:-1], width)

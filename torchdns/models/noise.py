@@ -6,9 +6,11 @@ from typing import Literal, cast
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdns.errors import InputError, require_choice, require_positive
 from torchdns.kalman.constrained import Constrained
+from torchdns.kalman.linalg import block_diagonal, concatenate, identity_like, root_of
 from torchdns.kalman.system import StateSpace
 from torchdns.layers import Roots, SemidefiniteCovariance, StandardDeviations
 from torchdns.models.regressions import Array, column_means
@@ -99,6 +101,27 @@ def make_noise(kind: NoiseKind, white_noise_std: float) -> IndependentNoise:
             f"white_noise_std is added to noise='ar1'; noise={kind!r} is already white"
         )
     return FullNoise() if kind == "full" else IndependentNoise()
+
+
+def with_walking_noise(system: StateSpace) -> StateSpace:
+    """The same law on each date, with noise that builds up from date to date, as extra states.
+
+    The transition, the shocks and the noise must vary over time.
+    """
+    variances = system.noise_var
+    before = pad(variances[..., :-1, :], (0, 0, 1, 0))
+    kept = variances.minimum(before)
+    roots = torch.diag_embed(root_of(kept / before.masked_fill(before == 0, 1)))
+    shocks = torch.diag_embed(variances - kept)
+    return system.replace(
+        transition=block_diagonal(system.transition, roots),
+        shock_cov=block_diagonal(system.shock_cov, shocks),
+        design=concatenate([system.design.mT, identity_like(shocks)], -2).mT,
+        noise_var=torch.zeros_like(variances),
+        state_intercept=pad(system.state_intercept, (0, system.series)),
+        initial_mean=pad(system.initial_mean, (0, system.series)),
+        initial_cov=block_diagonal(system.initial_cov, shocks[..., 0, :, :]),
+    )
 
 
 def _scaled_variances(layers: Layers, scale: Tensor | None) -> Tensor:

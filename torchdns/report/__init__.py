@@ -1,5 +1,7 @@
 """Figures and the HTML report. Each figure is a function that returns a matplotlib `Figure`."""
 
+from torchdns.report.backtest_figures import plot_calibration, plot_gain, plot_skill
+from torchdns.report.backtest_page import write_backtest_report
 from torchdns.report.data_figures import plot_autocorrelations, plot_scree, plot_surface
 from torchdns.report.fit_figures import (
     plot_factors,
@@ -15,16 +17,20 @@ from torchdns.report.page import write_report
 
 __all__ = [
     "plot_autocorrelations",
+    "plot_calibration",
     "plot_densities",
     "plot_factors",
     "plot_fan",
     "plot_fit",
+    "plot_gain",
     "plot_loadings",
     "plot_residuals",
     "plot_scree",
+    "plot_skill",
     "plot_study",
     "plot_surface",
     "plot_trace",
     "training_figures",
+    "write_backtest_report",
     "write_report",
 ]

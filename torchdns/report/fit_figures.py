@@ -71,20 +71,21 @@ def plot_factors(result: FitResult) -> Figure:
                 label="95% band",
             )
         title(axes, str(centre.name))
-        axes.set_ylabel(
-            "%" if position < max(own_fits.shape[1], 1) or not result.panel.covariate_names else ""
-        )
+        axes.set_ylabel("" if centre.name in result.panel.covariate_names else "%")
         date_axis(axes)
     shared_legend(figure, panels[0])
     return figure
 
 
 def plot_fit(result: FitResult, maturities: Any = None, kind: Kind = "smoothed") -> Figure:
-    """Observed and fitted yields over time, and whole curves on the first, middle and last date."""
+    """Observed and fitted yields over time, and whole curves on an early, middle and last date."""
     panel, fitted = result.panel, result.fitted(kind)
+    if kind == "one-step":
+        # Nothing comes before the first date to forecast it from.
+        fitted.iloc[0] = np.nan
     observed, with_curves = panel.to_frame(), maturities is None and len(panel.labels) > 2
     labels, quoted = chosen_labels(panel, maturities, 3), observed.dropna(how="all").index
-    days: Any = quoted[[0, len(quoted) // 2, -1]].unique() if with_curves else []
+    days: Any = quoted[[1 % len(quoted), len(quoted) // 2, -1]].unique() if with_curves else []
     figure, panels = grid(panel.name, len(labels) + len(days), 3 if with_curves else 2, 2.4)
     for axes, label in zip(panels, labels, strict=False):
         axes.plot(observed[label], color=ORANGE, linewidth=1.8, label="observed")

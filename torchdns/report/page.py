@@ -1,19 +1,12 @@
-"""The report: one HTML file with its pictures inside. The template escapes all text."""
+"""The report of a fit."""
 
-import base64
-import io
 from pathlib import Path
 
-import jinja2
-import pandas as pd
-from matplotlib.figure import Figure
-
-from torchdns import __version__
 from torchdns.estimation import FitResult
 from torchdns.estimation.forecasts import STANDARD_HORIZON, held
 from torchdns.estimation.summary import facts, footnotes
 from torchdns.evaluation import describe, diagnose
-from torchdns.files import StrPath, write_atomically
+from torchdns.files import StrPath
 from torchdns.models import YieldCurveModel
 from torchdns.report.data_figures import plot_autocorrelations, plot_scree, plot_surface
 from torchdns.report.fit_figures import (
@@ -24,6 +17,7 @@ from torchdns.report.fit_figures import (
     plot_trace,
 )
 from torchdns.report.forecast_figures import plot_densities, plot_fan
+from torchdns.report.html import write_page
 from torchdns.report.style import chosen_labels
 
 _MOST_FORECAST_COLUMNS = 10
@@ -34,7 +28,7 @@ def write_report(result: FitResult, path: StrPath, title: str | None = None) -> 
     panel, model = result.panel, result.snapshot
     future, curved = held(result.sample), len(panel.labels) > 1
     forecast = result.forecast_distribution(STANDARD_HORIZON, covariates=future)
-    exact = isinstance(model, YieldCurveModel) and model.noise == "ar1"
+    exact = isinstance(model, YieldCurveModel) and model.noise_persists
     figures = {
         "fan": plot_fan(result, forecast),
         "densities": plot_densities(
@@ -53,42 +47,21 @@ def write_report(result: FitResult, path: StrPath, title: str | None = None) -> 
     if len(shown) > _MOST_FORECAST_COLUMNS:
         shown = chosen_labels(panel, None, _MOST_FORECAST_COLUMNS)
     parameters, described = result.inference(), describe(panel)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("torchdns", "report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    environment.filters["cell"] = _cell
-    page = environment.get_template("template.html").render(
+    return write_page(
+        "fit.html",
+        path,
+        figures,
         title=title or f"{type(model).__name__} on {panel.name}",
-        version=__version__,
         result=result,
         facts=facts(result),
         account=panel.summary().split("\n  ")[1:],
-        figures={name: _encoded(figure) for name, figure in figures.items() if figure is not None},
         forecast=forecast.mean[shown],
         forecast_std=forecast.std[shown],
         covariates_held=future is not None,
-        noise_is_a_state=exact,
+        noise_persists=exact,
         parameters=parameters,
         parameter_notes=footnotes(parameters, result.error_source()),
         diagnostics=diagnose(result).loc[panel.labels],
         statistics=described.statistics,
         definitions=described.factor_definitions["definition"].to_dict(),
     )
-    write_atomically(path, page)
-    return Path(path)
-
-
-def _encoded(figure: Figure) -> str:
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=120, metadata={"Software": None})
-    return base64.b64encode(picture.getvalue()).decode()
-
-
-def _cell(value: object, pattern: str = ".4g") -> str:
-    if isinstance(value, pd.Timestamp):
-        return f"{value:%Y-%m-%d}"
-    if not isinstance(value, float):
-        return str(value)
-    return "" if pd.isna(value) else format(value, f"z{pattern}")

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from torchdns.errors import InputError
 from torchdns.estimation import forecasts
-from torchdns.estimation.forecasts import CurveForecast, Simulation
+from torchdns.estimation.curve_forecast import CurveForecast
+from torchdns.estimation.forecasts import Simulation
 from torchdns.estimation.gibbs.mixing import effective_size, r_hat
 from torchdns.estimation.inference import Covariance, estimates, tail_levels, with_tests
 from torchdns.estimation.parameters import blocks

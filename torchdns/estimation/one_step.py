@@ -1,0 +1,37 @@
+"""A model's one-step errors on its own sample, beside those of saying "no change"."""
+
+import pandas as pd
+import torch
+
+from torchdns.estimation.sample import Sample
+from torchdns.kalman import KalmanFilter
+from torchdns.models import AdaptiveNelsonSiegel, YieldCurveModel
+
+_FAR_WORSE_ON_AVERAGE, _FAR_WORSE_SOMEWHERE = 1.5, 2.0
+
+
+@torch.no_grad()
+def one_step_errors(model: KalmanFilter, sample: Sample) -> pd.DataFrame:
+    """The `rmse`, the `random_walk`'s and their `ratio`, by series other than macro ones.
+
+    Both count the cells whose previous date was observed. A series that never moves has no ratio.
+    """
+    data = sample.frame(sample.observations)
+    changes = data.diff()
+    errors = data - sample.frame(model.forward(sample.observations, **sample.inputs).predictions)
+    own, naive = (errors.where(changes.notna()) ** 2).mean() ** 0.5, (changes**2).mean() ** 0.5
+    table = pd.DataFrame({"rmse": own, "random_walk": naive, "ratio": own / naive.where(naive > 0)})
+    return table.iloc[: len(model.maturities)] if isinstance(model, YieldCurveModel) else table
+
+
+def worse_than_no_change(model: YieldCurveModel, sample: Sample) -> list[str]:
+    """A note, if the model forecasts its own sample far worse than the random walk does."""
+    ratios = one_step_errors(model, sample)["ratio"]
+    if not (ratios.mean() >= _FAR_WORSE_ON_AVERAGE or ratios.max() >= _FAR_WORSE_SOMEWHERE):
+        return []
+    advice = "; to forecast, use the adaptive model (AdaptiveNelsonSiegel, or --model adaptive)"
+    return [
+        f"one step ahead, this model's errors are {ratios.mean():.1f} times the random walk's on "
+        f"average, and {ratios.max():.1f} times at {ratios.idxmax()}"
+        + ("" if isinstance(model, AdaptiveNelsonSiegel) else advice)
+    ]

@@ -1,0 +1,326 @@
+"""A forecaster that starts at today's quotes, and whose risk follows the market's."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdns.curves.maturities import as_maturities, maturity_labels
+from torchdns.curves.nelson_siegel import average_decay, loadings_at
+from torchdns.errors import InputError, require_choice, require_count, require_positive
+from torchdns.kalman import FilterState, Forecast, StateSpace
+from torchdns.kalman.backends import Backend, run_filter
+from torchdns.kalman.forecast import forecast
+from torchdns.kalman.heavy_tails import volatilities
+from torchdns.kalman.linalg import concatenate, identity_like, matvec
+from torchdns.kalman.module import Posed, in_full_precision
+from torchdns.kalman.random import Normals, Seed
+from torchdns.kalman.sampling import simulate
+from torchdns.kalman.tensors import as_tensor, values_are_readable
+from torchdns.layers import Positive, Roots
+from torchdns.models.base import (
+    SHARED_INPUTS,
+    Curve,
+    CurvePaths,
+    Dynamics,
+    YieldCurveModel,
+    widened,
+)
+from torchdns.models.market import LEAST_DATES, Market, read_market
+from torchdns.models.noise import NOISE_NAMES, with_walking_noise
+
+DECAY = 0.04
+DEGREES_OF_FREEDOM = 5
+#: The centre of the prior. Its standard deviation is in logarithms, and for the weight in logits.
+PRIOR = {
+    "drift_half_life": 2.0,
+    "drift_variance": 0.06,
+    "momentum": 0.11,
+    "anticipation": 0.2,
+    "slope_reversion": 0.005,
+    "fast_weight": 0.7,
+}
+PRIOR_STD = 0.25
+# A surprise at this maturity, in months, is news of where the short end is going.
+_LEADING_MATURITY = 24
+# Until there is a volatility, factors and noise have these variances, in squared percent.
+_UNKNOWN_FACTOR, _UNKNOWN_NOISE = 100.0, 0.01
+
+
+class AdaptiveNelsonSiegel(YieldCurveModel):
+    """The model to forecast with: a random walk from today's quotes, nudged by what is predictable.
+
+    ```
+    y_t = y_{t-1} + Z (f_t - f_{t-1}) + ε_t               Z: Nelson-Siegel's, at a decay λ of 0.04
+    dL = slope_reversion · S̃ dt + η                       S̃, C̃: less their trailing means
+    dS = (g + anticipation · λ (C̃ - S̃)) dt + η
+    dC = -anticipation · λ C̃ dt + η
+    dg = -g ln 2 / drift_half_life dt + momentum · (η at two years) + ζ
+    ```
+
+    Time is in months. The covariance of `η` and the variances of `ε` are those of past changes,
+    with `fast_weight` on a half-life of 3 months and the rest on 24. The variance of `ζ` is
+    `drift_variance` times the shortest maturity's. No parameter has the unit of the yields, and a
+    tight prior holds all six near values that serve most markets.
+
+    The likelihood is normal, and its first 12 dates, which teach the volatility, say nothing of the
+    parameters. Forecasts and paths are Student's t with 5 degrees of freedom.
+
+    The inputs `mean_shift` and `yield_shift` are added to a date's expected factors and yields.
+
+    Args:
+        maturities: In months, in the order of the data's columns.
+        dt: The years between dates. By default it is that of the first panel that the model is
+            fitted to, and a month until then.
+        backend: "auto", "reference", "fused" or "scan".
+        batch_shape: Leading axes of every parameter.
+    """
+
+    least_dates = LEAST_DATES
+    default_starts = 1
+    has_fixed_mean = False
+    _names_to_guard = (*NOISE_NAMES, "decay", "mean", "transition", "shock_cov")
+
+    def __init__(
+        self,
+        maturities: Any,
+        dt: float | None = None,
+        backend: Backend = "auto",
+        *,
+        batch_shape: Sequence[int] = (),
+    ) -> None:
+        names = ("level", "slope", "curvature", "drift")
+        super().__init__(maturities, names, backend=backend, batch_shape=batch_shape)
+        # The noise is read from the data.
+        del self.constrained["noise_std"]
+        del self.hyperparameters["noise"], self.hyperparameters["white_noise_std"]
+        if dt is not None:
+            self.adopt_step(dt)
+        for name, centre in PRIOR.items():
+            self.constrained[name] = (
+                Roots(centre, 0, batch_shape=batch_shape)
+                if name == "fast_weight"
+                else Positive(centre, batch_shape=batch_shape)
+            )
+        self._centres = {name: self.constrained[name].raw.mean().item() for name in PRIOR}
+
+    def with_maturities(self, maturities: Any) -> Self:
+        """A copy with the same parameters and time step, for another curve."""
+        other, months = copy.deepcopy(self), as_maturities(maturities).detach().cpu()
+        other.maturities = months.to(self.like, copy=True)
+        other.maturity_labels = tuple(maturity_labels(months))
+        other.hyperparameters["maturities"] = months.tolist()
+        return other
+
+    def adopt_step(self, dt: float) -> None:
+        if self.dt is None:
+            self.dt = self.hyperparameters["dt"] = require_positive("dt", dt)
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self.dt or 0.0, dtype=torch.float64)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        if dt := float(state):
+            self.adopt_step(dt)
+            if not self.has_step(dt):
+                raise InputError(f"the state is for dt={dt:.6g}, not {self.dt:.6g}")
+
+    @property
+    def noise_persists(self) -> bool:
+        return True
+
+    def initialize(self, observations: Any, **inputs: Any) -> None:
+        """The centre of the prior, whatever the data."""
+        self.assign_unless_frozen(**PRIOR)
+
+    def penalty(self) -> Tensor:
+        """The negative log of the prior's density, less its constant."""
+        distances = [self.constrained[name].raw - at for name, at in self._centres.items()]
+        return torch.stack(distances).square().sum(0) / (2 * PRIOR_STD**2)
+
+    # The system.
+
+    def curve(self, maturities: Tensor) -> Curve:
+        return Curve(pad(loadings_at(DECAY * maturities), (0, 1)))
+
+    def dynamics(self) -> Dynamics:
+        """The motion about the trailing mean, where all the market's variances are 1."""
+        unit = torch.eye(3, dtype=self.like.dtype, device=self.like.device)
+        shock_cov = self._shock_cov(unit[None], unit[:1, :1])[..., 0, :, :]
+        return Dynamics(self._transition(), shock_cov, self.like.new_zeros(4))
+
+    def derive_inputs(
+        self, observations: Tensor, inputs: dict[str, Tensor], memory: Tensor | None
+    ) -> tuple[dict[str, Tensor], Tensor | None]:
+        for name in inputs:
+            require_choice("input", name, SHARED_INPUTS)
+        if (columns := observations.shape[-1]) != len(self.maturities):
+            raise InputError(f"the data must have {len(self.maturities)} columns, got {columns}")
+        if observations.numel() == 0:
+            raise InputError(f"the data are empty: their shape is {tuple(observations.shape)}")
+        loadings = self.curve(self.maturities).loadings[:, :3]
+        market, memory = read_market(observations, loadings, self._step(), memory)
+        return {**inputs, **market._asdict()}, memory
+
+    def system(
+        self,
+        mean_shift: Tensor | None = None,
+        yield_shift: Tensor | None = None,
+        shock_scale: Tensor | None = None,
+        noise_scale: Tensor | None = None,
+        **past: Tensor,
+    ) -> StateSpace:
+        """After a quoted date the factors restart from its fit; through empty ones they run on."""
+        if not past:
+            raise InputError("this model's system depends on the data: call the model on them")
+        market, A = Market(**past), self._transition().unsqueeze(-3)
+        ready, series = market.ready, len(self.maturities)
+        A = identity_like(A) + ready.unsqueeze(-1) * (A - identity_like(A))
+        restart = pad(market.follows_quotes.expand_as(market.last_factors), (0, 1))
+        last, usual = pad(market.last_factors, (0, 1)), pad(market.usual_factors, (0, 1))
+        intercept = usual + matvec(A, restart * last - usual)
+
+        weight = self.fast_weight[..., None, None]
+
+        def blended(both: Tensor) -> Tensor:
+            fast, slow = both.chunk(2, -1)
+            return ready * (weight * fast + (1 - weight) * slow)
+
+        Q = self._shock_cov(
+            (blended(market.factor_covariances) * market.widening).unflatten(-1, (3, 3)),
+            blended(market.short_variances) * market.widening,
+        )
+        unknown = _UNKNOWN_FACTOR * pad(identity_like(A)[:3, :3], (0, 1, 0, 1))
+        Q = Q + (1 - ready).unsqueeze(-1) * unknown
+        noise = blended(market.residual_variances) * market.elapsed + (1 - ready) * _UNKNOWN_NOISE
+
+        offset = market.last_residuals
+        if mean_shift is not None:
+            intercept = intercept + widened("mean_shift", mean_shift, 4)
+        if yield_shift is not None:
+            offset = offset + widened("yield_shift", yield_shift, series)
+        if shock_scale is not None:
+            scale = widened("shock_scale", shock_scale, 4)
+            Q = Q * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+        if noise_scale is not None:
+            noise = noise * widened("noise_scale", noise_scale, series).square()
+        by_date: dict[str, Any] = {
+            "transition": A * (1 - restart).unsqueeze(-2),
+            "state_intercept": intercept,
+            "shock_cov": Q,
+            "observation_intercept": offset,
+            "noise_var": noise,
+        }
+        return StateSpace(
+            design=self.curve(self.maturities).loadings,
+            initial_mean=self.like.new_zeros(4),
+            initial_cov=unknown,
+            time_varying=by_date,
+            **by_date,
+        )
+
+    def _step(self) -> float:
+        """The months between dates."""
+        return 12 * (self.dt or 1 / 12)
+
+    def _fading(self) -> Tensor:
+        """The drift's rate of decay, times a step."""
+        return math.log(2) * self._step() / self.drift_half_life
+
+    def _transition(self) -> Tensor:
+        step, fading = self._step(), self._fading()
+        pull, one, zero = self.anticipation * DECAY * step, fading**0, 0 * fading
+        rows = [
+            [one, self.slope_reversion * step, zero, zero],
+            [zero, 1 - pull, pull, step * average_decay(fading)],
+            [zero, zero, 1 - pull, zero],
+            [zero, zero, zero, (-fading).exp()],
+        ]
+        return torch.stack([cell for row in rows for cell in row], -1).unflatten(-1, (4, 4))
+
+    def _shock_cov(self, factors: Tensor, short: Tensor) -> Tensor:
+        """By date, from the factors' covariance and the shortest maturity's variance."""
+        # Shocks arrive all through a step, and have partly faded by its end.
+        fading = self._fading()[..., None, None]
+        leading = loadings_at(self.like.new_full((1,), DECAY * _LEADING_MATURITY))
+        news = self.momentum[..., None, None] * average_decay(fading) * leading
+        with_factors = matvec(factors, news)
+        own = self.drift_variance[..., None, None] * average_decay(2 * fading) * short
+        variance = (with_factors * news).sum(-1, keepdim=True) + own
+        columns = concatenate([factors, with_factors.unsqueeze(-2)], -2).mT
+        return concatenate([columns, torch.cat([with_factors, variance], -1).unsqueeze(-2)], -2)
+
+    # The future.
+
+    def pose(
+        self, observations: Any, state: FilterState | None, inputs: dict[str, Any], horizon: int = 0
+    ) -> Posed:
+        posed = super().pose(observations, state, inputs, horizon)
+        ready = posed.inputs["ready"][..., -1, :]
+        if horizon and values_are_readable(ready) and not ready.all():
+            raise InputError(
+                f"too few dates: a forecast needs {LEAST_DATES} dates with quotes before it, "
+                "to learn the volatility from"
+            )
+        return posed
+
+    @in_full_precision
+    def forecast(
+        self,
+        observations: Any,
+        horizon: int,
+        *,
+        given: Any = None,
+        state: FilterState | None = None,
+        **inputs: Any,
+    ) -> Forecast:
+        """As `KalmanFilter.forecast`. A scenario moves the yields, but not the volatility."""
+        if given is None:
+            law = super().forecast(observations, horizon, state=state, **inputs)
+            return replace(law, degrees_of_freedom=DEGREES_OF_FREEDOM)
+        system, rows = self._future(observations, horizon, state, inputs)
+        law = forecast(system, rows, horizon, "scan", as_tensor(given, "given", rows))
+        factors, covariances = law.state_mean[..., :4], law.state_covariance[..., :4, :4]
+        return Forecast(law.mean, law.covariance, factors, covariances, DEGREES_OF_FREEDOM)
+
+    @in_full_precision
+    def simulate(
+        self,
+        observations: Any,
+        horizon: int,
+        paths: int = 10_000,
+        *,
+        seed: Seed = None,
+        state: FilterState | None = None,
+        **inputs: Any,
+    ) -> CurvePaths:
+        """As `KalmanFilter.simulate`. Each path draws its own multiple of today's volatility."""
+        system, rows = self._future(observations, horizon, state, inputs)
+        normals = Normals(seed, rows)
+        drawn = simulate(system, rows, horizon, paths, "scan", normals.generator)
+        law = forecast(system, rows, horizon, "scan", None)
+        size = volatilities(normals, DEGREES_OF_FREEDOM, *drawn.states.shape[:-2], 1, 1)
+        yields = law.mean.lerp(drawn.observations, size)
+        factors = law.state_mean[..., :4].lerp(drawn.states[..., :4], size)
+        return CurvePaths(yields, factors, yields, factors)
+
+    def _future(
+        self, observations: Any, horizon: int, state: FilterState | None, inputs: dict[str, Any]
+    ) -> tuple[StateSpace, Tensor]:
+        """The future dates' joint system, and their empty rows.
+
+        It has a state per maturity, so it goes to the scan, which needs no compiling for each size.
+        """
+        require_count("horizon", horizon)
+        system, y, *_ = self.pose(observations, state, inputs, horizon)
+        to_first = slice(y.shape[-2] - horizon + 1)
+        _, means, covs = run_filter(system.cut(to_first), y[..., to_first, :], self.backend)
+        future = system.cut(slice(-horizon, None)).replace(
+            initial_mean=means[..., -1, :], initial_cov=covs[..., -1, :, :]
+        )
+        return with_walking_noise(future), y[..., -horizon:, :]
