@@ -131,6 +131,22 @@ def whole_fit(folder: Path) -> Case:
     }, 1e-7
 
 
+def adaptive_fit(folder: Path) -> Case:
+    panel = real(folder, "us_monthly_1993_2020.csv")
+    kinds = {"adaptive": td.AdaptiveNelsonSiegel, "default": td.DynamicNelsonSiegel}
+    return {name: partial(fit_anew, kind, panel) for name, kind in kinds.items()}, None
+
+
+def adaptive_scaling(folder: Path) -> Case:
+    panels = {f"{dates:,} × 10": td.demo_panel(dates) for dates in (900, 9000)}
+    kind = td.AdaptiveNelsonSiegel
+    return {name: partial(fit_anew, kind, panel) for name, panel in panels.items()}, None
+
+
+def fit_anew(kind: type[td.YieldCurveModel], panel: td.YieldPanel) -> td.FitResult:
+    return td.fit(kind(panel.maturities), panel, progress=False)
+
+
 def backtest(folder: Path) -> Case:
     panel = real(folder, "us_monthly_1985_2023.csv")
     model = started(panel)
@@ -218,6 +234,8 @@ CASES: dict[str, Callable[[Path], Case]] = {
     "gradient, scaling": partial(scaling, gaps=0),
     "gradient, scaling, 5% gaps": partial(scaling, gaps=0.05),
     "fit, US monthly": whole_fit,
+    "adaptive fit, US monthly": adaptive_fit,
+    "adaptive fit, scaling": adaptive_scaling,
     "backtest, US 1985-2023": backtest,
     "1,000 posterior paths": posterior,
     "Gibbs": sweep,

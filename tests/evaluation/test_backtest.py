@@ -13,7 +13,8 @@ from torchdns.evaluation import score_forecasts
 from torchdns.evaluation.statistics import diebold_mariano
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdns.FitWarning")
-PREDICTED = ["mean", "std", "lower", "upper", "random_walk"]
+PREDICTED = ["mean", "std", "lower", "upper", "random_walk", "random_walk_std"]
+MODELS = ALL | {"adaptive": lambda: td.AdaptiveNelsonSiegel(MONTHS)}
 
 
 def test_diebold_and_lis_table(fama_bliss):
@@ -68,6 +69,7 @@ def test_the_default_model_on_four_decades(shared):
         ("yields-macro", {"starts": 2, "max_iterations": 10}),
         ("yields-macro", {"method": "two-step", "decay": "panel"}),
         ("vasicek", {"starts": 2, "max_iterations": 10, "align": "targets"}),
+        ("adaptive", {}),
     ],
 )
 def test_changing_the_future_changes_no_forecast(name, options):
@@ -78,7 +80,7 @@ def test_changing_the_future_changes_no_forecast(name, options):
         changed["covariates"] = panel.covariates + 5 * after
     other = td.YieldPanel(**{**vars(panel), **changed})
     # The second model has even been fitted to the future, which its start must forget.
-    models = ALL[name](), td.fit(ALL[name](), other, starts=1, max_iterations=3).model
+    models = MODELS[name](), td.fit(MODELS[name](), other, starts=1, max_iterations=3).model
     first, second = (
         td.backtest(model, data, panel.dates[42], [1, 3], 5, **options).forecasts
         for model, data in zip(models, (panel, other), strict=True)
@@ -134,6 +136,75 @@ def test_scores_against_their_definitions():
     close(
         scores[["dm_statistic", "dm_p_value"]],
         scipy.stats.ttest_rel((actual - mean) ** 2, (actual - 0.1) ** 2)[:2],
+    )
+
+
+@pytest.mark.parametrize("kind", ["student", "mixture"])
+def test_scores_are_those_of_the_law_that_was_forecast(small_panel, kind):
+    if kind == "student":
+        model, options = td.AdaptiveNelsonSiegel(MONTHS), {}
+    else:
+        model = td.DynamicNelsonSiegel(MONTHS)
+        options = {"method": "gibbs", "draws": 10, "warmup": 5, "starts": 1}
+    scores = td.backtest(model, small_panel[:32], "1996-07", [2], **options).scores
+    forecast = td.fit(model, small_panel[:30], **options).forecast_distribution(2)
+    means, stds, actual = (
+        forecast._means[:, 1],
+        forecast._stds[:, 1],
+        small_panel.yields[31].numpy(),
+    )
+    law = scipy.stats.t(5, means, stds * 0.6**0.5) if not options else scipy.stats.norm(means, stds)
+
+    def squared_distance(offset):
+        below, above = (law.cdf(actual + sign * offset).mean(0) for sign in (-1, 1))
+        return below**2 + (1 - above) ** 2
+
+    close(scores["crps"], scipy.integrate.quad_vec(squared_distance, 0, np.inf)[0], 1e-7)
+    close(scores["log_score"], np.log(law.pdf(actual).mean(0)))
+    close(law.cdf(forecast.quantile(0.05).iloc[1].to_numpy()).mean(0), 0.05)
+
+
+def test_the_rival_and_a_model_that_is_never_refitted(small_panel):
+    model = td.AdaptiveNelsonSiegel(MONTHS)
+    model.momentum = 0.5
+    tested = td.backtest(model, small_panel, "2002-01", [3], method=None)
+    assert tested.refits.empty
+    assert model.dt is None
+    rows, y = tested.forecasts.query("maturity == '1Y'"), small_panel.yields[:, 1].numpy()
+    close(rows["mean"].iloc[-1], model.forecast(small_panel.yields[:117], 3).mean[2, 1])
+
+    errors = []
+    for origin in range(95, 117):
+        squares = np.diff(y[: origin + 1])[::-1] ** 2
+        std = np.sqrt(3 * np.average(squares, weights=0.94 ** np.arange(origin)))
+        z = (y[origin + 3] - y[origin]) / std
+        errors.append(std * (scipy.stats.foldnorm(abs(z)).mean() - np.pi**-0.5))
+    scores = tested.scores.loc[3, "1Y"]
+    close(scores["crps_ratio"], scores["crps"] / np.mean(errors))
+    with pytest.raises(td.InputError, match="fits nothing, so starts"):
+        td.backtest(model, small_panel, method=None, starts=3)
+
+
+def test_a_stale_quote_is_no_benchmark_and_nothing_to_blend_with(small_panel):
+    frame = small_panel.to_frame()
+    frame.iloc[70:100, -1] = np.nan
+    panel = td.YieldPanel(frame, MONTHS, frame.index)
+    plain, blended = (
+        td.backtest(ALL["dns"](), panel, "2001", [6], method="two-step", random_walk_weight=weight)
+        for weight in (0, 0.5)
+    )
+    assert plain.scores.loc[6, "count"].tolist() == [31] * 5 + [14]
+    stale = plain.forecasts["random_walk"].isna()
+    close(blended.forecasts["mean"][stale], plain.forecasts["mean"][stale])
+    halfway = (plain.forecasts["mean"] + plain.forecasts["random_walk"]) / 2
+    close(blended.forecasts["mean"][~stale], halfway[~stale])
+
+
+def test_the_adaptive_model_beats_the_random_walk_in_brazil(shared):
+    panel = td.read_yields(shared / "panels" / "brazil.csv")
+    tested = td.backtest(td.AdaptiveNelsonSiegel(panel.maturities), panel, "2011-01")
+    assert (tested.scores[["rmse_ratio", "crps_ratio"]].groupby("horizon").mean() < 0.95).all(
+        axis=None
     )
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from torchdns.estimation import CurveForecast, FitResult, Simulation
@@ -55,6 +56,8 @@ def plot_densities(
             axes.hist(
                 values,
                 50,
+                # A heavy tail's few paths would squeeze all the others into one bar.
+                range=tuple(np.quantile(values, [0.002, 0.998])),
                 density=True,
                 histtype="stepfilled",
                 alpha=0.45,
