@@ -13,6 +13,7 @@ from torchdns.cli.tables import check_file
 from torchdns.errors import FitWarning, InputError, require_count
 
 if TYPE_CHECKING:
+    from torchdns.data import YieldPanel
     from torchdns.estimation import FitResult
 
 
@@ -25,7 +26,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     group = parser.add_argument_group("Data; after a run, prepared by default as its own were")
     group.add_argument(
-        "--data", nargs="+", type=str, help="Newer yields for a run to filter first."
+        "--data",
+        nargs="+",
+        type=str,
+        help="Newer yields for a run; for an adaptive one, any curve.",
     )
     for name, word in (("start", "first"), ("end", "last")):
         group.add_argument(f"--{name}", type=str | int | None, help=f"The {word} date to keep.")
@@ -123,8 +127,28 @@ def _carried_on(options: Namespace) -> FitResult:
         inherited = {name: prepared.get(name) for name in PREPARATION if options[name] is None}
         newer = read_panel(Namespace(**{**vars(options), **inherited, "maturities": None}))
         print(newer.summary())
-        if unused := [label for label in newer.labels if label not in result.panel.labels]:
-            print(f"The model has no {' '.join(unused)}, so those are left out.")
-        known = [label for label in newer.labels if label not in unused]
-        result = result.update(newer.select(maturities=known or None))
+        return _over(result, newer)
     return result
+
+
+def _over(result: FitResult, newer: YieldPanel) -> FitResult:
+    if _is_another_curve(result, newer):
+        print("The run's parameters are applied to this curve alone.")
+        return result.apply(newer)
+    if unused := [label for label in newer.labels if label not in result.panel.labels]:
+        print(f"The model has no {' '.join(unused)}, so those are left out.")
+    known = [label for label in newer.labels if label not in unused]
+    return result.update(newer.select(maturities=known or None))
+
+
+def _is_another_curve(result: FitResult, newer: YieldPanel) -> bool:
+    """Whether the run is for any curve; or else can be, and these yields are not its own."""
+    from torchdns.models import AdaptiveNelsonSiegel
+
+    if not isinstance(result.snapshot, AdaptiveNelsonSiegel):
+        return False
+    own, other = result.panel.to_frame(), newer.to_frame()
+    # Revisions are smaller than a date's move, and another market's differences larger.
+    disagrees = (own - other).abs().median().median() > own.diff().abs().median().median()
+    is_wider = len(newer) >= result.snapshot.least_dates and not set(other) <= set(own)
+    return "panels" in result.details or disagrees or is_wider

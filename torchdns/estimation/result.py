@@ -12,11 +12,13 @@ from torch import Tensor
 
 from torchdns.curves.maturities import maturity_labels
 from torchdns.data import YieldPanel
+from torchdns.data.calendar import ADJECTIVES
 from torchdns.errors import InputError, require_choice
 from torchdns.estimation import forecasts, responses, storage
 from torchdns.estimation.curve_forecast import CurveForecast
 from torchdns.estimation.forecasts import Simulation
 from torchdns.estimation.inference import Covariance, estimates, standard_errors, with_tests
+from torchdns.estimation.one_step import worse_than_no_change
 from torchdns.estimation.outcome import Outcome
 from torchdns.estimation.parameters import free_count
 from torchdns.estimation.sample import Sample, as_panel, as_sample, factor_names
@@ -25,6 +27,7 @@ from torchdns.files import StrPath
 from torchdns.kalman import KalmanFilter
 from torchdns.kalman.linalg import matvec
 from torchdns.kalman.random import Seed
+from torchdns.models import AdaptiveNelsonSiegel
 
 #: Which data an estimate of a date has seen: all, those up to it, or those before it.
 Kind = Literal["smoothed", "filtered", "one-step"]
@@ -201,11 +204,28 @@ class FitResult:
         before, after = (rows.observations[:fitted].numpy() for rows in (self.sample, sample))
         outcome = copy.deepcopy(self.outcome)
         outcome.details["fitted_dates"] = fitted * np.array_equal(before, after, equal_nan=True)
-        with torch.no_grad():
-            log_likelihood = float(self.snapshot.log_prob(sample.observations, **sample.inputs))
-        return type(self)(
-            copy.deepcopy(self.snapshot), sample, self.method, log_likelihood, outcome
-        )
+        return self._on(copy.deepcopy(self.snapshot), sample, outcome)
+
+    def apply(self, panel: YieldPanel | pd.DataFrame) -> Self:
+        """An adaptive model's parameters on another curve, with its own dates and maturities."""
+        if not isinstance(self.snapshot, AdaptiveNelsonSiegel):
+            raise InputError(
+                f"the parameters of {type(self.snapshot).__name__} belong to one curve; only the "
+                "adaptive model's carry over to another"
+            )
+        other = as_panel(panel)
+        if len(other) > 1 and not self.snapshot.has_step(other.dt):
+            raise InputError(
+                f"{other.name} is {ADJECTIVES[other.frequency]}, but the model was fitted to "
+                f"{ADJECTIVES[self.panel.frequency]} yields; resample it, or fit at its frequency"
+            )
+        model = self.snapshot.with_maturities(other.maturities)
+        sample = as_sample(model, other)
+        details = {**self.details, "fitted_dates": 0}
+        details.pop("validation_log_likelihood", None)
+        outcome = Outcome(self.converged, self.message, [*self.outcome.trace], details=details)
+        outcome.notes = worse_than_no_change(model, sample)
+        return self._on(model, sample, outcome)
 
     def save(self, path: StrPath, *, overwrite: bool = False) -> Path:
         """Write a folder that `load` opens, with the model and the data. Returns the folder."""
@@ -223,6 +243,11 @@ class FitResult:
         source = f"{covariance.replace('hessian', 'Hessian')}, by the delta method"
         penalised = covariance != "outer-product" and torch.as_tensor(self.snapshot.penalty()).any()
         return source + (", with the model's penalty as a prior" if penalised else "")
+
+    @torch.no_grad()
+    def _on(self, model: KalmanFilter, sample: Sample, outcome: Outcome) -> Self:
+        log_likelihood = float(model.log_prob(sample.observations, **sample.inputs))
+        return type(self)(model, sample, self.method, log_likelihood, outcome)
 
     def _own_forecast(
         self, horizon: int, maturities: Any, given: Any, covariates: Any

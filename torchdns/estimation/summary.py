@@ -50,7 +50,10 @@ def facts(result: FitResult) -> dict[str, str]:
             f"{style.format(unit * own)}; the random walk's is {style.format(unit * naive)} "
             f"(mean ratio {ratio:.2f})"
         )
-    if (fitted := result.details.get("fitted_dates", len(index))) != len(index):
+    if names := result.details.get("panels"):
+        more = f" and {len(names) - 8} more" if len(names) > 8 else ""
+        lines["Fitted to"] = f"{len(names)} panels: {', '.join(names[:8])}{more}"
+    elif (fitted := result.details.get("fitted_dates", len(index))) != len(index):
         lines["Fitted to"] = f"the first {fitted} dates" if fitted else "other data"
     if "validation_log_likelihood" in result.details:
         lines["Held out"] = f"log-likelihood {result.details['validation_log_likelihood']:.4f}"

@@ -72,6 +72,7 @@ class AdaptiveNelsonSiegel(YieldCurveModel):
     parameters. Forecasts and paths are Student's t with 5 degrees of freedom.
 
     The inputs `mean_shift` and `yield_shift` are added to a date's expected factors and yields.
+    The input `maturities` gives each member of a batch its own; only its first row is read.
 
     Args:
         maturities: In months, in the order of the data's columns.
@@ -158,12 +159,12 @@ class AdaptiveNelsonSiegel(YieldCurveModel):
         self, observations: Tensor, inputs: dict[str, Tensor], memory: Tensor | None
     ) -> tuple[dict[str, Tensor], Tensor | None]:
         for name in inputs:
-            require_choice("input", name, SHARED_INPUTS)
-        if (columns := observations.shape[-1]) != len(self.maturities):
-            raise InputError(f"the data must have {len(self.maturities)} columns, got {columns}")
+            require_choice("input", name, (*SHARED_INPUTS, "maturities"))
+        loadings = self._design(inputs.get("maturities"))[..., :3]
+        if (columns := observations.shape[-1]) != loadings.shape[-2]:
+            raise InputError(f"the data must have {loadings.shape[-2]} columns, got {columns}")
         if observations.numel() == 0:
             raise InputError(f"the data are empty: their shape is {tuple(observations.shape)}")
-        loadings = self.curve(self.maturities).loadings[:, :3]
         market, memory = read_market(observations, loadings, self._step(), memory)
         return {**inputs, **market._asdict()}, memory
 
@@ -173,13 +174,14 @@ class AdaptiveNelsonSiegel(YieldCurveModel):
         yield_shift: Tensor | None = None,
         shock_scale: Tensor | None = None,
         noise_scale: Tensor | None = None,
+        maturities: Tensor | None = None,
         **past: Tensor,
     ) -> StateSpace:
         """After a quoted date the factors restart from its fit; through empty ones they run on."""
         if not past:
             raise InputError("this model's system depends on the data: call the model on them")
         market, A = Market(**past), self._transition().unsqueeze(-3)
-        ready, series = market.ready, len(self.maturities)
+        ready, series = market.ready, market.elapsed.shape[-1]
         A = identity_like(A) + ready.unsqueeze(-1) * (A - identity_like(A))
         restart = pad(market.follows_quotes.expand_as(market.last_factors), (0, 1))
         last, usual = pad(market.last_factors, (0, 1)), pad(market.usual_factors, (0, 1))
@@ -217,12 +219,15 @@ class AdaptiveNelsonSiegel(YieldCurveModel):
             "noise_var": noise,
         }
         return StateSpace(
-            design=self.curve(self.maturities).loadings,
+            design=self._design(maturities),
             initial_mean=self.like.new_zeros(4),
             initial_cov=unknown,
             time_varying=by_date,
             **by_date,
         )
+
+    def _design(self, maturities: Tensor | None) -> Tensor:
+        return self.curve(self.maturities if maturities is None else maturities[..., 0, :]).loadings
 
     def _step(self) -> float:
         """The months between dates."""

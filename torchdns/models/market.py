@@ -71,17 +71,17 @@ def read_market(
 
     Args:
         yields: `(..., dates, maturities)`, with the maturities in any order.
-        loadings: `(maturities, 3)`.
+        loadings: `(..., maturities, 3)`.
         months: The time between two rows.
         memory: From the rows before these, if there were any.
     """
     dates, m = yields.shape[-2:]
     widths = [1, 1, m, m, m, m, 3, m, 2 * m + 12, 2 * m + 12, 4]
     memory = yields.new_zeros(sum(widths)) if memory is None else memory
-    batch = torch.broadcast_shapes(yields.shape[:-2], memory.shape[:-1])
+    batch = torch.broadcast_shapes(yields.shape[:-2], memory.shape[:-1], loadings.shape[:-2])
     first = _Memory(*memory.expand(*batch, -1).reshape(-1, 1, sum(widths)).split(widths, -1))
     y = yields.expand(*batch, -1, -1).reshape(-1, dates, m)
-    market, last = _read(y, loadings, months, first)
+    market, last = _read(y, loadings.expand(*batch, m, 3).reshape(-1, m, 3), months, first)
     rows = (field.reshape(*batch, dates, -1) for field in market)
     return Market(*rows), torch.cat([field[:, -1] for field in last], -1).reshape(*batch, -1)
 
@@ -109,7 +109,7 @@ def _read(y: Tensor, loadings: Tensor, months: float, first: _Memory) -> tuple[M
 
     steps = empty_rows[:, :-1] + 1
     # The slope's loading falls with the maturity, and so finds the shortest.
-    shortest = (paired * loadings[:, 1]).argmax(-1, keepdim=True)
+    shortest = (paired * loadings[:, None, :, 1]).argmax(-1, keepdim=True)
     own_moves = changes - moved_at_quote.diff(dim=1)
     samples = [
         paired.amax(-1, keepdim=True),
