@@ -1,8 +1,7 @@
 """Reading yields and other series as publishers and spreadsheets write them.
 
-Every source becomes a grid of text (`sources`, `table`). Its dates give it a shape (`layout`), its
-labels give it series (`wide`, `long`), one curve is chosen from these (`choice`), converted to
-percent (`units`), and put on one grid with the other files (`assembly`).
+Each folder is a stage: `opening`, `locating`, `naming`, `values` and `checking`. `one_table` takes
+a table through the middle three, and the last judges all sources together.
 """
 
 import warnings
@@ -12,16 +11,17 @@ from contextlib import contextmanager
 import pandas as pd
 
 from torchdns.data.panel import EXACT_MONTHS, YieldPanel
-from torchdns.data.reading.assembly import join, pivot, with_regular_steps
-from torchdns.data.reading.curve import read_curve
-from torchdns.data.reading.jumps import doubt_jumps
-from torchdns.data.reading.layout import find_layout
-from torchdns.data.reading.options import Account, Options, first_few
-from torchdns.data.reading.rows import check_rows
-from torchdns.data.reading.series import Series
-from torchdns.data.reading.sources import name_of, open_table
-from torchdns.data.reading.units import parse_values
-from torchdns.data.reading.wide import Header
+from torchdns.data.reading.account import Account, first_few
+from torchdns.data.reading.checking.jumps import doubt_jumps
+from torchdns.data.reading.locating.header import Header
+from torchdns.data.reading.locating.layout import find_layout
+from torchdns.data.reading.naming.series import Series
+from torchdns.data.reading.one_table import read_curve
+from torchdns.data.reading.opening.sources import name_of, open_table
+from torchdns.data.reading.options import Options
+from torchdns.data.reading.values.grid import join, pivot, with_regular_steps
+from torchdns.data.reading.values.rows import check_rows
+from torchdns.data.reading.values.yield_units import parse_values
 from torchdns.errors import DataWarning, InputError, ReadError
 from torchdns.files import StrPath
 

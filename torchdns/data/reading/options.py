@@ -1,7 +1,7 @@
-"""What the caller states about a file, and what the reader has to say in return."""
+"""What the caller states about a file."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from torchdns.errors import ReadError
@@ -37,57 +37,6 @@ class Options:
             raise ReadError(f"dayfirst must be True or False, got {self.dayfirst!r}")
         if not isinstance(self.series, str | None):
             raise ReadError(f"series must be text from a header, got {self.series!r}")
-
-
-@dataclass
-class Account:
-    """Decisions, which become the panel's notes, and doubts, which also become warnings."""
-
-    notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
-    _sources_by_note: dict[str, list[str]] = field(default_factory=dict)
-
-    def include(self, name: str, other: "Account") -> None:
-        """Take in the account of the source `name`."""
-        self.doubts += [f"{name}: {doubt}" for doubt in other.doubts]
-        for note in other.notes:
-            self._sources_by_note.setdefault(note, []).append(name)
-
-    def sentences(self, sources: int) -> list[str]:
-        """All notes. One that is not true of every source names those of which it is."""
-        return [
-            note if len(names) == sources else f"{first_few(names)}: {note}"
-            for note, names in self._sources_by_note.items()
-        ] + self.notes
-
-    def note(self, sentence: str) -> None:
-        if sentence not in self.notes:
-            self.notes.append(sentence)
-
-    def doubt(self, sentence: str) -> None:
-        if sentence not in self.doubts:
-            self.note(sentence)
-            self.doubts.append(sentence)
-
-    def left_out(self, noun: str, names: Sequence[object], reason: str) -> None:
-        if len(names):
-            self.note(f"Left out {counted(len(names), noun)} ({first_few(names)}): {reason}.")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 or noun.endswith('s') else 's'}"
-
-
-def first_few(items: Sequence[object], most: int = 5) -> str:
-    """The first few items, for a message."""
-    shown = ", ".join(str(item) for item in items[:most])
-    return shown if len(items) <= most else f"{shown}, ..."
-
-
-def quoted(text: str, longest: int = 60) -> str:
-    """A cell for a message: short, on one line, and with no control characters."""
-    half = longest // 2
-    return repr(text if len(text) <= longest else f"{text[:half]}...{text[-half:]}")
 
 
 def _unit(name: str, value: Any, spellings: Mapping[str, tuple[str, ...]]) -> str | None:

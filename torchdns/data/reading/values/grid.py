@@ -8,11 +8,11 @@ import pandas as pd
 from torchdns.curves.maturities import maturity_label
 from torchdns.data import calendar
 from torchdns.data.reading import limits
-from torchdns.data.reading.dates import Dates
-from torchdns.data.reading.layout import Layout
-from torchdns.data.reading.options import Account, counted, first_few
-from torchdns.data.reading.series import Series
-from torchdns.data.reading.units import Values
+from torchdns.data.reading.account import Account, counted, first_few
+from torchdns.data.reading.locating.dates import Dates
+from torchdns.data.reading.locating.layout import Layout
+from torchdns.data.reading.naming.series import Series
+from torchdns.data.reading.values.yield_units import Values
 from torchdns.errors import ReadError
 
 _MISTYPED_YEAR = np.timedelta64(50 * 365, "D")

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchdns.data.reading.cells import NUMBER, WORD
-from torchdns.data.reading.layout import Layout
-from torchdns.data.reading.options import quoted
-from torchdns.data.reading.table import Indices
+from torchdns.data.reading.account import quoted
+from torchdns.data.reading.locating.layout import Layout
+from torchdns.data.reading.opening.cells import NUMBER, WORD
+from torchdns.data.reading.opening.table import Indices
 from torchdns.errors import ReadError
 
 

@@ -6,11 +6,10 @@ from collections import Counter
 import numpy as np
 
 from torchdns.data.labels import is_code, is_unit_first, other_words, parse_label
-from torchdns.data.reading.layout import Layout
-from torchdns.data.reading.options import Account, first_few, quoted
-from torchdns.data.reading.series import Series
-from torchdns.data.reading.units import parse_values
-from torchdns.data.reading.vocabulary import (
+from torchdns.data.reading.account import Account, first_few, quoted
+from torchdns.data.reading.locating.layout import Layout
+from torchdns.data.reading.naming.series import Series
+from torchdns.data.reading.naming.vocabulary import (
     COUNTRIES,
     ORDINARY,
     OTHER_QUANTITIES,
@@ -18,6 +17,7 @@ from torchdns.data.reading.vocabulary import (
     STATISTICS,
     SWAP_CURVE,
 )
+from torchdns.data.reading.values.yield_units import parse_values
 
 _ISSUER = re.compile(r"country|currency|ccy|issuer|area|region|rating|^land$|^pays$", re.IGNORECASE)
 _MONEY = re.compile(r"m[0-4]", re.IGNORECASE)

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchdns.data.reading.cells import BLANK, MISSING, NUMBER, WORD
-from torchdns.data.reading.date_forms import NUMERIC_FORMS, DateParts, parse_date
-from torchdns.data.reading.dates import Dates, resolve_dates
-from torchdns.data.reading.options import Account, first_few, quoted
-from torchdns.data.reading.table import Indices, Table
+from torchdns.data.reading.account import Account, first_few, quoted
+from torchdns.data.reading.locating.dates import Dates, resolve_dates
+from torchdns.data.reading.opening.cells import BLANK, MISSING, NUMBER, WORD
+from torchdns.data.reading.opening.date_forms import NUMERIC_FORMS, DateParts, parse_date
+from torchdns.data.reading.opening.table import Indices, Table
 from torchdns.errors import ReadError
 
 _DATE_NAME = re.compile(

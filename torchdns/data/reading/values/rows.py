@@ -5,11 +5,11 @@ import re
 import numpy as np
 
 from torchdns.data.labels import parse_label
-from torchdns.data.reading.cells import BLANK, NUMBER, WORD, kind_of
-from torchdns.data.reading.date_forms import parse_date
-from torchdns.data.reading.layout import Layout
-from torchdns.data.reading.options import Account, counted, quoted
-from torchdns.data.reading.wide import not_a_date
+from torchdns.data.reading.account import Account, counted, quoted
+from torchdns.data.reading.locating.header import not_a_date
+from torchdns.data.reading.locating.layout import Layout
+from torchdns.data.reading.opening.cells import BLANK, NUMBER, WORD, kind_of
+from torchdns.data.reading.opening.date_forms import parse_date
 from torchdns.errors import ReadError
 
 _SUMMARY = re.compile(

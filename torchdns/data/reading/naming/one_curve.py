@@ -8,11 +8,11 @@ import numpy as np
 from torchdns.curves.maturities import maturity_label
 from torchdns.data.labels import parse_label
 from torchdns.data.reading import limits
-from torchdns.data.reading.cells import MISSING
-from torchdns.data.reading.layout import Layout
-from torchdns.data.reading.options import Account, first_few, quoted
-from torchdns.data.reading.series import Series
-from torchdns.data.reading.strangers import doubt_odd_headers, other_quantities
+from torchdns.data.reading.account import Account, first_few, quoted
+from torchdns.data.reading.locating.layout import Layout
+from torchdns.data.reading.naming.other_quantities import doubt_odd_headers, other_quantities
+from torchdns.data.reading.naming.series import Series
+from torchdns.data.reading.opening.cells import MISSING
 from torchdns.errors import ReadError
 
 _KINDS = {

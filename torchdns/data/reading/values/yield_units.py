@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from torchdns.data.reading import cells
-from torchdns.data.reading.layout import Layout
-from torchdns.data.reading.options import Account
-from torchdns.data.reading.series import Series
+from torchdns.data.reading.account import Account
+from torchdns.data.reading.locating.layout import Layout
+from torchdns.data.reading.naming.series import Series
+from torchdns.data.reading.opening import cells
 from torchdns.errors import ReadError
 
 Values = NDArray[np.float64]

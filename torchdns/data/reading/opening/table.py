@@ -9,7 +9,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from torchdns.data.labels import parse_label
-from torchdns.data.reading import cells, limits
+from torchdns.data.reading import limits
+from torchdns.data.reading.opening import cells
 from torchdns.errors import ReadError
 
 Indices = NDArray[np.intp]

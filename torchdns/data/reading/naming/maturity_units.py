@@ -10,7 +10,7 @@ from torchdns.data.labels import (
     to_months,
     without_fractions,
 )
-from torchdns.data.reading.options import Account, first_few
+from torchdns.data.reading.account import Account, first_few
 from torchdns.errors import ReadError
 
 _ANY = {

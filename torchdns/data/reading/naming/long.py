@@ -7,7 +7,10 @@ import pandas as pd
 
 from torchdns.data.labels import parse_label
 from torchdns.data.reading import limits
-from torchdns.data.reading.bare import (
+from torchdns.data.reading.account import Account, first_few, quoted
+from torchdns.data.reading.locating.header import Header, not_a_date
+from torchdns.data.reading.locating.layout import Layout
+from torchdns.data.reading.naming.maturity_units import (
     MATURITY_NAME,
     bare_months,
     parse_bare,
@@ -15,12 +18,10 @@ from torchdns.data.reading.bare import (
     unit_word,
     y_may_mean_yield,
 )
-from torchdns.data.reading.cells import NUMBER, WORD
-from torchdns.data.reading.layout import Layout
-from torchdns.data.reading.options import Account, Options, first_few, quoted
-from torchdns.data.reading.series import Series
-from torchdns.data.reading.table import Indices
-from torchdns.data.reading.wide import Header, not_a_date
+from torchdns.data.reading.naming.series import Series
+from torchdns.data.reading.opening.cells import NUMBER, WORD
+from torchdns.data.reading.opening.table import Indices
+from torchdns.data.reading.options import Options
 from torchdns.errors import ReadError
 
 _VALUE_NAME = re.compile(

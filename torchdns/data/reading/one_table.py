@@ -3,16 +3,18 @@
 import pandas as pd
 
 from torchdns.data.labels import parse_label
-from torchdns.data.reading.assembly import Grid, pivot
-from torchdns.data.reading.choice import choose_curve, is_kind
-from torchdns.data.reading.layout import find_layout
-from torchdns.data.reading.long import long_series, maturity_column
-from torchdns.data.reading.options import Account, Options, first_few, quoted
-from torchdns.data.reading.rows import check_rows
-from torchdns.data.reading.series import Series
-from torchdns.data.reading.table import Table
-from torchdns.data.reading.units import yields_in_percent
-from torchdns.data.reading.wide import Header, wide_series, with_maturity_from_title
+from torchdns.data.reading.account import Account, first_few, quoted
+from torchdns.data.reading.locating.header import Header
+from torchdns.data.reading.locating.layout import find_layout
+from torchdns.data.reading.naming.long import long_series, maturity_column
+from torchdns.data.reading.naming.one_curve import choose_curve, is_kind
+from torchdns.data.reading.naming.series import Series
+from torchdns.data.reading.naming.wide import wide_series, with_maturity_from_title
+from torchdns.data.reading.opening.table import Table
+from torchdns.data.reading.options import Options
+from torchdns.data.reading.values.grid import Grid, pivot
+from torchdns.data.reading.values.rows import check_rows
+from torchdns.data.reading.values.yield_units import yields_in_percent
 from torchdns.errors import ReadError
 
 

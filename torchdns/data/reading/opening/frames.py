@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from torchdns.data.labels import parse_label
 from torchdns.data.reading import limits
-from torchdns.data.reading.date_forms import parse_date
-from torchdns.data.reading.table import Table
+from torchdns.data.reading.opening.date_forms import parse_date
+from torchdns.data.reading.opening.table import Table
 from torchdns.errors import ReadError
 
 PARQUET_MARK = b"PAR1"

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 from torchdns.data.labels import parse_label
-from torchdns.data.reading import aligned, cells
-from torchdns.data.reading.date_forms import parse_date
-from torchdns.data.reading.table import NumberedRow, Table
+from torchdns.data.reading.opening import cells, spaced
+from torchdns.data.reading.opening.date_forms import parse_date
+from torchdns.data.reading.opening.table import NumberedRow, Table
 from torchdns.errors import ReadError
 
 _SEPARATORS = "\t;,|"
@@ -23,7 +23,7 @@ def read_text(text: str) -> Table:
     declared = re.match(r'"?sep=([^\w\s"]|\t)"?\n', text)
     separator = declared[1] if declared else _separator(text)
     if separator is None:
-        return Table.from_rows(aligned.split_lines(text.split("\n")))
+        return Table.from_rows(spaced.split_lines(text.split("\n")))
     rows = _rows((line[0] for line in _LINE.finditer(text)), separator)
     head = list(islice(rows, 1 if declared else 0, 3))
     if len(head) > 1 and _lacks_corner(*(list(row) for _, row in head[:2])):
@@ -45,7 +45,7 @@ def _separator(text: str) -> str | None:
         if mark in text
     }
     spaced_dates, spaced_numbers = _score(
-        [token[0] for token in aligned.tokens(line)] for line in lines
+        [token[0] for token in spaced.tokens(line)] for line in lines
     )
     best = max(scores, key=lambda mark: scores[mark], default=None)
     if best is None or (best == "\t" and spaced_numbers and not scores[best][1]):

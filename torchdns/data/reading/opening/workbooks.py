@@ -11,10 +11,11 @@ from functools import lru_cache, partial
 from itertools import islice
 from typing import Any
 
-from torchdns.data.reading import cells, limits
-from torchdns.data.reading.date_forms import parse_date
-from torchdns.data.reading.options import Account, first_few, quoted
-from torchdns.data.reading.table import NumberedRow, Table
+from torchdns.data.reading import limits
+from torchdns.data.reading.account import Account, first_few, quoted
+from torchdns.data.reading.opening import cells
+from torchdns.data.reading.opening.date_forms import parse_date
+from torchdns.data.reading.opening.table import NumberedRow, Table
 from torchdns.errors import ReadError
 
 XLSX_MARK, XLS_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"

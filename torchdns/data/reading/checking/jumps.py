@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchdns.curves.maturities import maturity_label
-from torchdns.data.reading.assembly import Grid
-from torchdns.data.reading.options import Account, first_few
+from torchdns.data.reading.account import Account, first_few
+from torchdns.data.reading.values.grid import Grid
 
 # In percent. Yields that really touch zero come from, and go back to, less than this.
 _FAR = 1.0

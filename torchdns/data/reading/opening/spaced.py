@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 from torchdns.data.labels import UNIT_WORDS, parse_label
-from torchdns.data.reading import cells
-from torchdns.data.reading.date_forms import MONTH_NAMES, parse_date
-from torchdns.data.reading.table import NumberedRow
+from torchdns.data.reading.opening import cells
+from torchdns.data.reading.opening.date_forms import MONTH_NAMES, parse_date
+from torchdns.data.reading.opening.table import NumberedRow
 from torchdns.errors import ReadError
 
 Token = re.Match[str]

@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from torchdns.data.calendar import infer_frequency
-from torchdns.data.reading.date_forms import DateParts
-from torchdns.data.reading.options import Account
+from torchdns.data.reading.account import Account
+from torchdns.data.reading.opening.date_forms import DateParts
 from torchdns.errors import ReadError
 
 Dates = NDArray[np.datetime64]

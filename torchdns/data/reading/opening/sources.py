@@ -7,12 +7,12 @@ from typing import Any
 import pandas as pd
 
 from torchdns.data.reading import limits
-from torchdns.data.reading.decoding import decode
-from torchdns.data.reading.delimited import read_text
-from torchdns.data.reading.frames import PARQUET_MARK, read_frame, read_parquet
-from torchdns.data.reading.options import Account
-from torchdns.data.reading.table import Table
-from torchdns.data.reading.workbooks import XLS_MARK, XLSX_MARK, read_workbook
+from torchdns.data.reading.account import Account
+from torchdns.data.reading.opening.decoding import decode
+from torchdns.data.reading.opening.delimited import read_text
+from torchdns.data.reading.opening.frames import PARQUET_MARK, read_frame, read_parquet
+from torchdns.data.reading.opening.table import Table
+from torchdns.data.reading.opening.workbooks import XLS_MARK, XLSX_MARK, read_workbook
 from torchdns.errors import ReadError
 
 
