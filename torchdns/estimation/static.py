@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdns.curves.maturities import as_maturities
 from torchdns.errors import FitWarning, InputError
 from torchdns.kalman.tensors import as_tensor
 from torchdns.models import DynamicNelsonSiegel
@@ -47,24 +48,32 @@ def fit_curve(maturities: Any, yields: Any, decay: float | None = None) -> Stati
     """Fit Nelson-Siegel to one date's yields.
 
     Args:
-        maturities: In months.
+        maturities: In months. Several bonds may have the same one, and each counts once.
         yields: In percent; NaN is skipped.
-        decay: Per month. By default it is fitted too, which takes four yields.
+        decay: Per month. By default it is fitted too, which takes four maturities.
     """
-    model = DynamicNelsonSiegel(maturities).requires_grad_(False)
-    row = as_tensor(yields, "yields")
-    if row.shape != model.maturities.shape:
+    months = as_maturities(maturities, distinct=False).detach().cpu().clone()
+    row = as_tensor(yields, "yields").detach().cpu()
+    if row.shape != months.shape:
+        raise InputError(f"yields must have shape {tuple(months.shape)}, got {tuple(row.shape)}")
+    if row.isinf().any():
+        raise InputError("the data have an infinite value; mark a gap with NaN")
+    model = DynamicNelsonSiegel(months.unique()).requires_grad_(False)
+    # A panel's series must differ in maturity, but the curve alone takes any.
+    model.maturities = months
+    data, quoted = row[None].numpy(), len(months[~row.isnan()].unique())
+    if quoted < 3:
         raise InputError(
-            f"yields must have shape {tuple(model.maturities.shape)}, got {tuple(row.shape)}"
+            f"too few maturities: three factors need three to have full rank, got {quoted}"
         )
-    data = model.data_for_start(row[None])
     if decay is not None:
         model.decay = decay
-    elif (~np.isnan(data)).sum() > 3:
+    elif quoted > 3:
         fit_decay(model, data)
     else:
         raise InputError(
-            "three factors and a decay need four yields to have full rank; give decay="
+            "three factors and a decay need four yields, of different maturities, to have full "
+            "rank; give decay="
         )
     factors, residuals = model.fit_shapes(data, model.decay)
     for concern in model.concerns():
