@@ -12,7 +12,7 @@ from torchdns.data import fetching, treasury
 
 def year_file(year):
     """Dates that do not show their order, newest first; 2020 brings a new maturity."""
-    label, cell = (',"2 Mo"', ",0.75") if year >= 2020 else ("", "")
+    label, cell = (',"2 Mo"', ",18.75") if year >= 2020 else ("", "")
     rows = "".join(f"01/{day:02}/{year}{cell},{year - 2000}.{day}\n" for day in (6, 5))
     return f'Date{label},"10 Yr"\n{rows}'
 

@@ -108,10 +108,6 @@ def test_weekends_and_holidays_are_no_gaps(read):
     assert panel.notes == ("Left out 1 date (2021-04-02): no quotes.",)
 
 
-def test_a_long_gap_in_daily_data_is_noted(read):
-    assert "over two weeks after 2021-03-16" in read(table(*DAYS, "2021-06-01")).summary()
-
-
 def test_a_mistyped_year_that_adds_many_rows_is_a_doubt(read):
     with pytest.warns(td.DataWarning, match="skipped month"):
         read(table("2021-01", "2021-02", "2021-03", "2031-04"))

@@ -26,6 +26,8 @@ LABELS = {
     12: ["1J", "12 mois", "365D", "1 år", "SVENY01", "yield_y1", "1A"],
     18: ["1Y6M", "SR_1Y6M", "1 year 6 months", "1,5 Jahre", "1 1/2 Year"],
     60: ["5年", "５年", "GS5", "Year 5", "US5Y", "SEGVB5YC", "P5Y", "DE5YT=RR"],
+    24: ["EURAB6E2Y=", "USD2YOIS=", "C1232Y Index", "GTDEM2Y Govt", "GT2 Govt", "Срок 2 года"],
+    360: ["^TYX", "F12330Y Index", "H15T30Y Index", "TRYUS30Y-FDS", "USGG30YR Index"],
     120: ["10 Yr", " 10  YEARS ", "10y.1", "ZC1000YR", "H.15 - 10-year bond, 2020 issue", "10Y¹"],
 }
 
@@ -35,7 +37,9 @@ def test_labels(label, months):
     assert parse_label(label) == months
 
 
-@pytest.mark.parametrize(("label", "days"), [("4W", 28), ("91D", 91), ("DTB4WK", 28)])
+@pytest.mark.parametrize(
+    ("label", "days"), [("4W", 28), ("91D", 91), ("DTB4WK", 28), ("EURESTSW=", 7), ("(91일)", 91)]
+)
 def test_days_and_weeks(label, days):
     assert parse_label(label) == pytest.approx(days / 365.25 * 12, rel=1e-6)
 
@@ -56,6 +60,9 @@ def test_days_and_weeks(label, days):
             "0_25Y",
             "2/10 year",
             "3/6M",
+            "3月15日",
+            "USYC2Y10 Index",
+            "EUR1Y1Y=",
         ],
         *["T10Y2Y", "10Y-3M", "5y5y", "T10YIE", "1 to 3 year", "3-5 years", "Over 10 years"],
     ],
@@ -130,3 +137,15 @@ def test_the_unit_given(read):
         read(table("date,12,360"), maturity_unit="years")
     with pytest.raises(td.ReadError, match="maturity_unit='eons' is not known"):
         read(table("date,1,2"), maturity_unit="eons")
+
+
+@pytest.mark.parametrize(
+    ("given", "label"),
+    [("7D", "1W"), ("1 day", "1D"), ("91D", "13W"), ("30D", "30D"), ("365D", "1Y"), (0.3, "0.3M")],
+)
+def test_days_and_weeks_print_as_such(given, label):
+    panel = td.YieldPanel([[1]], [months_of(given)], ["2021-03-15"])
+    assert panel.labels == [label]
+    assert td.DynamicNelsonSiegel([months_of(given), 60, 120]).maturity_labels[0] == label
+    for name in (label, f"{months_of(given):.7g}M"):
+        assert panel.select(maturities=name).maturities == panel.maturities

@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 from jsonargparse import ArgumentParser
 
@@ -14,6 +16,7 @@ def panel_for(*arguments):
 
 def test_the_command_line_reaches_the_reader(save):
     rows = "".join(f"0{d}/0{m}/2021,{d}00,{m}00,900\n" for m in (1, 2, 3, 4) for d in (1, 2))
+    warnings.filterwarnings("ignore", "Added a missing row for each skipped day")
     panel = panel_for(
         save(f"date,1,2,3\n{rows}"),
         *["--dayfirst", "true", "--yield_unit", "bp", "--maturity_unit", "years"],

@@ -44,9 +44,10 @@ def test_treasury_years_join_to_their_union(layouts):
     paths = sorted(layouts.glob("treasury_*.csv"))
     panels = [td.read_yields(path) for path in paths]
     assert [len(panel.labels) for panel in panels] == [10, 13, 14]
-    joined = td.read_yields(paths)
+    with pytest.warns(td.DataWarning, match="missing row for each skipped day: 2001-01-01"):
+        joined = td.read_yields(paths)
     assert joined.labels == panels[2].labels
-    assert len(joined) == sum(map(len, panels))
+    assert len(joined.to_frame().dropna(how="all")) == sum(map(len, panels))
     for path, panel in zip(paths, panels, strict=True):
         assert_agrees_with_pandas(panel, path)
         assert_same(joined.select(panel.dates[0], panel.dates[-1], panel.labels), panel)
@@ -97,6 +98,8 @@ def test_bank_of_england(layouts):
     sheet = pd.read_excel(path, "4. spot curve", skiprows=5, header=None, index_col=0)
     np.testing.assert_array_equal(panel.yields, sheet.dropna(how="all"))
     assert td.read_yields(path, sheet="3. spot, short end").labels[-2:] == ["59M", "5Y"]
+    with pytest.warns(td.DataWarning, match="'2. fwd curve', these are forward rates"):
+        td.read_yields(path, sheet="2. fwd curve")
 
 
 def test_swiss_long_table(layouts):

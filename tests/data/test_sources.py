@@ -60,7 +60,7 @@ def test_an_aligned_table_shows_its_empty_cells_by_position(read):
         (PLAIN.replace("1Y", "-1Y"), "'-1Y' is negative"),
         (",5Y,7Y\n" + PLAIN, "column 2 is headed both '1Y' and '5Y'"),
         (PLAIN.replace("1Y", "24M"), "two series for 2Y"),
-        ("d,1Y,d,2Y\n2021-03-15,1,2021-03-15,2\n2021-03-16,1,2021-03-17,2", "dates of its own"),
+        ("d,1Y,d,2Y\n2021-03-15,1,2021-03-15,2\n2021-03-16,1,,2", "row 3, column 3 is not a date"),
         ("date,term,yield\n2021-03-15,1Y,1\n2021-03-15,2Y,2\n2021-03-15,,3", "row 4, column 2"),
         ("date,term,yield\n2021-03-15,1Y,1\n2021-03-15,2Y,2\n2021-03-15,2Y,3", "other values"),
         ("term,2021-03-15,2021-03-16\n1Y,1,2\n2Y,3,oops", "'oops' in row 3, column 3"),
@@ -183,8 +183,9 @@ class TestJoins:
             pd.DataFrame({label: 1.0}, pd.date_range("2021", periods=6, freq=frequency))
             for label, frequency in (("1Y", "MS"), ("2Y", "ME"))
         ]
-        with pytest.warns(td.DataWarning, match="do not line up"):
+        with pytest.warns(td.DataWarning) as caught:
             td.read_yields(frames)
+        assert "do not line up" in str(caught[0].message)
 
     def test_real_and_nominal_files_are_a_doubt(self, save):
         with pytest.warns(td.DataWarning, match="tips.csv are labelled as real"):

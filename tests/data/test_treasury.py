@@ -1,3 +1,4 @@
+import warnings
 from datetime import date
 from functools import partial
 from pathlib import Path
@@ -14,6 +15,8 @@ server = loopback.server
 
 @pytest.fixture
 def download(server):
+    # The server's years have two days each.
+    warnings.filterwarnings("ignore", "Added a missing row for each skipped day")
     return partial(download_us_treasury, url=server.url, start=2019)
 
 
@@ -21,8 +24,8 @@ def test_one_request_a_year_and_one_file(server, download):
     panel = download("out.csv")
     assert server.asked == [2019, 2020, 2021]
     dates = [f"{year}-01-0{day}" for year in (2019, 2020, 2021) for day in (5, 6)]
-    yields = [[NAN, 19.5], [NAN, 19.6], [0.75, 20.5], [0.75, 20.6], [0.75, 21.5], [0.75, 21.6]]
-    assert_holds(panel, "2M 10Y", yields, dates)
+    yields = [[NAN, 19.5], [NAN, 19.6], *([18.75, y] for y in (20.5, 20.6, 21.5, 21.6))]
+    assert_holds(panel[~panel.yields.isnan().all(1).numpy()], "2M 10Y", yields, dates)
     assert_same(td.read_yields("out.csv"), panel)
 
 

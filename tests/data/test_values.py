@@ -82,7 +82,7 @@ def test_the_option_overrides_the_header_with_a_warning(read):
 
 
 def test_a_code_for_missing_is_a_doubt(read):
-    with pytest.warns(td.DataWarning, match="'-999' in row 3, column 2"):
+    with pytest.warns(td.DataWarning, match=r"1Y on 2021-03-15 \(-999\)"):
         read("Percent\n" + table("-999"))
 
 

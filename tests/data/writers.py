@@ -4,6 +4,7 @@ import csv
 import io
 from datetime import datetime
 from decimal import Decimal
+from itertools import zip_longest
 
 import numpy as np
 import openpyxl
@@ -21,7 +22,11 @@ LABELS = {
     "german": ("{:g} Monate", "{:g}J"),
     "japanese": ("{:g}ヶ月", "{:g}年"),
     "title": ("Yield at {:g}-month maturity, close", "Yield at {:g}-year maturity, close"),
+    "ric": ("XTS{:g}MT=RR", "XTS{:g}YT=RR"),
+    "ticker": ("XTSG{:g}M Index", "XTSG{:g}YR Index"),
     "bare": None,
+    "prefixed": None,
+    "codes": None,
 }
 DATES = {
     "%Y-%m-%d": None,
@@ -37,6 +42,9 @@ DATES = {
     "%m/%d/%Y": False,
     "%m/%d/%y": False,
 }
+SHAPES = ["wide", "wide", "long", "across"]
+# These have several header rows or empty cells, which frames and spaces cannot show.
+VENDOR_SHAPES = ["own dates", "fields", "groups", "file a maturity"]
 KINDS = [",", ";", "\t", "|", " ", "aligned", "xlsx", "xls", "parquet", "frame"]
 TEXT_KINDS = KINDS[:6]
 
@@ -47,28 +55,52 @@ def random_panel(rng):
     dates = pd.date_range(first, periods=rng.randint(2, 30), freq=frequency)
     months = sorted(rng.sample(MONTHS, rng.randint(1, 8)))
     digits = rng.choice([2, 3, 6])
-    yields = np.array([[round(rng.uniform(-1, 12), digits) for _ in months] for _ in dates])
+    # The reader judges what it reads, so these are curves that drift.
+    levels = rng.uniform(3, 9) + np.cumsum([rng.gauss(0, 0.1) for _ in dates])
+    slope = rng.uniform(-2, 4) if len(months) > 3 else 0.5
+    curves = levels[:, None] + slope * np.linspace(-1, 0, len(months))
+    yields = np.array(
+        [[round(y + rng.gauss(0, 0.02), digits) for y in row] for row in curves.tolist()]
+    )
     for row in range(len(dates)):
         for column in range(len(months)):
             # The first row and column stay whole: files drop rows and columns that are empty.
             if row and column and rng.random() < 0.15:
                 yields[row, column] = np.nan
-    yields[0, 0] = 4.25
     return td.YieldPanel(yields + 0.0, months, dates)
 
 
-def write_randomly(panel, rng, folder, kinds=KINDS):
+def write_randomly(panel, rng, folder, kinds=KINDS, shapes=SHAPES):
     """The source, and the options that it cannot be read without."""
-    kind, shape = rng.choice(kinds), rng.choice(["wide", "wide", "long", "across"])
+    kind, shape = rng.choice(kinds), rng.choice(shapes)
     options = {}
     dates = _dates(panel, rng, kind, options)
-    style = rng.choice([name for name in LABELS if name != "title" or kind not in TEXT_KINDS[4:]])
-    labels = _labels(panel, style, rng, options)
+    labels, style = _labels(panel, kind, shape, rng, options)
     values = _values(panel, rng, kind, options)
     columns = rng.sample(range(len(labels)), len(labels))
     rows = range(len(dates))[:: rng.choice([1, -1])]
 
-    if shape == "long":
+    if shape == "file a maturity":
+        tables = {labels[n]: _candles(dates, values, rows, n, rng) for n in columns}
+        return [
+            _save(own, folder, name, kind, "utf-8", rng) for name, own in tables.items()
+        ], options
+    if shape == "own dates":
+        table = _own_dates(panel, dates, labels, values, rows, columns, rng)
+    elif shape == "fields":
+        table = [["", *(cell for n in columns for cell in (labels[n], ""))]]
+        table += [["Dates", *["PX_HIGH", "PX_LAST"] * len(columns)]]
+        table += [
+            [dates[t], *(cell for n in columns for cell in ("19", values[t][n]))] for t in rows
+        ]
+    elif shape == "groups":
+        blanks, options["series"] = [""] * (len(columns) - 1), "Central government"
+        table = [["", "Provinces", *blanks, "Central government", *blanks]]
+        table += [["Date", *[labels[n] for n in columns] * 2]]
+        table += [
+            [dates[t], *["19"] * len(columns), *(values[t][n] for n in columns)] for t in rows
+        ]
+    elif shape == "long":
         order = rng.sample(range(3), 3)
         cells = [(dates[t], labels[n], values[t][n]) for t in rows for n in columns]
         table = [[row[at] for at in order] for row in [("date", "maturity", "yield"), *cells]]
@@ -84,18 +116,42 @@ def write_randomly(panel, rng, folder, kinds=KINDS):
             return frame, options
         frame.to_parquet(folder / "yields.parquet")
         return folder / "yields.parquet", options
+    legacy = "cp932" if style == "japanese" else "cp1252"
+    return _save(table, folder, "yields", kind, legacy, rng), options
 
+
+def _own_dates(panel, dates, labels, values, rows, columns, rng):
+    """Each maturity beside the dates on which it has a quote, and no others."""
+    over_dates, spacer = rng.random() < 0.5, [[""]] * rng.randint(0, 1)
+    lists = []
+    for n in columns:
+        own = [t for t in rows if not panel.yields[t, n].isnan()]
+        heads = [[labels[n], "Date"], ["", "PX_LAST"]] if over_dates else [["Date"], [labels[n]]]
+        lists += [
+            heads[0] + [dates[t] for t in own],
+            heads[1] + [values[t][n] for t in own],
+            *spacer,
+        ]
+    return [list(row) for row in zip_longest(*lists, fillvalue="")]
+
+
+def _candles(dates, values, rows, column, rng):
+    close = rng.choice(["Close", "Price", "Last"])
+    table = [["Date", "Open", "High", "Low", close, "Change %"]]
+    return table + [[dates[t], "17", "19", "16", values[t][column], "1"] for t in rows]
+
+
+def _save(table, folder, name, kind, legacy, rng):
     above = rng.choice([[], [["Government bond yields"], []], [["Extracted", "2024-05-17"]]])
     below = rng.choice([[], [[], ["Source: a central bank"]]])
-    path = folder / f"yields.{kind if kind.startswith('xls') else 'txt'}"
+    path = folder / f"{name}.{kind if kind.startswith('xls') else 'txt'}"
     if kind in TEXT_KINDS:
         text = _text(above, table, below, kind).replace("\n", rng.choice(["\n", "\r\n", "\r"]))
-        legacy = "cp932" if style == "japanese" else "cp1252"
         encoding = rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", legacy])
         path.write_bytes(text.replace("−", "-" if encoding == legacy else "−").encode(encoding))
     else:
         write_workbook(path, {"data": above + table + below})
-    return path, options
+    return path
 
 
 def write_workbook(path, sheets):
@@ -130,13 +186,26 @@ def _dates(panel, rng, kind, options):
     return list(panel.dates.strftime(form))
 
 
-def _labels(panel, style, rng, options):
+def _labels(panel, kind, shape, rng, options):
     months = panel.maturities.tolist()
-    if style == "bare":
+    unfit = {"title", "ticker"} if kind in TEXT_KINDS[4:] else set()
+    if any(m % 1 or (m % 12 and m > 99) for m in months):
+        unfit |= {"ric", "ticker"}
+    if len(months) == 1 or shape == "file a maturity":
+        unfit |= {"prefixed"}
+    if shape in VENDOR_SHAPES:
+        unfit |= {"bare"}
+    style = rng.choice([name for name in LABELS if name not in unfit])
+    if style == "codes":
+        codes = [f"XTS{letter}Q" for letter in "KLMNOPRSTUVWXYZ"[: len(months)]]
+        options["columns"] = dict(zip(codes, months, strict=True))
+        return codes, style
+    if style in ("bare", "prefixed"):
         options["maturity_unit"] = rng.choice(["months", "years"])
-        return [f"{m / 12 if options['maturity_unit'] == 'years' else m:.6g}" for m in months]
+        scale, prefix = 12 if options["maturity_unit"] == "years" else 1, "r" * (style != "bare")
+        return [f"{prefix}{m / scale:.6g}" for m in months], style
     short, long = LABELS[style]
-    return [short.format(m) if m % 12 else long.format(m / 12) for m in months]
+    return [short.format(m) if m % 12 else long.format(m / 12) for m in months], style
 
 
 def _values(panel, rng, kind, options):

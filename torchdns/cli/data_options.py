@@ -19,12 +19,19 @@ READER_OPTIONS: dict[str, tuple[Any, str]] = {
     "maturity_unit": (str | None, "For bare numbers: days, business days, weeks, months, years."),
     "dayfirst": (bool | None, "Whether 01/02/2020 is in February, where both readings fit."),
     "series": (str | None, "Text in the wanted series' header, among several curves."),
+    "columns": (
+        dict[str | int | float, str | int | float] | str | None,
+        "The series to read, by header or file name, and their maturities: GDBR2=2Y,GDBR10=10Y.",
+    ),
+    "date_column": (str | int | None, "The header of the dates, among several columns of them."),
+    "drop_outliers": (bool | None, "Treat cells far from all their neighbours as missing."),
 }
 # A run remembers these, so that newer data are prepared as its own were.
 PREPARATION: dict[str, tuple[Any, str]] = {
     "resample": (str | None, "week, month, quarter or year."),
     "resample_how": (str | None, "last (the default) or mean."),
     "covariate_lag": (int | None, "The covariates' publication lag, in periods; 0 by default."),
+    "drop_outliers": READER_OPTIONS["drop_outliers"],
 }
 FILE_OPTIONS: dict[str, tuple[Any, str]] = {
     **READER_OPTIONS,

@@ -1,5 +1,6 @@
 """Checking and naming maturities."""
 
+import math
 from typing import Any
 
 from torch import Tensor
@@ -31,7 +32,11 @@ def as_maturities(value: Any, like: Tensor | None = None, distinct: bool = True)
 
 
 def maturity_label(months: float) -> str:
-    """A label such as "3M", "1.5M" or "10Y"."""
+    """A label such as "1D", "2W", "3M", "1.5M" or "10Y". A year has 365.25 days."""
+    days = round(months * 365.25 / 12) if math.isfinite(months) else 0
+    # Multiples of 365 days are read as whole years. The tolerance is that of seven digits.
+    if months % 1 and days % 365 and math.isclose(days * 12 / 365.25, months, rel_tol=6e-7):
+        return f"{days}D" if days % 7 else f"{days // 7}W"
     return f"{months / 12:g}Y" if months and months % 12 == 0 else f"{months:.7g}M"
 
 

@@ -1,10 +1,11 @@
 """The rhythm of a panel's dates: their frequency, their periods, and the dates that come next."""
 
 from itertools import pairwise
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from torchdns.errors import InputError
 
@@ -19,8 +20,10 @@ ADJECTIVES = {
     "year": "yearly",
     "irregular": "irregular",
 }
-#: Longer than any run of holidays, so a longer break in daily data is a gap.
-LONGEST_CLOSURE = np.timedelta64(14, "D")
+# In days. Longer than any run of holidays, so a longer break in daily data is a gap.
+_LONGEST_CLOSURE = 14
+# So many equal steps in a row are no chance.
+_A_WHILE = 8
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 # Days come last: in a short panel, a month that was cut short also leaves a gap of a day or two.
 _GAP_IN_DAYS: dict[Frequency, tuple[int, int]] = {
@@ -71,33 +74,48 @@ def future_dates(dates: pd.DatetimeIndex, horizon: int) -> pd.DatetimeIndex:
     steps = range(1, horizon + 1)
     if frequency == "day":
         open_days, days = _trading_days(dates), pd.date_range(last, periods=7 * horizon + 1)[1:]
-        future = list(days[days.dayofweek.isin(open_days)][:horizon])
+        future = list(days[days.day_of_week.isin(open_days)][:horizon])
     elif frequency == "week":
         # The last quote may have been moved by a holiday.
-        usual = np.bincount(dates[-26:].dayofweek).argmax()
-        anchor = last + pd.Timedelta(days=int(usual - last.dayofweek))
+        usual = np.bincount(dates[-26:].day_of_week).argmax()
+        anchor = last + pd.Timedelta(days=int(usual - last.day_of_week))
         future = [anchor + pd.Timedelta(weeks=step) for step in steps]
     elif frequency == "irregular":
         gap = pd.Timedelta(days=years_between(dates) * 365.25)
         gap = gap.round("D") if gap >= pd.Timedelta(days=1) else gap.round("s")
         future = [last + step * gap for step in steps]
     else:
-        first, length = _anchor(dates), _MONTHS[frequency]
+        first, length = _anchor(dates, frequency), _MONTHS[frequency]
         future = [date_in_month(dates, first + step * length) for step in steps]
     return pd.DatetimeIndex(future, name=dates.name).as_unit(dates.unit)
 
 
-def with_skipped_periods(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """Sorted dates, with one added for each skipped week, month, quarter or year."""
+def finest_step(dates: pd.DatetimeIndex) -> Frequency:
+    """The dates' frequency; or, where it changes, the finest that they keep for a while."""
     frequency = infer_frequency(dates)
+    if frequency != "irregular":
+        return frequency
+    gaps = np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
+    for step, code in PERIOD_CODES.items():
+        low, high = _GAP_IN_DAYS[cast(Frequency, step)]
+        if _in_a_run((gaps >= low) & (gaps <= high), _A_WHILE).any():
+            return "irregular" if dates.to_period(code).has_duplicates else cast(Frequency, step)
+    return "irregular"
+
+
+def with_skipped_periods(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Sorted dates, with one added for each that their finest step skips, except for holidays."""
+    frequency = finest_step(dates)
     added: list[pd.Timestamp] = []
-    if frequency == "week":
+    if frequency == "day":
+        added = list(_skipped_days(dates))
+    elif frequency == "week":
         for before, after in pairwise(dates):
             weeks = round((after - before) / pd.Timedelta(weeks=1))
             added += [before + pd.Timedelta(weeks=step) for step in range(1, weeks)]
     elif frequency in _MONTHS:
         periods = dates.to_period(PERIOD_CODES[frequency])
-        offset = (_anchor(dates).month - 1) % _MONTHS[frequency]
+        offset = (_anchor(dates, frequency).month - 1) % _MONTHS[frequency]
         skipped = pd.period_range(periods[0], periods[-1]).difference(periods)
         added = [date_in_month(dates, period.asfreq("M", "start") + offset) for period in skipped]
     if not added:
@@ -113,15 +131,36 @@ def date_in_month(dates: pd.DatetimeIndex, month: pd.Period) -> pd.Timestamp:
     return month.start_time + pd.Timedelta(days=day - 1)
 
 
-def _anchor(dates: pd.DatetimeIndex) -> pd.Period:
+def _skipped_days(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """The trading days in each break that is too long for holidays, or that comes every week."""
+    days = dates.to_numpy().astype("datetime64[D]")
+    gaps = np.diff(days).astype(np.int64)
+    is_break = (gaps > _LONGEST_CLOSURE) | _in_a_run(gaps >= 6, 3)
+    open_days = _trading_days(dates[1:][gaps <= 3])
+    if len(open_days) < 4:  # Quotes on Tuesdays and Thursdays are not a day apart.
+        is_break, open_days = gaps > 1, list(range(5))
+    if not is_break.any():
+        return dates[:0]
+    every = np.arange(days[0], days[-1])
+    skipped = pd.DatetimeIndex(every[np.repeat(is_break, gaps) & ~np.isin(every, days)])
+    return skipped[skipped.day_of_week.isin(open_days)]
+
+
+def _in_a_run(flags: NDArray[np.bool_], length: int) -> NDArray[np.bool_]:
+    """The flags that are among at least `length` in a row."""
+    runs = np.cumsum(~flags)
+    return flags & (np.bincount(runs, weights=flags)[runs] >= length)
+
+
+def _anchor(dates: pd.DatetimeIndex, frequency: Frequency) -> pd.Period:
     """The month that the last date stands for, even if its quarter or year was cut short."""
-    length = _MONTHS[infer_frequency(dates)]
+    length = _MONTHS[frequency]
     usual = int(np.bincount((dates[-8:].month - 1) % length).argmax())
     return dates[-1].to_period("M") + (usual - (dates[-1].month - 1) % length)
 
 
 def _trading_days(dates: pd.DatetimeIndex) -> list[int]:
     recent = dates[-260:]
-    counts = np.bincount(recent.dayofweek, minlength=7)
+    counts = np.bincount(recent.day_of_week, minlength=7)
     used = [day for day in range(7) if counts[day] > counts.max() / 3]
     return used if len(recent) >= 15 else sorted({0, 1, 2, 3, 4, *used})

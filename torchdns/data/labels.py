@@ -11,11 +11,12 @@ from torchdns.errors import InputError
 LONGEST_MONTHS = 150 * 12
 BUSINESS_DAYS_A_MONTH = 21
 UNIT_WORDS = {
-    "years": "years?|yrs?|jahr(?:e|en)?|jährig\\w*|jaar|ans?|années?|ann[io]|a[ñn]os?|år|年|년",
+    "years": "years?|yrs?|jahr(?:e|en)?|jährig\\w*|jaar|ans?|années?|ann[io]|a[ñn]os?|år|年|년"
+    "|лет|года?|lata?|rok[uy]?|y[ıi]l(?:l[ıi]k)?|tahun",
     "months": "months?|mos?|mths?|mnths?|mon|monate?n?|mois|mes(?:es|[ei])?|maand(?:en)?"
-    "|mån(?:ad|ader|ed|eder)?|mnd|[ヶケかカヵ个個箇]月|개월",
-    "weeks": "weeks?|wks?|wochen?|semaines?|semanas?|週間?|周",
-    "days": "days?|tagen?|jours?|d[ií]as?|dagar|dager|天",
+    "|mån(?:ad|ader|ed|eder)?|mnd|[ヶケかカヵ个個箇]月|개월|мес(?:яц(?:а|ев)?)?|bulan",
+    "weeks": "weeks?|wks?|wochen?|semaines?|semanas?|週間?|周|주|недел[яьи]",
+    "days": "days?|tagen?|jours?|d[ií]as?|dagar|dager|天|日|일|день|дн(?:я|ей)",
 }
 _LETTERS = {"years": "y|j", "months": "m", "weeks": "w", "days": "d"}
 _UNITS = {unit: re.compile(f"{words}|{_LETTERS[unit]}") for unit, words in UNIT_WORDS.items()}
@@ -39,19 +40,34 @@ _CODES = [
         (r"r(\d\d)xx", 12),  # Bundesbank
         (r"r(\d{3})x", 1.2),
         (r"(\d\d?)j0", 12),  # Swiss National Bank
-        (r"[a-z]{2,6}(\d\d?)y(?:t=rr|r? index)", 12),  # Market terminals
-        (r"[a-z]{2,6}(\d\d?)m(?:t=rr| index)", 1),
+        (r"gt(\d\d?) govt", 12),  # Bloomberg's current US notes and bills
+        (r"gb(\d\d?) govt", 1),
         (r"segvb(\d\d?)yc", 12),  # Riksbank
         (r"setb(\d\d?)mbench", 1),
     ]
 ]
-_PHRASE = re.compile(rf"(?<![a-z0-9])(?<!\d[.,_/])({_NUMBER})[\s_.-]{{0,3}}({_UNIT})(?![a-z0-9])")
+# Codes that hold a count and its unit. An earlier tenor, as in T10Y2Y, makes a spread or a forward.
+_TERMINAL_CODE = re.compile(
+    r"(?<![a-z0-9])(?:"
+    r"[a-z]{2,10}(?:\d{1,2}[a-ce-ln-vxz])?(\d\d?)([dwmy])[a-z]{0,4}=[a-z]*"  # EURAB6E10Y=
+    r"|(?:[a-z]\d{3}|h15t|[a-z]{2,10}0*)(\d\d?)([dwmy])r?(?: [a-z]+)? (?:index|govt|curncy)"
+    r")(?![a-z0-9])"
+)
+# Cboe's yield indexes, under which Yahoo lists US Treasuries.
+_INDEXES = {"irx": "3m", "fvx": "5y", "tnx": "10y", "tyx": "30y"}
+_INDEX = re.compile(rf"(?:(?<![a-z0-9])|(?<=%5e))(?:{'|'.join(_INDEXES)})(?![a-z0-9])")
+# The day in 3月15日 is no maturity.
+_PHRASE = re.compile(
+    rf"(?<![a-z0-9月월])(?<![月월] )(?<!\d[.,_/])({_NUMBER})[\s_.-]{{0,3}}({_UNIT})(?![a-z0-9])"
+)
 _YEARS_AND_MONTHS = re.compile(
     r"(?<![a-z0-9.,])(\d\d?)[ -]?(?:y|yrs?|years?)(?: and | )?(\d\d?)[ -]?(?:m|mos?|months?)"
     r"(?![a-z0-9])"
 )
 _UNIT_FIRST = re.compile(rf"(?:[a-z]+[ _.])?(m|y|{'|'.join(UNIT_WORDS.values())})[ _-]?({_NUMBER})")
-_PREFIXED = re.compile(rf"[a-z]{{1,10}}({_NUMBER})[._]?(y|yrs?|years?|m|mos?|months?|wk)")
+_PREFIXED = re.compile(
+    rf"(?<![a-z0-9])[a-z]{{1,10}}({_NUMBER})[._]?(y|yrs?|years?|m|mos?|months?|wk?)(?![a-z0-9])"
+)
 # Normalising writes ½ with a fraction slash. With a plain one, 2/10Y would be a spread.
 _FRACTION = re.compile(
     r"(?<![\d.,/])(?:(\d\d?)[ -]+)?(\d\d?⁄[1-9]\d?|1/[24]|3/4|1/12(?= ?y))(?![\d/])"
@@ -95,7 +111,7 @@ def other_words(label: str) -> list[str]:
     """The words of a label, in lower case, without those that give the maturity."""
     text = re.sub(r"\bu\.([sk])\b|\bunited (s)tates", r"u\1\2", _normalised(label))
     text = re.sub(r"\b([a-z]{2})\d+[ym]t=rr", r"\1", text)  # This code starts with the country.
-    for code, _ in _CODES:
+    for code in (*dict(_CODES), _TERMINAL_CODE):
         text = code.sub(" ", text)
     words = re.findall(r"[^\W\d_]+", _PHRASE.sub(" ", text))
     return [word for word in words if not re.fullmatch(_UNIT, word)]
@@ -103,7 +119,7 @@ def other_words(label: str) -> list[str]:
 
 def is_code(label: str) -> bool:
     """Whether a label has a publisher's code, such as DGS10."""
-    return any(code.search(label.casefold()) for code, _ in _CODES)
+    return any(code.search(label.casefold()) for code in (*dict(_CODES), _TERMINAL_CODE))
 
 
 def is_unit_first(label: str) -> bool:
@@ -132,6 +148,8 @@ def _normalised(label: str) -> str:
     text = re.sub(r"[‐-―−]", "-", text)
     text = without_fractions(text)
     text = re.sub(r"(?<=^bc_\d)_(?=\d)", ".", text)  # The US Treasury's BC_1_5MONTH.
+    text = _INDEX.sub(lambda index: f" {_INDEXES[index[0]]}", text)
+    text = re.sub(r"(?<=[a-z]{3})sw(?=d?=)", "1w", text)  # Refinitiv's "spot week".
     text = re.sub(r"^(\d+) ?a$", r"\1y", text)  # Alone it is "ans"; in a title, "Table 2a".
     text = re.sub(r"[a-z]+(?=[ -])", lambda word: str(_NUMBER_WORDS.get(word[0], word[0])), text)
     return _YEARS_AND_MONTHS.sub(_in_months, text)
@@ -145,6 +163,7 @@ def _parse(label: str) -> float | None:
         for code, months in _CODES
         for match in code.finditer(text)
     }
+    found |= {_months(*filter(None, match.groups())) for match in _TERMINAL_CODE.finditer(text)}
     for match in _PHRASE.finditer(text):
         before = text[: match.start()]
         span = _SPAN.search(before)
@@ -153,8 +172,8 @@ def _parse(label: str) -> float | None:
         found.add(_months(match[1], match[2]))
     if not found and (first := _UNIT_FIRST.fullmatch(text)):
         found.add(_months(first[2], first[1]))
-    if not found and (prefixed := _PREFIXED.fullmatch(text)):
-        found.add(_months(prefixed[1], prefixed[2]))
+    if not found:
+        found = {_months(*match.groups()) for match in _PREFIXED.finditer(text)}
     found = {months for months in found if months <= LONGEST_MONTHS}
     return found.pop() if len(found) == 1 else None
 

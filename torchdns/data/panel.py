@@ -21,6 +21,8 @@ from torchdns.kalman.tensors import as_tensor
 
 # The key in `DataFrame.attrs` for maturities with more digits than their labels show.
 EXACT_MONTHS = "torchdns_months"
+# The key there for what the reader doubted about covariates.
+DOUBTS = "torchdns_doubts"
 
 
 class YieldPanel:
@@ -36,7 +38,11 @@ class YieldPanel:
         covariate_names: Their names.
         name: Where the panel came from, as summaries and reports show it.
         notes: What the reader left out or decided, in plain sentences.
+        doubts: Those of the notes that were warnings. A fit repeats them in its own notes.
     """
+
+    # For panels that were pickled before they had any.
+    doubts: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -48,6 +54,7 @@ class YieldPanel:
         covariate_names: Sequence[str] = (),
         name: str = "yields",
         notes: Iterable[str] = (),
+        doubts: Iterable[str] = (),
     ) -> None:
         months = as_maturities(maturities).detach().cpu()
         index = _as_dates(dates)
@@ -68,6 +75,7 @@ class YieldPanel:
         self.covariate_names = tuple(covariate_names)
         self.name = name
         self.notes = tuple(notes)
+        self.doubts = tuple(doubts)
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, **options: Any) -> "YieldPanel":
@@ -178,7 +186,8 @@ class YieldPanel:
         aligned = align_by_period(series, self.dates, lag)
         names = [str(name) for name in aligned.columns]
         note = f"Covariates {', '.join(names)}, with a publication lag of {lag}."
-        return self._changed(covariates=aligned, covariate_names=names, notes=(*self.notes, note))
+        account = self._with(series.attrs.get(DOUBTS, ()), note)
+        return self._changed(covariates=aligned, covariate_names=names, **account)
 
     def extended(self, newer: "YieldPanel") -> "YieldPanel":
         """This panel up to the period in which `newer` begins, and `newer` from there on."""
@@ -197,13 +206,10 @@ class YieldPanel:
             raise InputError(f"the new data end on {newer.dates[-1]:%Y-%m-%d}, but {self._span()}")
         kept = self.dates.to_period(code) < newer.dates[:1].to_period(code)[0]
         rows = pd.concat([self._table()[kept], newer._table()])
-        dates = calendar.with_skipped_periods(pd.DatetimeIndex(rows.index))
-        pause = newer.dates[0] - self.dates[-1]
-        if self.frequency == "day" and pause > calendar.LONGEST_CLOSURE:
-            between = calendar.future_dates(self.dates, pause.days)
-            dates = dates.union(between[between < newer.dates[0]])
-        rows = rows.reindex(dates)
-        return self._from_table(rows, name=f"{self.name} and {newer.name}")
+        rows = rows.reindex(calendar.with_skipped_periods(pd.DatetimeIndex(rows.index)))
+        return self._from_table(
+            rows, name=f"{self.name} and {newer.name}", **self._with(newer.doubts)
+        )
 
     def summary(self) -> str:
         """A short account of what the panel holds, and of how it was read."""
@@ -242,6 +248,11 @@ class YieldPanel:
 
     def _changed(self, **changes: Any) -> "YieldPanel":
         return YieldPanel(**{**vars(self), **changes})
+
+    def _with(self, doubts: Iterable[str], *notes: str) -> dict[str, Any]:
+        """The panel's notes and doubts, and further ones."""
+        new = [doubt for doubt in doubts if doubt not in self.doubts]
+        return {"notes": (*self.notes, *notes, *new), "doubts": (*self.doubts, *new)}
 
     def _table(self) -> pd.DataFrame:
         """The yields, and then the covariates under their positions."""

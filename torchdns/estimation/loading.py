@@ -146,6 +146,7 @@ def _sample(
         dates = pd.DatetimeIndex(data["microseconds"].numpy().view("datetime64[us]"), name="date")
     if panel:
         labels = {name: facts[name] for name in ("name", "notes", "covariate_names")}
+        labels["doubts"] = facts.get("doubts", ())
         return as_sample(model, YieldPanel(dates=dates, **labels, **cast(dict[str, Any], panel)))
     rows = pd.RangeIndex(len(data["observations"]), name="row")
     return Sample(data["observations"], rows if dates is None else dates, facts["columns"])

@@ -1,6 +1,7 @@
 """Data checked against a model, in the form that the model is called with."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchdns.data import YieldPanel
-from torchdns.data.calendar import ADJECTIVES, future_dates, with_skipped_periods
+from torchdns.data.calendar import ADJECTIVES, finest_step, future_dates, with_skipped_periods
+from torchdns.data.outliers import OUTLIERS, find_outliers, name_outliers
 from torchdns.errors import DataWarning, InputError
 from torchdns.kalman import KalmanFilter
 from torchdns.kalman.tensors import as_tensor
@@ -26,6 +28,10 @@ class Sample:
     inputs: dict[str, Any] = field(default_factory=dict)
     panel: YieldPanel | None = None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles spell weeks and days in months.
+        vars(self).update(state, columns=_relabelled(state["columns"], state["panel"]))
+
     @property
     def name(self) -> str:
         return "data" if self.panel is None else self.panel.name
@@ -33,6 +39,17 @@ class Sample:
     @property
     def observed_dates(self) -> int:
         return int((~self.observations.isnan()).any(-1).sum())
+
+    def doubts(self) -> list[str]:
+        """For a result's notes: what the reader doubted, and outliers that it has not seen."""
+        if (panel := self.panel) is None:
+            return []
+        found = [f"on reading: {doubt.removesuffix('.')}" for doubt in panel.doubts]
+        if not any(OUTLIERS in doubt for doubt in found):
+            yields, months = panel.yields.numpy(), panel.maturities.numpy()
+            if (outliers := find_outliers(yields)).any():
+                found.append(name_outliers(outliers, yields, months, panel.dates.to_numpy()))
+        return found
 
     def rows(self, start: int, stop: int) -> "Sample":
         inputs = {name: rows[start:stop] for name, rows in self.inputs.items()}
@@ -94,8 +111,8 @@ def as_panel(data: Any) -> YieldPanel:
 def _from_panel(model: KalmanFilter, panel: YieldPanel) -> Sample:
     if skipped := len(with_skipped_periods(panel.dates)) - len(panel):
         warnings.warn(
-            f"the panel skips {skipped} {panel.frequency}s, and each row is taken as one step; "
-            "YieldPanel.from_frame(panel.to_frame()) adds the empty rows",
+            f"the panel skips {skipped} {finest_step(panel.dates)}s, and each row is taken as one "
+            "step; YieldPanel.from_frame(panel.to_frame()) adds the empty rows",
             DataWarning,
             stacklevel=2,
         )
@@ -125,7 +142,16 @@ def _from_panel(model: KalmanFilter, panel: YieldPanel) -> Sample:
                 f"{panel.dates[row]:%Y-%m-%d}; a covariate in the mean is needed on every date, "
                 "so fill it or select other dates"
             )
-    return Sample(observations, panel.dates, list(model.series_names), inputs, panel)
+    return Sample(observations, panel.dates, _relabelled(model.series_names, panel), inputs, panel)
+
+
+def _relabelled(columns: Sequence[str], panel: YieldPanel | None) -> list[str]:
+    """The columns, with maturities that are written out in months under the panel's labels."""
+    if panel is None:
+        return list(columns)
+    months = (f"{own:.7g}M" for own in panel.maturities.tolist())
+    labels = dict(zip(months, panel.labels, strict=True))
+    return [labels.get(column, column) for column in columns]
 
 
 def _check_covariates(names: tuple[str, ...], panel: YieldPanel) -> None:

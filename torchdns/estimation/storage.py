@@ -50,7 +50,7 @@ def save(result: FitResult, path: StrPath, overwrite: bool) -> Path:
     else:
         tensors |= {"panel/yields": panel.yields, "panel/maturities": panel.maturities}
         tensors |= {} if panel.covariates is None else {"panel/covariates": panel.covariates}
-        data |= {"covariate_names": panel.covariate_names, "notes": panel.notes}
+        data |= {name: getattr(panel, name) for name in ("covariate_names", "notes", "doubts")}
     tensors = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
 
     facts = {

@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+from numpy.typing import NDArray
+
 
 @dataclass
 class Account:
@@ -47,6 +50,10 @@ def first_few(items: Sequence[object], most: int = 5) -> str:
     """The first few items, for a message."""
     shown = ", ".join(str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown}, ..."
+
+
+def first_days(dates: NDArray[np.datetime64]) -> str:
+    return first_few([str(day)[:10] for day in dates[:6]])
 
 
 def quoted(text: str, longest: int = 60) -> str:

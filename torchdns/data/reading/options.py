@@ -1,10 +1,13 @@
 """What the caller states about a file."""
 
+import re
+import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from torchdns.errors import ReadError
+from torchdns.data.labels import LONGEST_MONTHS, months_of, parse_label, to_months
+from torchdns.errors import InputError, ReadError
 
 _YIELD_UNITS = {
     "percent": ("%", "percent", "percentage", "pct", "pc"),
@@ -18,17 +21,28 @@ _MATURITY_UNITS = {
     "months": ("month", "m"),
     "years": ("year", "y"),
 }
+# A header may hold commas and equals signs of its own.
+_PAIR = re.compile(r"(.+?)=([^=,]+)(?:,|$)")
 
 
 @dataclass
 class Options:
-    """The options of `read_yields`, checked and with their units in one spelling."""
+    """The options of `read_yields`, checked and with their units in one spelling.
+
+    `columns` holds months. `files` has the name of each source that is a file, and `found` gathers
+    the keys of `columns` that some source has had.
+    """
 
     sheet: str | int | None = None
     yield_unit: str | None = None
     maturity_unit: str | None = None
     dayfirst: bool | None = None
     series: str | None = None
+    columns: Any = None
+    date_column: Any = None
+    drop_outliers: bool = False
+    files: list[str] = field(default_factory=list)
+    found: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         self.yield_unit = _unit("yield_unit", self.yield_unit, _YIELD_UNITS)
@@ -37,6 +51,43 @@ class Options:
             raise ReadError(f"dayfirst must be True or False, got {self.dayfirst!r}")
         if not isinstance(self.series, str | None):
             raise ReadError(f"series must be text from a header, got {self.series!r}")
+        if self.drop_outliers not in (True, False):
+            raise ReadError(f"drop_outliers must be True or False, got {self.drop_outliers!r}")
+        self.date_column = None if self.date_column is None else str(self.date_column)
+        given = {} if self.columns is None else _as_mapping(self.columns)
+        self.columns = {str(key): self._months(key, value) for key, value in given.items()}
+        self._keys = {plain(key): key for key in self.columns}
+
+    def key_for(self, text: str) -> str | None:
+        """The key of `columns` that is this text, apart from case and spacing."""
+        return text if text in self.columns else self._keys.get(plain(text))
+
+    def _months(self, key: Any, maturity: Any) -> float:
+        try:
+            months = months_of(maturity)
+        except InputError as error:
+            raise ReadError(f"columns[{key!r}]: {error}") from None
+        if self.maturity_unit and parse_label(str(maturity)) is None:
+            months = to_months(months, self.maturity_unit)
+        if not plain(str(key)) or isinstance(maturity, bool) or not 0 <= months <= LONGEST_MONTHS:
+            raise ReadError(f"columns[{key!r}]={maturity!r} is no header with a plausible maturity")
+        return months
+
+
+def plain(text: str) -> str:
+    """Text as it is compared with an option."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def _as_mapping(columns: Any) -> Mapping[Any, Any]:
+    if isinstance(columns, str) and not _PAIR.sub("", columns):
+        columns = {key.strip(): maturity for key, maturity in _PAIR.findall(columns)}
+    if not isinstance(columns, Mapping) or not columns:
+        raise ReadError(
+            "columns must map headers to maturities, like {'GDBR2': '2Y', 'GDBR10': '10Y'} or "
+            f"'GDBR2=2Y,GDBR10=10Y'; got {columns!r}"
+        )
+    return columns
 
 
 def _unit(name: str, value: Any, spellings: Mapping[str, tuple[str, ...]]) -> str | None:

@@ -1,9 +1,12 @@
-"""Doubts about steps that no market makes: zeros that stand for blanks, and changes of unit."""
+"""Doubts about steps that no market makes: outliers, zeros for blanks, and changes of unit."""
+
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchdns.curves.maturities import maturity_label
+from torchdns.data.outliers import find_outliers, name_outliers
 from torchdns.data.reading.account import Account, first_few
 from torchdns.data.reading.values.grid import Grid
 
@@ -13,42 +16,53 @@ _FAR = 1.0
 _SHORT = 24
 
 
-def doubt_jumps(grid: Grid, account: Account) -> None:
-    """Warn, and change nothing. The grid is in percent and in order of date."""
-    zeros, steps = [], []
+def without_suspects(grid: Grid) -> tuple[Grid, list[str]]:
+    """The grid, in percent, without the cells that are doubted; and which those are."""
+    zeros, findings = _zeros_for_blanks(grid), []
+    outliers = find_outliers(np.where(zeros, np.nan, grid.values))
+    if zeros.any():
+        firsts = [
+            f"{maturity_label(float(grid.keys[at]))} from {str(grid.dates[zeros[:, at]][0])[:10]}"
+            for at in np.flatnonzero(zeros.any(axis=0))
+        ]
+        findings.append(f"Yields of exactly 0 stand among far larger ones ({first_few(firsts)})")
+    if outliers.any():
+        findings.append(name_outliers(outliers, grid.values, grid.keys, grid.dates))
+    return replace(grid, values=np.where(zeros | outliers, np.nan, grid.values)), findings
+
+
+def doubt_changes_of_unit(grid: Grid, account: Account) -> None:
     jumped = np.zeros(grid.values.shape, dtype=bool)
     is_steady = np.zeros(len(grid.keys), dtype=bool)
-    order = np.argsort(grid.keys)
-    for place, column in enumerate(order):
-        months = float(grid.keys[column])
+    for column, months in enumerate(grid.keys):
         rows = np.flatnonzero(~np.isnan(grid.values[:, column]))
         sizes = np.abs(grid.values[rows, column])
-        label = maturity_label(months)
-        if (sizes == 0).any():
-            beside = np.abs(grid.values[rows[:, None], order[max(place - 1, 0) : place + 2]])
-            for row in rows[_blank_zeros(sizes, beside, months)][:1]:
-                zeros.append(f"{label} from {str(grid.dates[row])[:10]}")
         is_jump = _hundredfold(sizes, months)
         jumped[rows[1:], column] = is_jump
         is_steady[column] = is_jump.any() and _is_steady(sizes, is_jump)
     # An erratic series can jump by chance, but hardly together with most of the others.
     count = jumped.sum(axis=1)
     together = (count > 1) & (2 * count > (~np.isnan(grid.values)).sum(axis=1))
-    for column in order:
-        for row in np.flatnonzero(jumped[:, column] & (together | is_steady[column]))[:1]:
-            steps.append(
-                f"{maturity_label(float(grid.keys[column]))} on {str(grid.dates[row])[:10]}"
-            )
-    if zeros:
-        account.doubt(
-            f"Yields of exactly 0 stand among far larger ones ({first_few(zeros)}) and were kept; "
-            "empty those cells if they mark missing values."
-        )
+    steps = [
+        f"{maturity_label(float(months))} on {str(day)[:10]}"
+        for column, months in enumerate(grid.keys)
+        for day in grid.dates[jumped[:, column] & (together | is_steady[column])][:1]
+    ]
     if steps:
         account.doubt(
             f"The yields change about a hundredfold ({first_few(steps)}), as if their unit "
             "changed, and were kept; write all in one unit."
         )
+
+
+def _zeros_for_blanks(grid: Grid) -> NDArray[np.bool_]:
+    found = np.zeros(grid.values.shape, dtype=bool)
+    for column in np.flatnonzero((grid.values == 0).any(axis=0)):
+        rows = np.flatnonzero(~np.isnan(grid.values[:, column]))
+        beside = np.abs(grid.values[rows, max(column - 1, 0) : column + 2])
+        sizes = np.abs(grid.values[rows, column])
+        found[rows, column] = _blank_zeros(sizes, beside, grid.keys[column])
+    return found
 
 
 def _blank_zeros(

@@ -8,8 +8,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from torchdns.data.calendar import infer_frequency
-from torchdns.data.reading.account import Account
+from torchdns.data.reading.account import Account, quoted
 from torchdns.data.reading.opening.date_forms import DateParts
+from torchdns.data.reading.opening.table import Indices, Table
 from torchdns.errors import ReadError
 
 Dates = NDArray[np.datetime64]
@@ -24,17 +25,24 @@ _YEARS_AHEAD = 15
 def resolve_dates(
     parts: Sequence[DateParts],
     dayfirst: bool | None,
-    describe: Callable[[int], str],
+    beside: str | None,
+    places: tuple[Table, Indices, int],
     account: Account,
-) -> Dates:
-    """The dates of a column's distinct cells, given in the order in which they first appear.
+) -> tuple[Dates, str | None]:
+    """The dates of a column's distinct cells, and the order of day and month that they show.
 
     Args:
-        parts: The cells, parsed.
+        parts: The cells, parsed, in the order in which they first appear.
         dayfirst: The order of 01/02/2020, if it is known.
-        describe: Names the cell at a position, for errors.
+        beside: The order that another column of the table has shown.
+        places: The table, each cell's row and their column, for errors.
         account: Takes the decisions.
     """
+    table, rows, column = places
+
+    def describe(at: int) -> str:
+        return f"{quoted(table.text(rows[at], column))} ({table.place(rows[at], column)})"
+
     numbers = np.array([part[1:] for part in parts], dtype=np.int64)
     either = np.array([part.form == "either" for part in parts])
     periods = np.array([part.form in ("month", "year") for part in parts])
@@ -46,7 +54,11 @@ def resolve_dates(
         )
         for order in orders
     }
-    order = _choose(readings, dayfirst if either.any() else None, describe)
+    if beside in readings and not np.isnat(readings[beside]).any():
+        order = beside
+    else:
+        order = _choose(readings, dayfirst if either.any() else None, describe)
+        _doubt_order(readings, order, account)
     dates = readings[order]
 
     if either.any():
@@ -59,7 +71,7 @@ def resolve_dates(
         account.note("Dates that name no day stand for the last day of their period.")
     if any(part.form == "serial" for part in parts):
         account.note("Dates were read as Excel serial numbers.")
-    return np.asarray(dates + numbers[:, 3].astype("timedelta64[us]"))
+    return dates + numbers[:, 3].astype("timedelta64[us]"), order if either.any() else beside
 
 
 def _choose(
@@ -90,6 +102,18 @@ def _choose(
                 "give dayfirst=True or dayfirst=False"
             )
     return valid[0]
+
+
+def _doubt_order(readings: dict[str, Dates], order: str, account: Account) -> None:
+    """The first of each month, read the wrong way round, is twelve days of each January."""
+
+    def most_in_a_gap(dates: Dates) -> float:
+        gaps = np.diff(np.unique(dates)).astype(np.int64)
+        return float(gaps.max() / np.median(gaps)) if len(gaps) > 12 else np.nan
+
+    for other, dates in list(readings.items())[:2]:
+        if not np.isnat(dates).any() and most_in_a_gap(readings[order]) > 10 * most_in_a_gap(dates):
+            account.doubt(f"Read {order} the dates are uneven, and {other} not; check dayfirst.")
 
 
 def _dates(numbers: Integers, periods: NDArray[np.bool_]) -> Dates:

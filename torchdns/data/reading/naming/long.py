@@ -1,6 +1,7 @@
 """Tables with a row for each date and maturity."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,10 @@ import pandas as pd
 from torchdns.data.labels import parse_label
 from torchdns.data.reading import limits
 from torchdns.data.reading.account import Account, first_few, quoted
-from torchdns.data.reading.locating.header import Header, not_a_date
-from torchdns.data.reading.locating.layout import Layout
+from torchdns.data.reading.locating.header import Header
+from torchdns.data.reading.locating.layout import Layout, not_a_date
+from torchdns.data.reading.locating.quote_fields import closing_quotes, is_field
+from torchdns.data.reading.naming.codes import refuse_parameters
 from torchdns.data.reading.naming.maturity_units import (
     MATURITY_NAME,
     bare_months,
@@ -58,7 +61,42 @@ def maturity_column(header: Header) -> tuple[int, int] | None:
     return (max(found)[-1], max(found)[0]) if found else None
 
 
+def code_column(header: Header) -> int | None:
+    """Where dates repeat, the column that best tells the rows of one date apart."""
+    layout, table = header.layout, header.layout.table
+    days, found = pd.factorize(layout.dates)[0], []
+    if layout.own_dates or days.max() + 1 == len(days):
+        return None
+    for column in header.columns[:_MOST_COLUMNS]:
+        codes = table.codes[layout.rows, column]
+        cells, count = len(pd.unique(_paired(days, codes))), len(pd.unique(codes))
+        is_text = column not in header.filled
+        if 1 < count <= (limits.SERIES if is_text else len(days) / 2):
+            first = table.text(layout.rows[0], column)
+            is_code = not (is_text and is_field(first)) and cells >= 1.5 * (days.max() + 1)
+            found += [(cells, is_text, -count, -len(first), column)] if is_code else []
+    return max(found)[-1] if found else None
+
+
 def long_series(header: Header, key: int, options: Options, account: Account) -> list[Series]:
+    """`row_series`, with the maturities that their names give."""
+    series = row_series(header, key, options, account)
+    names = [one.name for one in series]
+    refuse_parameters(names)
+    unsure = y_may_mean_yield(names)
+    months = [None if unsure else _months(header, name) for name in names]
+    numbers = [parse_bare(name, among_labels=any(months)) for name in names]
+    bare = {at: n for at, n in enumerate(numbers) if n is not None and months[at] is None}
+    if bare:
+        titles = (unit_named(text, is_title=True) for text in header.titles)
+        unit = unit_named(header.layout.heading(key)) or next(filter(None, titles), None)
+        converted = bare_months(list(bare.values()), unit, options.maturity_unit, account)
+        for at, one in zip(bare, converted, strict=True):
+            months[at] = one
+    return [replace(one, months=own) for one, own in zip(series, months, strict=True)]
+
+
+def row_series(header: Header, key: int, options: Options, account: Account) -> list[Series]:
     """A series for each entry of the column `key`, split where other columns tell rows apart."""
     layout, table = header.layout, header.layout.table
     value = _value_column(header, key, options, account)
@@ -74,23 +112,12 @@ def long_series(header: Header, key: int, options: Options, account: Account) ->
 
     firsts = layout.rows[[among[0] for among in members]]
     names = [" ".join(table.texts(table.codes[row, [key, *units]])) for row in firsts]
-    unsure = y_may_mean_yield(names)
-    months = [None if unsure else _months(header, name) for name in names]
-    numbers = [parse_bare(name, among_labels=any(months)) for name in names]
-    bare = {at: n for at, n in enumerate(numbers) if n is not None and months[at] is None}
-    if bare:
-        titles = (unit_named(text, is_title=True) for text in header.titles)
-        unit = unit_named(layout.heading(key)) or next(filter(None, titles), None)
-        converted = bare_months(list(bare.values()), unit, options.maturity_unit, account)
-        for at, one in zip(bare, converted, strict=True):
-            months[at] = one
-
     series = []
-    for name, maturity, among in zip(names, months, members, strict=True):
+    for name, among in zip(names, members, strict=True):
         block = table.codes[layout.rows[among, None], others]
         constant = table.texts(block[0, (block == block[0]).all(axis=0)])
         texts = [name, *constant, *header.legend(name), layout.heading(value)]
-        series.append(Series(name, maturity, [text for text in texts if text], value, among))
+        series.append(Series(name, None, [text for text in texts if text], value, among))
         if not name and series[-1].has_numbers(layout):
             place = table.place(layout.rows[among[0]], key)
             raise ReadError(f"the maturity in {place} is empty; fill it in or remove the row")
@@ -117,6 +144,7 @@ def _value_column(header: Header, key: int, options: Options, account: Account) 
     for narrower in (
         [at for at in columns if wanted in names[at].lower()],
         [at for at in columns if names[at].lower() in ("obs_value", "value")],
+        [columns[at] for at in closing_quotes([[names[at]] for at in columns])],
         [at for at in columns if _VALUE_NAME.search(names[at])],
         columns,
     ):

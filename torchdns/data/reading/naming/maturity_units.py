@@ -29,6 +29,10 @@ _BUSINESS_DAYS = r"(?:business|trading|working)[ _-]days"
 _PLURALS = re.compile(r"(?:years|yrs|months|weeks|days|jahre|monate)\W*", re.IGNORECASE)
 
 
+class UnitNeeded(ReadError):
+    """A request for `maturity_unit`, which is passed on only if the numbers make a curve."""
+
+
 def unit_named(text: str, is_title: bool = False) -> str | None:
     """The unit in "years:" or "Maturity (months)". "Month" alone would name the dates."""
     if re.search(rf"(?i)(?:{_MATURITY})[\W_]+(?:in[ _])?{_BUSINESS_DAYS}", text):
@@ -84,7 +88,7 @@ def bare_months(
     if stated == "days" and given == "business days":
         stated = given
     if given is None and stated in (None, "days") and _may_be_business_days(numbers):
-        raise ReadError(
+        raise UnitNeeded(
             f"the maturities {shown} may count business days, 252 a year; give maturity_unit: "
             "'business days', or else days, weeks, months or years"
         )
@@ -93,9 +97,10 @@ def bare_months(
             f"maturity_unit={given!r}, but the file says that {shown} are {stated}; "
             "leave the option out, or correct the file"
         )
-    unit = given or stated or _only_plausible_unit(sorted(set(numbers)))
+    plausible = _only_plausible_unit(sorted(set(numbers)))
+    unit = given or stated or plausible
     if unit is None:
-        raise ReadError(
+        raise UnitNeeded(
             f"the maturities {shown} have no unit; give maturity_unit: days, 'business days', "
             "weeks, months or years"
         )
@@ -105,6 +110,10 @@ def bare_months(
     months = [to_months(number, unit) for number in numbers]
     if max(months) > LONGEST_MONTHS:
         raise ReadError(f"{max(numbers):g} {unit} is no plausible maturity; check maturity_unit")
+    if not stated and plausible not in (None, unit) and unit != "business days":
+        account.doubt(
+            f"The maturities {shown} look like {plausible}; check maturity_unit={unit!r}."
+        )
     return months
 
 
@@ -117,6 +126,8 @@ def _may_be_business_days(numbers: Sequence[float]) -> bool:
 def _only_plausible_unit(numbers: list[float]) -> str | None:
     """Publishers quote round maturities, and what is round differs from unit to unit."""
     longest, long_end = numbers[-1], [number for number in numbers if number > 12]
+    if len({28, 91, 182, 364}.intersection(numbers)) > 1 and 24 not in numbers:
+        return "days"  # The terms of bills, and not part of a grid of every month.
     if len(numbers) < 3:
         return None
     if longest > LONGEST_MONTHS:

@@ -9,23 +9,30 @@ from torchdns.curves.maturities import maturity_label
 from torchdns.data.labels import parse_label
 from torchdns.data.reading import limits
 from torchdns.data.reading.account import Account, first_few, quoted
+from torchdns.data.reading.locating.header import Header
 from torchdns.data.reading.locating.layout import Layout
+from torchdns.data.reading.locating.quote_fields import closing_quotes
 from torchdns.data.reading.naming.other_quantities import doubt_odd_headers, other_quantities
 from torchdns.data.reading.naming.series import Series
 from torchdns.data.reading.opening.cells import MISSING
+from torchdns.data.reading.options import Options
 from torchdns.errors import ReadError
 
 _KINDS = {
     kind: re.compile(rf"(?<![a-z])(?:{words})(?![a-z])", re.IGNORECASE)
     for kind, words in {
-        "no yields": r"spreads?|minus|change|chg|diff|break.?even|volatility|vol|volume|price"
+        "no yields": r"spreads?|minus|change|chg|diff|break.?even|volatility|vol|volume"
         r"|turnover|premium|discount factors?|flags?|status",
-        "forward rates": r"forwards?|fwd|(?:sven|tips)1?f\d\d|threeff\d+|if_\d+[ym]\w*",
+        # Terminals call any quote the last price.
+        "prices": r"(?<!last )price",
+        "forward rates": r"forwards?(?!.fill)|fwds?|(?:sven|tips)1?f\d\d|threeff\d+|if_\d+[ym]\w*",
         "par yields": r"par(?=[ _](?:yield|rate|curve|\d)|\W*$)|(?:sven|tips)py\d\d|py_\d+[ym]\w*",
         "zero yields": r"zero|spot|(?:sven|tips)y\d\d|sr_\d+[ym]\w*",
         "real yields": r"real|reell|indexed|linked|linker|tips\w*|[dw]?fii\d+|xii",
     }.items()
 }
+_NO_RATES = ("no yields", "prices")
+_RATES = ("forward rates", "par yields", "zero yields")
 
 
 def is_kind(series: Series, kind: str) -> bool:
@@ -35,9 +42,10 @@ def is_kind(series: Series, kind: str) -> bool:
 
 
 def choose_curve(
-    series: list[Series], layout: Layout, wanted: str | None, account: Account
+    series: list[Series], header: Header, options: Options, account: Account
 ) -> list[Series]:
     """One series for each maturity, with a note on all that is left out."""
+    layout, wanted = header.layout, options.series
 
     def without(unwanted: list[Series], reason: str) -> list[Series]:
         names = [quoted(one.name) if one.name else "unnamed" for one in unwanted]
@@ -53,7 +61,7 @@ def choose_curve(
     quoted_months = {one.months for one in series if one.has_numbers(layout)}
     empty = [one for one in series if not one.has_numbers(layout)]
     for one in empty:
-        if one.months not in quoted_months and not is_kind(one, "no yields"):
+        if one.months not in quoted_months and not any(is_kind(one, k) for k in _NO_RATES):
             one.refuse_words(layout)
     if layout.table.is_frame:
         empty = [one for one in empty if one.months in quoted_months or _has_content(one, layout)]
@@ -61,17 +69,23 @@ def choose_curve(
     if not quoted_months:
         raise ReadError("none of its maturities has a number")
 
-    for kind in ("no yields", "forward rates"):
+    fields = _other_fields(series)
+    series = [one for one in series if id(one) not in fields]
+    account.left_out("field", list(dict.fromkeys(fields.values())), "not the closing yield")
+    # What `columns` names is meant, so none of it is left out for its label.
+    for kind in (*_NO_RATES, "forward rates"):
         found = [one for one in series if is_kind(one, kind)]
-        if len(found) < len(series):
+        if len(found) < len(series) and not options.columns:
             series = without(found, kind)
-        elif wanted is None:
-            account.doubt(f"By their labels, such as {quoted(found[0].name)}, these are {kind}.")
-    series = without(other_quantities(series, layout, account), "another quantity")
-    par = [one for one in series if is_kind(one, "par yields")]
-    if any(is_kind(one, "zero yields") and not is_kind(one, "par yields") for one in series):
-        series = without(par, "par yields, where there are zero yields too")
-    real = [one for one in series if is_kind(one, "real yields")]
+    if wanted is None:
+        _doubt_kind(series, header, account)
+    real = []
+    if not options.columns:
+        series = without(other_quantities(series, layout, account), "another quantity")
+        par = [one for one in series if is_kind(one, "par yields")]
+        if any(is_kind(one, "zero yields") and not is_kind(one, "par yields") for one in series):
+            series = without(par, "par yields, where there are zero yields too")
+        real = [one for one in series if is_kind(one, "real yields")]
     if real and 2 * len(real) < len(series):
         account.doubt("There are real yields among nominal ones; give series to choose them.")
         series = without(real, "real yields")
@@ -80,8 +94,44 @@ def choose_curve(
         nominal = next(one for one in series if not is_kind(one, "real yields"))
         raise _two_curves("real and nominal yields are mixed", real[0], nominal, layout)
     limits.check_maturities(len(series))
-    doubt_odd_headers(series, layout, account)
+    if not options.columns:
+        doubt_odd_headers(series, layout, account)
     return series
+
+
+def _other_fields(series: list[Series]) -> dict[int, str]:
+    """Each maturity's open, high, low and the like, by `id`, with what sets them apart."""
+    others = {}
+    for rivals in _by_maturity(series).values():
+        kept = closing_quotes([one.texts for one in rivals]) if len(rivals) > 1 else [0]
+        for at in sorted({*range(len(rivals))}.difference(kept)):
+            others[id(rivals[at])] = quoted(_own_text(rivals[at], rivals[kept[0]]))
+    return others
+
+
+def _own_text(one: Series, other: Series) -> str:
+    return next((text for text in one.texts if text not in other.texts), one.name)
+
+
+def _doubt_kind(series: list[Series], header: Header, account: Account) -> None:
+    """Prices are not among these: a yield is often headed so, and real ones show by their size."""
+    for kind in ("no yields", "forward rates"):
+        for one in [one for one in series if is_kind(one, kind)][:1]:
+            account.doubt(f"By their labels, such as {quoted(one.name)}, these are {kind}.")
+            return
+    # A title that names several kinds describes a larger file, or a method.
+    titles = [text for text in (header.layout.table.sheet, *header.titles) if len(text) <= 80]
+    kinds = {kind for kind in _RATES if any(map(_KINDS[kind].search, titles))}
+    if kinds == {"forward rates"} and not any(is_kind(one, "zero yields") for one in series):
+        title = next(filter(_KINDS["forward rates"].search, titles))
+        account.doubt(f"By the name {quoted(title)}, these are forward rates, and not yields.")
+
+
+def _by_maturity(series: list[Series]) -> dict[float, list[Series]]:
+    found = defaultdict(list)
+    for one in series:
+        found[one.months or 0.0].append(one)
+    return found
 
 
 def _doubt_near_misses(series: list[Series], layout: Layout, account: Account) -> None:
@@ -115,11 +165,8 @@ def _not_matching(series: list[Series], wanted: str) -> list[Series]:
 
 def _copies(series: list[Series], layout: Layout) -> list[Series]:
     """Columns that repeat another. Two that share a maturity but differ are an error."""
-    by_maturity = defaultdict(list)
-    for one in series:
-        by_maturity[one.months or 0.0].append(one)
     copies = []
-    for months, (first, *rest) in by_maturity.items():
+    for months, (first, *rest) in _by_maturity(series).items():
         for other in rest:
             # A long table may spell one maturity as 12M on some dates and as 1Y on the others.
             if first.among is not None and first.texts[1:] == other.texts[1:]:
@@ -127,7 +174,9 @@ def _copies(series: list[Series], layout: Layout) -> list[Series]:
                 if len(rest) == 1 and not np.isin(days[0], days[1]).any():
                     continue
             codes = [layout.table.codes[one.rows(layout), one.column] for one in (first, other)]
-            if first.among is not None or not np.array_equal(*codes):
+            days = [layout.dates_of(one.column) for one in (first, other)]
+            is_copy = np.array_equal(*codes) and days[0].tobytes() == days[1].tobytes()
+            if first.among is not None or not is_copy:
                 problem = f"there are two series for {maturity_label(months)}"
                 raise _two_curves(problem, first, other, layout)
             copies.append(other)
@@ -136,13 +185,12 @@ def _copies(series: list[Series], layout: Layout) -> list[Series]:
 
 def _two_curves(problem: str, first: Series, second: Series, layout: Layout) -> ReadError:
     def described(one: Series, other: Series) -> str:
-        own = [text for text in one.texts if text not in other.texts] or [one.name]
         place = layout.table.column_name(one.column)
         if one.among is not None:
             place = f"from {layout.table.row_name(one.rows(layout)[0])}"
-        return f"{quoted(own[0], longest=100)} ({place})"
+        return f"{quoted(_own_text(one, other), longest=100)} ({place})"
 
     return ReadError(
         f"{problem}: {described(first, second)} and {described(second, first)}; give series with "
-        "text that only the wanted ones have in their header, or remove the others"
+        "text that only the wanted ones have in their header, or name the wanted ones in columns"
     )

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import groupby
 
 import numpy as np
 
@@ -17,7 +18,6 @@ from torchdns.data.reading.naming.vocabulary import (
     STATISTICS,
     SWAP_CURVE,
 )
-from torchdns.data.reading.values.yield_units import parse_values
 
 _ISSUER = re.compile(r"country|currency|ccy|issuer|area|region|rating|^land$|^pays$", re.IGNORECASE)
 _MONEY = re.compile(r"m[0-4]", re.IGNORECASE)
@@ -49,6 +49,8 @@ def other_quantities(series: list[Series], layout: Layout, account: Account) -> 
 def doubt_odd_headers(series: list[Series], layout: Layout, account: Account) -> None:
     """Warn of headers that say something, the maturity apart, which most others do not."""
     marks = _marks(series, layout)
+    if not _issuer_columns(layout) and _names_bills_apart(series, marks):
+        return
     counts = Counter(marks)
     usual = max(counts, key=lambda mark: (counts[mark], -len(mark)))
     money = set(map(id, _like_money(series)))
@@ -66,10 +68,27 @@ def doubt_odd_headers(series: list[Series], layout: Layout, account: Account) ->
         )
 
 
+def _names_bills_apart(series: list[Series], marks: list[frozenset[str]]) -> bool:
+    """Whether up to a year there is one name and beyond it another, as in any language."""
+    runs = [
+        (mark, max(one.months or 0.0 for one, _ in run))
+        for mark, run in groupby(
+            sorted(zip(series, marks, strict=True), key=lambda pair: pair[0].months or 0.0),
+            key=lambda pair: pair[1],
+        )
+    ]
+    if (
+        len(runs) != 2
+        or runs[0][1] > 12
+        or not _wording(max(series, key=lambda one: one.months or 0))
+    ):
+        return False
+    return not (runs[0][0] ^ runs[1][0]) & {"swap", *COUNTRIES.values()}
+
+
 def _marks(series: list[Series], layout: Layout) -> list[frozenset[str]]:
     """For each series, the words that could set it apart from a curve of government yields."""
-    columns = layout.data_columns()[:_MOST_COLUMNS]
-    issuers = [at for at in columns if _ISSUER.search(layout.heading(at))]
+    issuers = _issuer_columns(layout)
     marks = []
     for one in series:
         texts = [_wording(one), *(text.lower() for text in one.texts if text.lower() in COUNTRIES)]
@@ -82,7 +101,14 @@ def _marks(series: list[Series], layout: Layout) -> list[frozenset[str]]:
     countries = Counter(word for mark in marks for word in mark & known)
     # Publishers differ in whether they name the country, so one that most name tells nothing.
     shared = set(countries) if len(countries) == 1 and 2 * countries.total() >= len(marks) else ()
-    return [frozenset(mark.difference(shared)) for mark in marks]
+    # Nor does a word that each has in some row of its header, whether or not beside the maturity.
+    everywhere = set.intersection(*({*other_words(" ".join(one.texts))} for one in series))
+    return [frozenset(mark.difference(shared, everywhere)) for mark in marks]
+
+
+def _issuer_columns(layout: Layout) -> list[int]:
+    columns = layout.data_columns()[:_MOST_COLUMNS]
+    return [at for at in columns if _ISSUER.search(layout.heading(at))]
 
 
 def _wording(series: Series) -> str:
@@ -111,7 +137,7 @@ def _is_money(one: Series, series: list[Series], layout: Layout) -> bool:
 
 
 def _size(series: Series, layout: Layout) -> float:
-    return float(np.nanmax(np.abs(parse_values(series, layout)[0]), initial=0))
+    return float(np.abs(series.first_numbers(layout)).max(initial=0))
 
 
 def _names(series: list[Series]) -> str:

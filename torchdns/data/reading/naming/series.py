@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchdns.data.reading.account import quoted
 from torchdns.data.reading.locating.layout import Layout
-from torchdns.data.reading.opening.cells import NUMBER, WORD
+from torchdns.data.reading.opening.cells import NUMBER, WORD, to_numbers
 from torchdns.data.reading.opening.table import Indices
 from torchdns.errors import ReadError
 
@@ -38,9 +39,15 @@ class Series:
     def has_numbers(self, layout: Layout) -> bool:
         return bool((layout.table.kinds[self.rows(layout), self.column] == NUMBER).any())
 
+    def first_numbers(self, layout: Layout) -> NDArray[np.float64]:
+        """Some of its numbers as they are written, to judge what it is."""
+        rows = self.rows(layout)
+        rows = rows[layout.table.kinds[rows, self.column] == NUMBER][:500]
+        return to_numbers(layout.table.words.take(layout.table.codes[rows, self.column]))
+
     def cell(self, layout: Layout, position: int) -> str:
         """The cell at a position in `Layout.rows`, named for an error."""
-        row, day = layout.rows[position], str(layout.dates[position])[:10]
+        row, day = layout.rows[position], str(layout.dates_of(self.column)[position])[:10]
         text, place = layout.table.text(row, self.column), layout.table.place(row, self.column)
         return f"{quoted(text)} in {place} ({quoted(self.name)} on {day})"
 

@@ -6,8 +6,11 @@ import numpy as np
 
 from torchdns.data.labels import parse_label
 from torchdns.data.reading.account import Account, quoted
-from torchdns.data.reading.locating.header import NOT_LABELS, Header, not_a_date
+from torchdns.data.reading.locating.date_columns import DATE_NAME
+from torchdns.data.reading.locating.header import NOT_LABELS, Header
+from torchdns.data.reading.locating.layout import not_a_date
 from torchdns.data.reading.naming.maturity_units import (
+    MATURITY_NAME,
     bare_months,
     parse_bare,
     unit_named,
@@ -23,7 +26,6 @@ Labels = dict[int, float]
 
 def wide_series(header: Header, options: Options, account: Account) -> list[Series]:
     """A series for each column. Those with no maturity have None for it."""
-    layout = header.layout
     rows = [row for row in header.rows if not NOT_LABELS.search(header.corner(row))]
     by_row = {row: _written_labels(header, row) for row in rows}
     if not any(_distinct(header, labels) > 1 for labels in by_row.values()):
@@ -35,29 +37,25 @@ def wide_series(header: Header, options: Options, account: Account) -> list[Seri
         for row, others in by_row.items():
             if row != best and _distinct(header, others) >= min(2, len(header.filled)):
                 _merge(header, labels, others, best, row)
-    _refuse_data_in_header(header, [row for row in by_row if by_row[row]], labels)
+    refuse_data_in_header(header, [row for row in by_row if by_row[row]], labels)
+    return [
+        replace(one, months=labels.get(one.column, only_maturity(header.legend(one.name))))
+        for one in column_series(header, best if labels else None)
+    ]
 
+
+def column_series(header: Header, row: int | None = None) -> list[Series]:
+    """A series without a maturity for each column, named by `row` unless that is a long title."""
+    row = header.telling_row() if row is None else row
     series = []
     for column in header.columns:
-        name = layout.heading(column)
-        if best is not None and column in by_row[best] and len(header.rows[best][column]) < 30:
-            name = header.rows[best][column]
-        months = labels.get(column)
-        if months is None:
-            months = _only_maturity(header.legend(name))
-        series.append(Series(name, months, header.texts_of(column), column))
+        name = "" if row is None else header.rows[row][column]
+        name = name if 0 < len(name) < 30 else header.layout.heading(column)
+        series.append(Series(name, None, header.texts_of(column), column))
     return series
 
 
-def with_maturity_from_title(header: Header, series: list[Series]) -> list[Series]:
-    """A file of one series may name its maturity in the title alone."""
-    if len(header.filled) != 1:
-        return series
-    months = _only_maturity(header.titles)
-    return [replace(one, months=months) if one.column in header.filled else one for one in series]
-
-
-def _only_maturity(texts: list[str]) -> float | None:
+def only_maturity(texts: list[str]) -> float | None:
     found = {parse_label(text) for text in texts} - {None}
     return found.pop() if len(found) == 1 else None
 
@@ -91,11 +89,22 @@ def _bare_labels(
     if _written_labels(header, -negated_row):
         return {}
     if unit is None:
+        _refuse_quotes_as_labels(header, -negated_row, numbers)
         texts = [*header.titles, *(t for row in header.rows.values() for t in row if t)]
         named = {unit_named(text, is_title=True) for text in texts} - {None}
         unit = named.pop() if len(named) == 1 else None
     months = bare_months(list(numbers.values()), unit, options.maturity_unit, account)
     return {-negated_row: dict(zip(numbers, months, strict=True))}
+
+
+def _refuse_quotes_as_labels(header: Header, row: int, numbers: Labels) -> None:
+    """Numbers that are not round, and are much like those below them, are a row of quotes."""
+    layout = header.layout
+    below = {at: Series("", None, [], at).first_numbers(layout)[:1] for at in numbers}
+    is_alike = all((abs(below[at] - number) < 0.5).all() for at, number in numbers.items())
+    is_headed = MATURITY_NAME.search(header.corner(row)) or DATE_NAME.fullmatch(header.corner(row))
+    if is_alike and not is_headed and any(number % 0.25 for number in numbers.values()):
+        raise not_a_date(layout, row)
 
 
 def _add_bare_among_written(
@@ -125,7 +134,7 @@ def _merge(header: Header, labels: Labels, others: Labels, best: int, row: int) 
             )
 
 
-def _refuse_data_in_header(header: Header, label_rows: list[int], labels: Labels) -> None:
+def refuse_data_in_header(header: Header, label_rows: list[int], labels: Labels) -> None:
     """A first row with a damaged date would otherwise pass for a row of metadata."""
     layout, table = header.layout, header.layout.table
     for row in layout.header[layout.header > max(label_rows, default=len(table.codes))]:

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 BLANK, MISSING, NUMBER, WORD = range(4)
 
 _MISSING = (
-    r"[-.?*…–—/_x]{1,3}|:|#?n[./ ]?[adv]\.?|#n/a n/a|#n/b|#saknas!|#i/t|<na>|-?nan|nat|null|none"
-    r"|nil|n\.?c\.?|k\.? ?a\.?|missing|no data|not available|(?:bank |public )?holiday|closed"
+    r"[-.?*…–—/_x]{1,3}|:|#?n[./ ]?[adv]\.?|n/e|s/d|н/д|#n/a [a-z/ .]+|#n/b|#saknas!|#i/t"
+    r"|<na>|-?nan|nat|null|none|nil|n\.?c\.?|k\.? ?a\.?|missing|no data|not available"
+    r"|(?:bank |public )?holiday|closed"
 )
 _GROUPED = r"\d{1,3}(?:,\d{3})+\.\d*|\d{1,3}(?:\.\d{3})+,\d*|\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d*)?"
 _MANY_GROUPS = r"\d{1,3}(?:(?:,\d{3}){2,}|(?:\.\d{3}){2,})"

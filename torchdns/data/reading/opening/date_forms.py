@@ -39,6 +39,7 @@ _TIME = re.compile(
     r"(?:t|,? )(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
 )
 _PLAIN_NUMBER = re.compile(r"\d+(?:[.,]\d*)?")
+_RATE = re.compile(r"[a-z]\d+\.\d+")
 _WEEK = re.compile(r"(\d{4})-?w(\d\d)")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _THREE = re.compile(r"(\d{1,4})([-/. ]) ?(\d\d?)\2 ?(\d{1,4})\.?")
@@ -64,7 +65,8 @@ class DateParts(NamedTuple):
 
 
 def parse_date(cell: str) -> DateParts | None:
-    if not 4 <= len(cell) <= 48:
+    # In lower case, r1.5 is a rate and no month of an era.
+    if not 4 <= len(cell) <= 48 or _RATE.fullmatch(cell):
         return None
     text, microseconds = cell.lower(), 0
     if ":" in text and (time := _TIME.search(text)):

@@ -1,6 +1,7 @@
 """Opening a source as a table. A file's first bytes decide its format, whatever its name says."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,11 @@ from torchdns.data.reading import limits
 from torchdns.data.reading.account import Account
 from torchdns.data.reading.opening.decoding import decode
 from torchdns.data.reading.opening.delimited import read_text
+from torchdns.data.reading.opening.foreign_formats import refuse_foreign
 from torchdns.data.reading.opening.frames import PARQUET_MARK, read_frame, read_parquet
 from torchdns.data.reading.opening.table import Table
 from torchdns.data.reading.opening.workbooks import XLS_MARK, XLSX_MARK, read_workbook
+from torchdns.data.reading.options import Options
 from torchdns.errors import ReadError
 
 
@@ -26,17 +29,20 @@ def name_of(source: Any) -> str:
     return Path(source).name or str(source)
 
 
-def open_table(source: Any, sheet: str | int | None, account: Account) -> Table:
+def open_tables(source: Any, options: Options, account: Account) -> list[Table]:
+    """One table; or one for each sheet, if each sheet is a maturity."""
     if isinstance(source, pd.DataFrame):
-        return read_frame(source)
-    content = _content(Path(source))
+        return [read_frame(source)]
+    path = Path(source)
+    content = _content(path)
     if content.startswith((XLSX_MARK, XLS_MARK, PARQUET_MARK)):
-        return _open_binary(content, sheet, account)
-    if content.startswith((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ")):
-        raise ReadError("it is compressed; unpack it first")
-    if sheet is not None:
-        account.note(f"sheet={sheet!r} was not used: this is a text file.")
-    return read_text(decode(content))
+        tables = _open_binary(content, options, account)
+    else:
+        refuse_foreign(content, path)
+        if options.sheet is not None:
+            account.note(f"sheet={options.sheet!r} was not used: this is a text file.")
+        tables = [read_text(decode(content))]
+    return [replace(table, file=path.stem) for table in tables]
 
 
 def _content(path: Path) -> bytes:
@@ -56,10 +62,10 @@ def _content(path: Path) -> bytes:
     return content
 
 
-def _open_binary(content: bytes, sheet: str | int | None, account: Account) -> Table:
+def _open_binary(content: bytes, options: Options, account: Account) -> list[Table]:
     is_parquet = content.startswith(PARQUET_MARK)
     try:
-        return read_parquet(content) if is_parquet else read_workbook(content, sheet, account)
+        return [read_parquet(content)] if is_parquet else read_workbook(content, options, account)
     except ReadError:
         raise
     # On a damaged file these libraries raise anything from KeyError to zlib.error.

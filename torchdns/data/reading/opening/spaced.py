@@ -83,8 +83,11 @@ def _is_tabular(found: list[Token]) -> bool:
 
 
 def _dated(found: list[Token]) -> bool:
-    date = parse_date(found[0][0].strip('"'))
-    return bool(date and date.form != "year") and cells.kind_of(found[-1][0]) == cells.NUMBER
+    """Whether a line begins with a date and ends in a number, or is a date, a code and a number."""
+    texts = [token[0].strip('"') for token in found]
+    dates, numbers = (texts, texts) if len(texts) == 3 else (texts[:1], texts[-1:])
+    is_dated = any(date and date.form != "year" for date in map(parse_date, dates))
+    return is_dated and cells.NUMBER in map(cells.kind_of, numbers)
 
 
 def _is_header_without_corner(texts: list[str]) -> bool:

@@ -30,6 +30,8 @@ class Table:
         lengths: The cells that each line had, for text files.
         is_frame: Whether the source is a DataFrame, whose empty rows and columns are meant.
         is_turned: Whether rows here are columns in the source.
+        file: The file's name without its ending, if there is a file.
+        sheet: The sheet's name, in a workbook.
     """
 
     words: pa.Array
@@ -39,6 +41,8 @@ class Table:
     lengths: Indices | None = None
     is_frame: bool = False
     is_turned: bool = False
+    file: str = ""
+    sheet: str = ""
 
     @classmethod
     def from_rows(cls, rows: Iterable[NumberedRow], ragged_is_odd: bool = False) -> "Table":

@@ -5,32 +5,37 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from datetime import date
 from decimal import Decimal
 from functools import lru_cache, partial
 from itertools import islice
 from typing import Any
 
+from torchdns.data.labels import parse_label
 from torchdns.data.reading import limits
 from torchdns.data.reading.account import Account, first_few, quoted
 from torchdns.data.reading.opening import cells
 from torchdns.data.reading.opening.date_forms import parse_date
 from torchdns.data.reading.opening.table import NumberedRow, Table
+from torchdns.data.reading.options import Options
 from torchdns.errors import ReadError
 
 XLSX_MARK, XLS_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_STYLES = "xl/styles.xml"
 Sheets = dict[str, Callable[[], Iterator[NumberedRow]]]
 
 
-def read_workbook(content: bytes, sheet: str | int | None, account: Account) -> Table:
+def read_workbook(content: bytes, options: Options, account: Account) -> list[Table]:
     with warnings.catch_warnings():
         # They are about styles and extensions, which hold no data.
         warnings.filterwarnings("ignore", module="openpyxl")
         sheets = _xlsx_sheets(content) if content.startswith(XLSX_MARK) else _xls_sheets(content)
-        name = _only_table(sheets) if sheet is None else _named(sheets, sheet)
+        sheet = options.sheet
+        names = _tables(sheets, options) if sheet is None else [_named(sheets, sheet)]
         if len(sheets) > 1:
-            account.note(f"Read the sheet {quoted(name)}.")
-        return Table.from_rows(sheets[name]())
+            account.note(f"Read the sheet{'s' * (len(names) > 1)} {_names(names)}.")
+        return [replace(Table.from_rows(sheets[name]()), sheet=name) for name in names]
 
 
 def _named(sheets: Sheets, sheet: str | int) -> str:
@@ -44,14 +49,18 @@ def _named(sheets: Sheets, sheet: str | int) -> str:
     raise ReadError(f"there is no sheet={sheet!r}; choose from {_names(list(sheets))}")
 
 
-def _only_table(sheets: Sheets) -> str:
+def _tables(sheets: Sheets, options: Options) -> list[str]:
+    """The only sheet of data, or those that are each named for a maturity."""
     tables = [name for name in sheets if len(sheets) == 1 or _holds_dated_numbers(sheets[name]())]
-    if len(tables) != 1:
+    if stated := [name for name in tables if options.key_for(name) is not None]:
+        return stated
+    months = {parse_label(name) for name in tables} - {None}
+    if len(tables) != 1 and (options.columns or not 0 < len(months) == len(tables)):
         raise ReadError(
             f"{len(tables)} of its sheets hold dates and numbers; "
             f"give sheet, one of {_names(tables or list(sheets))}"
         )
-    return tables[0]
+    return tables
 
 
 def _holds_dated_numbers(rows: Iterator[NumberedRow]) -> bool:
@@ -67,14 +76,45 @@ def _names(names: list[str]) -> str:
 def _xlsx_sheets(content: bytes) -> Sheets:
     import openpyxl
 
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+    file = io.BytesIO(content)
+    with zipfile.ZipFile(file) as archive:
         limits.check_unpacked_size(sum(member.file_size for member in archive.infolist()))
         if "[Content_Types].xml" not in archive.namelist():
             raise ReadError("it is an archive but no xlsx workbook; unpack it, or save it as xlsx")
-    book = openpyxl.load_workbook(
-        io.BytesIO(content), read_only=True, data_only=True, keep_links=False
-    )
+        styles = archive.read(_STYLES) if _STYLES in archive.namelist() else b""
+    if b":AlternateContent" in styles:
+        # openpyxl skips a style that comes in two versions, so that each later one would be taken
+        # for another. Of two members with one name, the last is read.
+        warnings.filterwarnings("ignore", "Duplicate name")
+        with zipfile.ZipFile(file, "a") as archive:
+            archive.writestr(_STYLES, _only_fallbacks(styles))
+    book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
     return {sheet.title: partial(_xlsx_rows, sheet) for sheet in book.worksheets}
+
+
+def _only_fallbacks(styles: bytes) -> bytes:
+    """The styles with the standard version of each that also has a maker's own."""
+    from openpyxl.xml.functions import fromstring, tostring
+
+    root = fromstring(styles)
+    for parent in reversed(list(root.iter())):
+        parent[:] = [
+            kept
+            for child in parent
+            for kept in (child.findall("{*}Fallback/*") if _is_alternate(child) else [child])
+        ]
+    return bytes(tostring(root))
+
+
+def _is_alternate(element: Any) -> bool:
+    return str(element.tag).endswith("}AlternateContent")
+
+
+def _number_format(cell: Any) -> str:
+    try:
+        return str(cell.number_format)
+    except IndexError:  # The workbook lacks the cell's style, and Excel shows such a cell plainly.
+        return ""
 
 
 def _xlsx_rows(sheet: Any) -> Iterator[NumberedRow]:
@@ -85,7 +125,7 @@ def _xlsx_rows(sheet: Any) -> Iterator[NumberedRow]:
         seen += max(len(row), 1)
         if seen > 2 * limits.CELLS:
             limits.check_cells(number, seen // number)
-        texts = ["" if c.value is None else _shown(c.value, c.number_format) for c in row]
+        texts = ["" if c.value is None else _shown(c.value, _number_format(c)) for c in row]
         while texts and not texts[-1]:
             texts.pop()
         yield number, texts

@@ -8,25 +8,27 @@ import pandas as pd
 from torchdns.curves.maturities import maturity_label
 from torchdns.data import calendar
 from torchdns.data.reading import limits
-from torchdns.data.reading.account import Account, counted, first_few
+from torchdns.data.reading.account import Account, counted, first_days, first_few
 from torchdns.data.reading.locating.dates import Dates
 from torchdns.data.reading.locating.layout import Layout
 from torchdns.data.reading.naming.series import Series
 from torchdns.data.reading.values.yield_units import Values
 from torchdns.errors import ReadError
 
-_MISTYPED_YEAR = np.timedelta64(50 * 365, "D")
-
 
 @dataclass(frozen=True)
 class Grid:
-    """Values by ascending date and by column; for yields a column's key is its months."""
+    """Values by ascending date and by column; for yields a column's key is its months.
+
+    `largest_unstated` is the largest size among the values for which nothing gives a unit.
+    """
 
     name: str
     dates: Dates
     keys: Values
     values: Values
     keeps_empty_rows: bool = False
+    largest_unstated: float = 0.0
 
     def frequency(self) -> calendar.Frequency:
         quoted = ~np.isnan(self.values).all(axis=1)
@@ -42,13 +44,18 @@ def pivot(
     account: Account,
 ) -> Grid:
     """One row a date. A date may be repeated as long as its values agree."""
-    dates, row_of = np.unique(layout.dates, return_inverse=True)
+    calendars = {id(own): own for own in (layout.dates_of(one.column) for one in series)}
+    dates = np.unique(np.concatenate(list(calendars.values())))
+    dates = dates[~np.isnat(dates)]
+    # A row without a date goes one beyond the last.
+    places = {key: np.searchsorted(dates, own) for key, own in calendars.items()}
     distinct, column_of = np.unique(keys, return_inverse=True)
     limits.check_cells(len(dates), len(distinct))
     grid = np.full((len(dates), len(distinct)), np.nan, order="F")
     repeated = np.zeros(len(dates), dtype=bool)
     for one, column, numbers in zip(series, column_of, values, strict=True):
-        known = ~np.isnan(numbers)
+        row_of = places[id(layout.dates_of(one.column))]
+        known = ~np.isnan(numbers) & (row_of[one.positions(layout)] < len(dates))
         positions, numbers = one.positions(layout)[known], numbers[known]
         rows = row_of[positions]
         grid[rows, column] = numbers
@@ -56,13 +63,15 @@ def pivot(
             other = positions[(rows == rows[at]) & (numbers != numbers[at])][0]
             raise ReadError(
                 f"a date is repeated with other values: {one.cell(layout, positions[at])} and "
-                f"{one.cell(layout, other)}; remove one"
+                f"{one.cell(layout, other)}; remove one{_or_other_dates(layout)}"
             )
-        repeated |= np.bincount(row_of[one.positions(layout)], minlength=len(dates)) > 1
+        repeated |= (
+            np.bincount(row_of[one.positions(layout)], minlength=len(dates))[: len(dates)] > 1
+        )
     if repeated.any():
         account.note(
             f"Merged {counted(int(repeated.sum()), 'repeated date')} "
-            f"({_days(dates[repeated])}): their values agree."
+            f"({first_days(dates[repeated])}): their values agree."
         )
     return Grid(name, dates, distinct, grid, layout.table.is_frame)
 
@@ -96,7 +105,7 @@ def join(grids: list[Grid], account: Account) -> Grid:
     names = [grid.name for grid in grids]
     name = ", ".join(names) if len(names) <= 6 else f"{first_few(names)} ({len(names)} files)"
     joined = Grid(name, dates, months, values, all(grid.keeps_empty_rows for grid in grids))
-    steps = {grid.frequency() for grid in grids if len(grid.dates) > 3}
+    steps = {grid.frequency() for grid in grids if len(grid.dates) > 3} - {"irregular"}
     if steps and steps != {joined.frequency()}:
         kinds = " and ".join(sorted(calendar.ADJECTIVES[step] for step in steps))
         account.doubt(
@@ -106,37 +115,6 @@ def join(grids: list[Grid], account: Account) -> Grid:
     return joined
 
 
-def with_regular_steps(grid: Grid, account: Account) -> tuple[pd.DatetimeIndex, Values]:
-    """Drop holidays and empty ends, and give each skipped week, month, quarter or year a row."""
-    dates, values = pd.DatetimeIndex(grid.dates), grid.values
-    keep = np.asarray(~np.isnan(values).all(axis=1))
-    if not grid.keeps_empty_rows:
-        span = np.maximum.accumulate(keep) & np.maximum.accumulate(keep[::-1])[::-1]
-        if calendar.infer_frequency(dates[span]) not in ("day", "irregular"):
-            keep = span
-        empty = [str(day)[:10] for day in grid.dates[~keep]]
-        account.left_out("date", empty, "no quotes")
-        dates, values = dates[keep], values[keep]
-
-    every = calendar.with_skipped_periods(dates)
-    frequency = calendar.infer_frequency(dates)
-    if len(every) > len(dates):
-        limits.check_cells(len(every), values.shape[1])
-        added = every.difference(dates).to_numpy()
-        say = account.doubt if len(added) > len(dates) else account.note
-        say(f"Added a missing row for each skipped {frequency}: {_days(added)}.")
-        values = pd.DataFrame(values, dates).reindex(every).to_numpy()
-    elif frequency == "day":
-        gaps = np.diff(dates.to_numpy())
-        before = dates.to_numpy()[:-1][gaps > calendar.LONGEST_CLOSURE]
-        if len(before):
-            say = account.doubt if gaps.max() > _MISTYPED_YEAR else account.note
-            say(
-                f"There are no quotes for over two weeks after {_days(before)}; "
-                "models take such a gap as one step."
-            )
-    return every, values
-
-
-def _days(dates: Dates) -> str:
-    return first_few([str(day)[:10] for day in dates[:6]])
+def _or_other_dates(layout: Layout) -> str:
+    names = [name for name in layout.other_dates.values() if name and not layout.blocks]
+    return f", or give date_column={names[0]!r} if those are the dates" if names else ""

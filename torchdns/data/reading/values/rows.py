@@ -6,8 +6,7 @@ import numpy as np
 
 from torchdns.data.labels import parse_label
 from torchdns.data.reading.account import Account, counted, quoted
-from torchdns.data.reading.locating.header import not_a_date
-from torchdns.data.reading.locating.layout import Layout
+from torchdns.data.reading.locating.layout import Layout, not_a_date
 from torchdns.data.reading.opening.cells import BLANK, NUMBER, WORD, kind_of
 from torchdns.data.reading.opening.date_forms import parse_date
 from torchdns.errors import ReadError
@@ -25,7 +24,7 @@ def check_rows(layout: Layout, columns: list[int], account: Account) -> None:
     """Raise for rows that may hold values of `columns` but cannot be placed; note the rest."""
     _check_undated(layout, columns, account)
     _check_lengths(layout, columns, account)
-    _check_other_dates(layout, columns)
+    _check_own_dates(layout, columns, account)
 
 
 def _check_undated(layout: Layout, columns: list[int], account: Account) -> None:
@@ -37,6 +36,9 @@ def _check_undated(layout: Layout, columns: list[int], account: Account) -> None
         corner, texts = table.text(row, date_column), table.texts(table.codes[row, columns])
         first = next(text for text in table.texts(table.codes[row]) if text)
         if table.codes[row, columns].tobytes() in headers or _COMMENT.match(first):
+            continue
+        if layout.is_lost_date(row, date_column):
+            _doubt_lost_date(layout, row, date_column, account)
             continue
         numbers = [text for text, kind in zip(texts, row_kinds, strict=True) if kind == NUMBER]
         is_inside = row < layout.rows[-1]
@@ -85,23 +87,26 @@ def _check_lengths(layout: Layout, columns: list[int], account: Account) -> None
             f"More cells than the header in {counted(len(long), 'row')}, first in "
             f"{table.row_name(long[0])}; check that no value has moved to the next column."
         )
-    if len(short):
+    if len(short) and not layout.blocks:
         account.doubt(
             f"Fewer cells than the header in {counted(len(short), 'row')}, first in "
             f"{table.row_name(short[0])}; the last columns were taken to be the missing ones."
         )
 
 
-def _check_other_dates(layout: Layout, columns: list[int]) -> None:
-    """Some terminals export each series beside dates of its own, which need not line up."""
-    table, own = layout.table, layout.date_columns[0]
-    for column in layout.other_dates:
-        if not min(columns) < column < max(columns):
-            continue
-        for row in np.flatnonzero(table.codes[:, column] != table.codes[:, own]).tolist():
-            if row >= layout.rows[0] and parse_date(table.text(row, column)):
-                raise ReadError(
-                    f"{table.column_name(column)} has dates of its own, which differ in "
-                    f"{table.row_name(row)}; save each series with its dates as a file of its "
-                    "own, and read them together"
-                )
+def _check_own_dates(layout: Layout, columns: list[int], account: Account) -> None:
+    """Where series have dates of their own, a row may be dated for one and not for the next."""
+    for column in filter(layout.blocks.__contains__, columns):
+        is_number = layout.table.kinds[layout.rows, column] == NUMBER
+        for row in layout.rows[is_number & np.isnat(layout.dates_of(column))][:2]:
+            if not layout.is_lost_date(row, layout.blocks[column]):
+                raise not_a_date(layout, row, layout.blocks[column])
+            _doubt_lost_date(layout, row, layout.blocks[column], account)
+
+
+def _doubt_lost_date(layout: Layout, row: int, column: int, account: Account) -> None:
+    account.doubt(
+        f"The quotes beside {quoted(layout.table.text(row, column))} in "
+        f"{layout.table.row_name(row)} have lost their date and were left out; type it in to "
+        "keep them."
+    )

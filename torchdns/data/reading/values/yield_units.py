@@ -29,14 +29,14 @@ _STATEMENTS = {
     }.items()
 }
 _ABOUT_OTHER_SERIES = re.compile(r"\b(?:spreads?|changes?|errors?|premi[ua]\w*)\b", re.IGNORECASE)
-# Below this the values would be ordinary yields if they were decimals, up to 50%.
-_SMALL = 0.5
+# In percent. Below this, yields read as basis points would be ordinary ones in percent.
+_SMALL = 0.25
 
 
 def yields_in_percent(
     series: list[Series], layout: Layout, titles: list[str], given: str | None, account: Account
-) -> list[Values]:
-    """Each series' values, NaN where missing."""
+) -> tuple[list[Values], float]:
+    """Each series' values, NaN where missing; and the largest size of those that state no unit."""
     for_all = _stated([title for title in titles if not _ABOUT_OTHER_SERIES.search(title)])
     results, unstated = [], []
     for one in series:
@@ -52,15 +52,13 @@ def yields_in_percent(
         elif unit != "percent" and len(bare):
             account.note(f"Converted from {_NAMES[unit]} to percent.")
         results.append(values)
-    by_title = not given and for_all == "bp" and not any(_stated(one.texts) for one in series)
-    if by_title and not any((np.abs(values) > _SMALL / 2).any() for values in results):
+    is_bp = (given or for_all) == "bp" and not any(_stated(one.texts) for one in series)
+    if is_bp and not (given and for_all) and not any((abs(own) > _SMALL).any() for own in results):
         account.doubt(
-            "A title or note mentions basis points, and the yields were read as such, but they "
-            "would be plausible in percent; give yield_unit to confirm either."
+            "The yields were read as basis points, but would be plausible in percent; "
+            + ("check yield_unit." if given else "give yield_unit to confirm either.")
         )
-    if not _doubt_unit(np.abs(np.concatenate([[], *unstated])), account):
-        _doubt_outlier(series, results, layout, account)
-    return results
+    return results, float(np.abs(np.concatenate([[], *unstated])).max(initial=0))
 
 
 def parse_values(
@@ -119,31 +117,3 @@ def _refuse_mixed_scales(
             f"{cell} is far smaller than the cells with a percent sign; format all alike, "
             "or give yield_unit='decimal' for those without one"
         )
-
-
-def _doubt_unit(sizes: Values, account: Account) -> bool:
-    if len(sizes) == 0:
-        return False
-    if 0 < sizes.max() < _SMALL:
-        hint, other = f"none is above {sizes.max():g}", "decimal"
-    elif np.median(sizes) > 50 or np.quantile(sizes, 0.9) > 100:
-        hint, other = f"they reach {sizes.max():g}", "bp"
-    else:
-        return False
-    account.doubt(
-        f"The yields state no unit and were read as percent, but {hint}; give "
-        f"yield_unit={other!r} if they are {_NAMES[other]}, or yield_unit='percent' to confirm."
-    )
-    return True
-
-
-def _doubt_outlier(
-    series: list[Series], results: list[Values], layout: Layout, account: Account
-) -> None:
-    for one, values in zip(series, results, strict=True):
-        for position in one.positions(layout)[(values < -50) | (values > 200)][:1]:
-            account.doubt(
-                f"{one.cell(layout, position)} is no plausible yield; empty it if it marks a "
-                "missing value, or check yield_unit."
-            )
-            return
