@@ -1,5 +1,7 @@
 from pathlib import Path
 
+import pytest
+
 import torchdns as td
 from tests.data import server as loopback
 from torchdns.cli.main import main
@@ -13,7 +15,9 @@ def download(server, *more, source="us-treasury"):
 
 def test_writes_a_file_that_reads_back(server, capsys):
     assert download(server) == 0
-    assert td.read_yields("us-treasury.csv").yields[:, 1].tolist() == [20.5, 20.6, 21.5, 21.6]
+    with pytest.warns(td.DataWarning, match="skipped day"):
+        panel = td.read_yields("us-treasury.csv")
+    assert panel.to_frame()["10Y"].dropna().tolist() == [20.5, 20.6, 21.5, 21.6]
     assert "Wrote us-treasury.csv" in capsys.readouterr().out
 
 
