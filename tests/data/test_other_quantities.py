@@ -11,7 +11,7 @@ def table(header, last=4.5):
     "label",
     [
         *["12M inflation", "CPI 12-month", "30Y mortgage rate", "6M LIBOR", "7Y swap"],
-        *["52W high", "30-day average", "1Y ago", "10Y swap"],
+        *["52W high", "30-day average", "1Y ago", "10Y swap", "US0003M Index"],
     ],
 )
 def test_another_quantity_is_left_out(read, label):
@@ -32,6 +32,7 @@ def test_the_money_supply_is_left_out(read, header, value):
     [
         *["US 2Y,US 10Y,DE 5Y", "US2Y,US10Y,DE5Y", "2Y,10Y,5Y Acme", "2Y,10Y,M2"],
         "2Y swap,5Y swap,10Y Treasury",
+        "AAGG2YR Index,AAGG10YR Index,BBGG5YR Index",
     ],
 )
 def test_a_header_that_differs_is_kept_with_a_warning(read, header):
@@ -55,6 +56,7 @@ def test_two_countries_in_a_long_table(read, other):
         "3-month Treasury bill,U.S. 2-year note,US 10-year bond",
         *["1 Mo,1.5 Month,2 Mo", "DGS3MO,DGS2,DGS10", "DTB3,DGS2,SVENY10", "3M,2 Yr,10 years"],
         *["2Y swap,5Y swap,10Y swap", "3M LIBOR,5Y swap,10Y swap", "M1,M2,M3", "M3,Y2,Y10"],
+        *["XYZ3MOIS=,XYZ2YOIS=,XYZ5YOIS=", "AABB3M Index,AAGG2YR Index,AAGG5YR Index"],
     ],
 )
 def test_ordinary_headers_are_silent_and_whole(read, header):

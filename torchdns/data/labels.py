@@ -111,7 +111,9 @@ def other_words(label: str) -> list[str]:
     """The words of a label, in lower case, without those that give the maturity."""
     text = re.sub(r"\bu\.([sk])\b|\bunited (s)tates", r"u\1\2", _normalised(label))
     text = re.sub(r"\b([a-z]{2})\d+[ym]t=rr", r"\1", text)  # This code starts with the country.
-    for code in (*dict(_CODES), _TERMINAL_CODE):
+    text = re.sub(r"\b[a-z]{2,3}00\d\d?[wm] index|\beur012m index", "libor", text)  # US0003M
+    text = _TERMINAL_CODE.sub(lambda code: re.sub(r"\d+(?:[dwm]|yr?)", " ", code[0]), text)
+    for code, _ in _CODES:
         text = code.sub(" ", text)
     words = re.findall(r"[^\W\d_]+", _PHRASE.sub(" ", text))
     return [word for word in words if not re.fullmatch(_UNIT, word)]

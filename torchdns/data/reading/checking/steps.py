@@ -24,7 +24,7 @@ def with_regular_steps(grid: Grid, account: Account) -> tuple[pd.DatetimeIndex, 
         dates, values = dates[keep], values[keep]
 
     every, step = calendar.with_skipped_periods(dates), calendar.finest_step(dates)
-    empty = np.setdiff1d(grid.dates, every.to_numpy())
+    empty = np.setdiff1d(grid.dates[~keep], every.to_numpy(), assume_unique=True)
     account.left_out("date", [str(day)[:10] for day in empty], "no quotes")
     if len(every) > len(dates):
         limits.check_cells(len(every), values.shape[1])

@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from torchdns.data.labels import other_words, parse_label
 from torchdns.data.reading import limits
@@ -18,14 +19,15 @@ from torchdns.errors import ReadError
 
 # pandas numbers a repeated header, as in Date.1.
 DATE_NAME = re.compile(
-    r"(?:observation|obs|trade|ref|as.?of|time)?.?(?:dates?|datum|dato|period|timestamp)"
+    r"(?:observation|obs|trade|ref|as.?of|time)?.?(?:dates?|datum|dato|period)"
     r"(?:[._ ]?\d+)?",
     re.IGNORECASE,
 )
 _OTHER_DATE = re.compile(
-    r"updat|publi|releas|revis|realtime|vintage|\bstand\b|^(?:maturity|issue|expiry|settle\w*).?date",
+    r"updat|publi|releas|revis|realtime|vintage|\bstand\b|^(?:maturity|issue|expiry).?date",
     re.IGNORECASE,
 )
+_NO_OWN_DATES = re.compile(f"{_OTHER_DATE.pattern}|settle", re.IGNORECASE)
 _COUNTER = re.compile(r"(?<![a-z])(?:no|nr|number|id|amount|volume)\W*$", re.IGNORECASE)
 _MOST_COLUMNS = 100
 
@@ -91,7 +93,7 @@ def own_date_columns(table: Table, main: int, names: dict[int, str]) -> dict[int
     starts = [
         column
         for column, name in names.items()
-        if (column == main or name == names[main] or not _OTHER_DATE.search(name))
+        if (column == main or name == names[main] or not _NO_OWN_DATES.search(name))
         and not _repeats(table, column)
     ]
     if main not in starts:
@@ -193,17 +195,13 @@ def _spread(rows: Indices, most: int) -> Indices:
     return rows if len(rows) <= most else rows[np.linspace(0, len(rows) - 1, most).astype(int)]
 
 
-def _first_dates(table: Table, column: int) -> list[tuple[int, ...]]:
-    codes = table.codes[table.kinds[:, column] >= NUMBER, column][:60]
-    return [date[1:] for text in table.texts(codes) if (date := parse_date(text))]
-
-
 def _is_ordered(table: Table, column: int) -> bool:
-    dates = _first_dates(table, column)
+    texts = table.texts(table.codes[table.kinds[:, column] >= NUMBER, column][:60])
+    dates = [date[1:] for text in texts if (date := parse_date(text))]
     return sorted(set(dates)) in (dates, dates[::-1])
 
 
 def _repeats(table: Table, column: int) -> bool:
     """Whether a column has each date several times, as a long table or a date of issue has."""
-    dates = _first_dates(table, column)
-    return 3 * len(set(dates)) < 2 * len(dates)
+    codes = table.codes[table.kinds[:, column] >= NUMBER, column]
+    return 3 * len(pd.unique(codes)) < 2 * len(codes)

@@ -107,12 +107,13 @@ def _choose(
 def _doubt_order(readings: dict[str, Dates], order: str, account: Account) -> None:
     """The first of each month, read the wrong way round, is twelve days of each January."""
 
-    def most_in_a_gap(dates: Dates) -> float:
+    def unevenness(dates: Dates) -> float:
         gaps = np.diff(np.unique(dates)).astype(np.int64)
         return float(gaps.max() / np.median(gaps)) if len(gaps) > 12 else np.nan
 
     for other, dates in list(readings.items())[:2]:
-        if not np.isnat(dates).any() and most_in_a_gap(readings[order]) > 10 * most_in_a_gap(dates):
+        is_rival = other != order and not np.isnat(dates).any()
+        if is_rival and unevenness(readings[order]) > 10 * unevenness(dates):
             account.doubt(f"Read {order} the dates are uneven, and {other} not; check dayfirst.")
 
 

@@ -104,10 +104,11 @@ def find_layout(table: Table, options: Options, account: Account) -> Layout:
         dayfirst = options.dayfirst
         if dayfirst is None:
             dayfirst = _stated_order(" ".join(table.texts(table.codes[header, column])))
-        first_rows = own[np.unique(positions, return_index=True)[1]]
+        first_rows = own[np.diff(np.maximum.accumulate(positions), prepend=-1) > 0]
         found, order = resolve_dates(used, dayfirst, order, (table, first_rows, column), account)
         days = found.astype("datetime64[D]").astype(found.dtype)
-        if not table.is_frame and len(np.unique(days)) == len(np.unique(found)):
+        has_times = not table.is_frame and (days != found).any()
+        if has_times and len(np.unique(days)) == len(np.unique(found)):
             found = days
         dates[column][is_date[rows]] = found[positions]
 

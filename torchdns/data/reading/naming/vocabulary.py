@@ -26,8 +26,8 @@ ORDINARY = re.compile(
     r"|gilts?|bunds?|bubills?|schatz|bobl|oats?|bt[fp]s?|bots?|jgbs?|tb|bd|dq|cmt?|tcm|bc|sr"
     r"|yields?|ylds?|ytm|rates?|interest|nominal|constant|maturit\w+|mat|tenor|term|curve|coupon"
     r"|zero|spot|par|market\w*|secondary|auctions?|discount|investment|basis|equivalent|quoted"
-    r"|bank|average|avg|mid|close|last|value|index|generic|daily|weekly|monthly|annual\w*|short"
-    r"|medium|long|per|cent|percent\w*|pct|pa|annum|bps?|points?|decimals?|the|of|on|at|an|in|to"
+    r"|bank|average|avg|mid|close|last|value|index|curncy|generic|daily|weekly|monthly|annual\w*"
+    r"|short|medium|long|per|cent|percent\w*|pct|pa|annum|bps?|points?|decimals?|the|of|on|at|an|in|to"
     r"|and|for|with|du|des|taux|rend\w+|obliga\w+|bon[do]?s?|letras?|tr[ée]sor|tesoro"
     r"|\w*anleihen?|zins\w*|\w*laufzeit|stats\w+|\w*[国國][債债]\w*|利回り"
 )

@@ -45,8 +45,11 @@ def pivot(
 ) -> Grid:
     """One row a date. A date may be repeated as long as its values agree."""
     calendars = {id(own): own for own in (layout.dates_of(one.column) for one in series)}
-    dates = np.unique(np.concatenate(list(calendars.values())))
-    dates = dates[~np.isnat(dates)]
+    # Dates come in long runs, which a stable sort merges far faster than np.unique hashes them.
+    dates = np.sort(
+        np.concatenate([own[~np.isnat(own)] for own in calendars.values()]), kind="stable"
+    )
+    dates = np.delete(dates, np.flatnonzero(dates[1:] == dates[:-1]))
     # A row without a date goes one beyond the last.
     places = {key: np.searchsorted(dates, own) for key, own in calendars.items()}
     distinct, column_of = np.unique(keys, return_inverse=True)
