@@ -185,6 +185,12 @@ class TestRealTime:
         assert list(panel.dates) == list(open_days)
         assert_same(td.read_yields(panel.to_frame()), panel)
 
+    def test_newer_data_after_a_pause_leave_the_old_rows_alone(self):
+        old = self.DAYS[:100].delete(range(30, 60))
+        panel = td.YieldPanel(curves(old), [3, 24, 60, 120], old)
+        longer = panel.extended(td.read_yields(curves(self.DAYS[150:])))
+        assert list(longer.dates) == [*old, *self.DAYS[100:]]
+
     def test_quarters_and_then_months(self):
         months = pd.date_range("2010-03-31", periods=73, freq="ME")
         with pytest.warns(td.DataWarning, match="skipped month.*40 of 73 rows"):

@@ -204,3 +204,8 @@ def test_a_format_that_is_not_read_is_named(save, name, content, message):
 
 def test_text_is_read_whatever_its_ending(save):
     assert_holds(td.read_yields(save(table("date,2Y,10Y"), "yields.mat")), "2Y 10Y", CURVE)
+
+
+def test_a_serial_number_is_never_the_yield(read):
+    with pytest.raises(td.ReadError, match="maturities but none of yields"):
+        read(table("Date,Issue No,Tenor,Rate", "{day},17,3M,\n{day},18,6M,"))

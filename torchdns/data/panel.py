@@ -206,7 +206,12 @@ class YieldPanel:
             raise InputError(f"the new data end on {newer.dates[-1]:%Y-%m-%d}, but {self._span()}")
         kept = self.dates.to_period(code) < newer.dates[:1].to_period(code)[0]
         rows = pd.concat([self._table()[kept], newer._table()])
-        rows = rows.reindex(calendar.with_skipped_periods(pd.DatetimeIndex(rows.index)))
+        dates = calendar.with_skipped_periods(pd.DatetimeIndex(rows.index))
+        if self.frequency in ("day", "irregular"):
+            # A model was fitted to the old rows at their own step, so they gain none.
+            is_new = (dates > self.dates[-1]) & (self.frequency == "day")
+            dates = dates[is_new | dates.isin(rows.index)]
+        rows = rows.reindex(dates)
         return self._from_table(
             rows, name=f"{self.name} and {newer.name}", **self._with(newer.doubts)
         )

@@ -28,7 +28,7 @@ _OTHER_DATE = re.compile(
     re.IGNORECASE,
 )
 _NO_OWN_DATES = re.compile(f"{_OTHER_DATE.pattern}|settle", re.IGNORECASE)
-_COUNTER = re.compile(r"(?<![a-z])(?:no|nr|number|id|amount|volume)\W*$", re.IGNORECASE)
+COUNTER_NAME = re.compile(r"(?<![a-z])(?:no|nr|number|id|amount|volume)\W*$", re.IGNORECASE)
 _MOST_COLUMNS = 100
 
 
@@ -133,7 +133,7 @@ def _candidates(table: Table, wanted: str | None) -> list[_Candidate]:
         plainly = 2 * sum(date.form in NUMERIC_FORMS for date in dates.values()) < len(dates)
         distinct, named = len(set(dates.values())), bool(DATE_NAME.fullmatch(name))
         is_sure = named or (plainly and distinct > 1) or name.lower() == "year"
-        if plainly or wanted is not None or not _COUNTER.search(name):
+        if plainly or wanted is not None or not COUNTER_NAME.search(name):
             ranks = (is_sure, not is_other, plainly, distinct > 1, named, -column)
             found.append(_Candidate(*ranks, distinct, len(dates)))
     most = max((candidate.cells for candidate in found), default=0)

@@ -103,7 +103,7 @@ def _numbers_beside(
                 continue
             cells = [series[at].first_numbers(header.layout) for at in terms]
             shown = first_few([quoted(series[at].name) for at in terms])
-            if any(np.ptp(own) > 0.05 * own.max() for own in cells):
+            if not all(np.isfinite(own).all() and np.ptp(own) <= own.max() / 20 for own in cells):
                 raise ReadError(
                     f"{shown} seem to hold maturities that change from date to date, and a panel's "
                     "are fixed; fit each date with fit_curve, or give columns to fix them"

@@ -9,6 +9,7 @@ import pandas as pd
 from torchdns.data.labels import parse_label
 from torchdns.data.reading import limits
 from torchdns.data.reading.account import Account, first_few, quoted
+from torchdns.data.reading.locating.date_columns import COUNTER_NAME
 from torchdns.data.reading.locating.header import Header
 from torchdns.data.reading.locating.layout import Layout, not_a_date
 from torchdns.data.reading.locating.quote_fields import closing_quotes, is_field
@@ -139,6 +140,7 @@ def _holds_units(layout: Layout, column: int) -> bool:
 
 def _value_column(header: Header, key: int, options: Options, account: Account) -> int:
     names = {at: header.layout.heading(at) for at in header.filled if at != key}
+    names = {at: name for at, name in names.items() if not COUNTER_NAME.search(name)}
     columns = [at for at, name in names.items() if not _NOT_VALUES.search(name)] or list(names)
     wanted = (options.series or "\0").lower()
     for narrower in (

@@ -85,7 +85,7 @@ def draft_columns(header: Header, options: Options) -> str:
     if table.file and is_one and not (is_long or layout.blocks):
         draft = {name: maturity_in_name(name) for name in options.files}
         if not layout.own_dates and not any(map(is_field, names)):
-            draft[table.file] = parse_label(names[0])
+            draft[table.file] = parse_label(" ".join(names[:1]))
     elif is_long or (all(names) and (len(set(names)) > 1 or len(names) == 1)):
         draft = {name: parse_label(name) for name in names}
     else:
