@@ -118,7 +118,7 @@ def conclude(model: KalmanFilter, sample: Sample, method: str, outcome: Outcome)
     """The result of an estimator that has left its parameters in the model."""
     with torch.no_grad():
         log_likelihood = float(model.log_prob(sample.observations, **sample.inputs))
-        outcome.notes += _concerns(model, sample)
+        outcome.notes += sample.doubts() + _concerns(model, sample)
         noise = model.pose(sample.observations, None, sample.inputs).system.noise_var
     if not math.isfinite(log_likelihood):
         outcome.converged, outcome.message = False, "the data have no density at these estimates"

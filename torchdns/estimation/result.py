@@ -203,6 +203,7 @@ class FitResult:
         fitted = self.details.get("fitted_dates", len(self.sample.index))
         before, after = (rows.observations[:fitted].numpy() for rows in (self.sample, sample))
         outcome = copy.deepcopy(self.outcome)
+        outcome.notes += [doubt for doubt in sample.doubts() if doubt not in outcome.notes]
         outcome.details["fitted_dates"] = fitted * np.array_equal(before, after, equal_nan=True)
         return self._on(copy.deepcopy(self.snapshot), sample, outcome)
 
