@@ -11,6 +11,7 @@ from torchdns.errors import InputError
 ITEMS: Any = str | int | float | list[str | int | float] | None
 
 _ALIASES = {"model": "model.name", "seed_everything": "seed"}
+_SWITCHES = ("--dayfirst", "--drop_outliers")
 _LIST_OPTIONS = ("--maturities", "--horizons", "--quantiles", "--given")
 # A list goes on while the words begin like a number or a label such as M3, or are a scenario's.
 _ITEM = re.compile(r"[A-Za-z]?\.?\d[\d.]*\s?[^\W\d_]*\d*[^\W\d_]*(,.*)?|.+@.+=.+")
@@ -29,7 +30,7 @@ def parse(parser: ArgumentParser, arguments: list[str]) -> Namespace:
             word = f"{word}={words.pop(0)}"
             while words and _ITEM.fullmatch(words[0]):
                 word += f",{words.pop(0)}"
-        elif word == "--dayfirst" and not (words and words[0].lower() in ("true", "false")):
+        elif word in _SWITCHES and not (words and words[0].lower() in ("true", "false")):
             word += "=true"
         (configs if word.startswith("--config=") else rest).append(word)
     try:
