@@ -16,6 +16,7 @@ import torch
 import torchdns as td
 from benchmarks import peers
 from benchmarks.peers import StatsmodelsDNS, Work
+from benchmarks.reading import READING
 from torchdns.estimation import GibbsPriors
 from torchdns.estimation.gibbs.sweep import Chains
 
@@ -240,5 +241,6 @@ CASES: dict[str, Callable[[Path], Case]] = {
     "1,000 posterior paths": posterior,
     "Gibbs": sweep,
     "100,000 paths × 12 × 10": paths,
+    **READING,
     "a new process": cold_start,
 }
