@@ -1,12 +1,19 @@
 """Turning users' values into tensors, and knowing when a tensor's values may be looked at."""
 
-from typing import Any
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdns.errors import InputError
+from torchdns.kalman.internals import is_transformed
+
+_may_wait = ContextVar("may wait for a GPU", default=True)
 
 
 def as_tensor(value: Any, name: str, like: Tensor | None = None) -> Tensor:
@@ -35,13 +42,41 @@ def as_tensor(value: Any, name: str, like: Tensor | None = None) -> Tensor:
     return tensor.double() if like is None else tensor.to(like)
 
 
-def is_transformed() -> bool:
-    """Whether `torch.func` or forward-mode differentiation is tracing the current call."""
-    return (
-        torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
-    )
+class Movable:
+    """A frozen dataclass of tensors that moves as a tensor does. Lightning looks for `to`."""
+
+    def to(self, *args: Any, **options: Any) -> Self:
+        """A copy whose tensors have gone through `Tensor.to`."""
+
+        def moved(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {name: moved(item) for name, item in value.items()}
+            return value.to(*args, **options) if isinstance(value, Tensor | Movable) else value
+
+        twin = copy.copy(self)
+        vars(twin).update(moved(vars(self)))
+        return twin
+
+
+def is_traced() -> bool:
+    return torch.compiler.is_compiling() or is_transformed()
 
 
 def values_are_readable(tensor: Tensor) -> bool:
     """Whether Python can branch on `tensor` without stalling a GPU or breaking a trace."""
-    return tensor.is_cpu and not torch.compiler.is_compiling() and not is_transformed()
+    return tensor.is_cpu and not is_traced()
+
+
+def values_can_be_checked(tensor: Tensor) -> bool:
+    """Whether to look for bad input in `tensor`. That is worth a wait for a GPU, if allowed."""
+    return not (is_traced() or tensor.is_meta) and (tensor.is_cpu or _may_wait.get())
+
+
+@contextmanager
+def without_waiting() -> Iterator[None]:
+    """Skip the checks of values that would wait for a GPU."""
+    token = _may_wait.set(False)
+    try:
+        yield
+    finally:
+        _may_wait.reset(token)

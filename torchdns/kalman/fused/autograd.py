@@ -11,8 +11,8 @@ from torchdns.kalman import scan
 from torchdns.kalman.fused.arrays import Problem
 from torchdns.kalman.fused.compiler import Array
 from torchdns.kalman.fused.runner import FilterRun
+from torchdns.kalman.internals import is_batched_gradient, is_transformed
 from torchdns.kalman.system import AXES, StateSpace
-from torchdns.kalman.tensors import is_transformed
 from torchdns.kalman.threads import kernel_threads
 
 _FIELDS = Problem._fields[1:]
@@ -23,11 +23,11 @@ def run_fused(
     system: StateSpace, observations: Tensor, batch: torch.Size, total_only: bool
 ) -> tuple[Tensor, ...]:
     """Per-date log densities, filtered means and covariances; or only the densities' total."""
-    fields = [getattr(system, name) for name in _FIELDS]
-    outputs: tuple[Tensor, ...] = _Fused.apply(
-        system.time_varying, batch, total_only, observations, *fields
-    )
-    return outputs
+    tensors = [observations, *(getattr(system, name) for name in _FIELDS)]
+    if observations.is_cpu:
+        return _Fused.apply(system.time_varying, batch, total_only, *tensors)
+    outputs = _Fused.apply(system.time_varying, batch, total_only, *(own.cpu() for own in tensors))
+    return tuple(output.to(observations.device) for output in outputs)
 
 
 class _Fused(torch.autograd.Function):
@@ -55,10 +55,7 @@ class _Fused(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
         tensors, needed = ctx.saved_tensors, ctx.needs_input_grad[3:]
-        batched = any(
-            grad is not None and torch._C._functorch.is_legacy_batchedtensor(grad)
-            for grad in upstream
-        )
+        batched = any(grad is not None and is_batched_gradient(grad) for grad in upstream)
         if torch.is_grad_enabled() or is_transformed() or batched:
             return None, None, None, *_traceable_backward(ctx.varying, tensors, needed, upstream)
 
