@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchdns.errors import InputError
-from torchdns.kalman.tensors import as_tensor, values_are_readable
+from torchdns.kalman.tensors import as_tensor, values_can_be_checked
 
 
 def as_maturities(value: Any, like: Tensor | None = None, distinct: bool = True) -> Tensor:
@@ -18,7 +18,7 @@ def as_maturities(value: Any, like: Tensor | None = None, distinct: bool = True)
             f"maturities must be a list of months, got shape {tuple(months.shape)}; "
             "were yields and maturities swapped?"
         )
-    if values_are_readable(months):
+    if values_can_be_checked(months):
         impossible = ~(months.isfinite() & (months >= 0))
         if impossible.any():
             first = months.detach()[impossible][0]

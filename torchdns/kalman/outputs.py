@@ -1,5 +1,6 @@
 """What the filter, the smoother and a forecast return."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Real
@@ -12,7 +13,7 @@ from torch.distributions import MultivariateNormal
 from torchdns.errors import InputError
 from torchdns.kalman.heavy_tails import MultivariateStudentT
 from torchdns.kalman.linalg import cholesky, root_of
-from torchdns.kalman.tensors import values_are_readable
+from torchdns.kalman.tensors import Movable, values_can_be_checked
 
 
 class Filtered(NamedTuple):
@@ -24,7 +25,7 @@ class Filtered(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FilterState:
+class FilterState(Movable):
     """All that the filter needs to go on from the last date that it saw.
 
     To store it, `torch.save(vars(state), path)`; then `FilterState(**torch.load(path))`.
@@ -52,7 +53,7 @@ class FilterState:
 
 
 @dataclass(frozen=True)
-class FilterOutput:
+class FilterOutput(Movable):
     """The state at each date, given the data up to it.
 
     Attributes:
@@ -77,7 +78,7 @@ class FilterOutput:
 
 
 @dataclass(frozen=True)
-class SmootherOutput:
+class SmootherOutput(Movable):
     """The state at each date, given all the data.
 
     Attributes:
@@ -94,7 +95,7 @@ class SmootherOutput:
 
 
 @dataclass(frozen=True)
-class Forecast:
+class Forecast(Movable):
     """The law of each future date. Row 0 is the first date after the data.
 
     Attributes:
@@ -123,7 +124,7 @@ class Forecast:
         For their joint law see `KalmanFilter.distribution`. A scenario's has no density.
         """
         root = cholesky(self.covariance)
-        if values_are_readable(root) and root.isnan().any():
+        if values_can_be_checked(root) and root.isnan().any():
             raise InputError("this forecast fixes some cells exactly, so it has no density")
         if self.degrees_of_freedom is not None:
             return MultivariateStudentT(self.mean, root, self.degrees_of_freedom)
@@ -131,7 +132,7 @@ class Forecast:
 
 
 @dataclass(frozen=True)
-class Paths:
+class Paths(Movable):
     """Simulated futures.
 
     Attributes:
@@ -160,6 +161,7 @@ def path_quantiles(paths: Tensor, levels: Sequence[float]) -> Tensor:
     return torch.stack([values[below].lerp(values[above], share) for values in ordered], -2)
 
 
-# So that `torch.func` can return them.
-for _output in (FilterState, FilterOutput, SmootherOutput, Forecast):
-    torch.utils._pytree.register_dataclass(_output)
+# So that `torch.func` can return them. Torch 2.6 warns here of its own deprecated call.
+with warnings.catch_warnings(action="ignore", category=FutureWarning):
+    for _output in (FilterState, FilterOutput, SmootherOutput, Forecast):
+        torch.export.register_dataclass(_output)
