@@ -33,7 +33,7 @@ def vasicek_curve(
         volatility: σ, in percent per root year.
         price_of_risk: λ. A negative price gives a positive term premium.
     """
-    nodes, weights = _RULE.to(maturities)
+    nodes, weights = _RULE.to(maturities, non_blocking=True)
     years = maturities / 12
     times = years.unsqueeze(-1) * nodes
     B = times * average_decay(mean_reversion[..., None, None] * times)
@@ -53,7 +53,7 @@ def afns_adjustment(maturities: Tensor, decay: Tensor, diffusion_cov: Tensor) ->
         decay: `(...)`, per month.
         diffusion_cov: `(..., 3, 3)`, Ω in squared percent per year.
     """
-    nodes, weights = _RULE.to(maturities)
+    nodes, weights = _RULE.to(maturities, non_blocking=True)
     months = maturities.unsqueeze(-1) * nodes
     b = loadings_at(decay[..., None, None] * months) * (months / 12).unsqueeze(-1)
     return (b @ diffusion_cov.unsqueeze(-3) * b).sum(-1) @ weights / 200

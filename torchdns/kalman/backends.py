@@ -1,6 +1,7 @@
 """Choosing a back end, and running the filter and the smoother on it."""
 
 import functools
+import math
 from typing import Literal, get_args
 
 import numpy as np
@@ -13,25 +14,38 @@ from torchdns.kalman.linalg import matvec, symmetrize
 from torchdns.kalman.outputs import Filtered, SmootherOutput
 from torchdns.kalman.parallel import predict
 from torchdns.kalman.system import StateSpace
-from torchdns.kalman.tensors import values_are_readable
+from torchdns.kalman.tensors import is_traced, values_can_be_checked
 
 Backend = Literal["auto", "reference", "fused", "scan"]
 BACKENDS: tuple[str, ...] = get_args(Backend)
+# In cells × states². About here the kernel takes as long as the scan does just to issue its work.
+_MOST_KERNEL_WORK = 10_000_000
 
 
-def choose_backend(backend: Backend, like: Tensor) -> Backend:
-    """The back end that `backend` stands for, on the device of `like` and in the current trace."""
+def choose_backend(backend: Backend, like: Tensor, small: bool = True) -> Backend:
+    """The back end that `backend` stands for, on the device of `like` and in the current trace.
+
+    A `small` problem on a GPU goes through the CPU kernel, and comes back.
+    """
     require_choice("backend", backend, BACKENDS)
     if backend == "auto":
-        return "fused" if values_are_readable(like) and _numba_problem() is None else "scan"
+        wanted = (like.is_cpu or (like.is_cuda and small)) and not is_traced()
+        return "fused" if wanted and _numba_problem() is None else "scan"
     if backend == "fused" and not torch.compiler.is_compiling():
-        if not values_are_readable(like):
+        if like.is_meta or is_traced():
             raise InputError(
-                "backend='fused' runs on the CPU and outside torch.func; use 'auto' or 'scan'"
+                "backend='fused' needs real values, outside torch.func; use 'auto' or 'scan'"
             )
         if problem := _numba_problem():
             raise InputError(f"backend='fused' needs Numba ({problem}); use 'auto' or 'scan'")
     return backend
+
+
+def suits_the_kernel(system: StateSpace, observations: Tensor) -> bool:
+    """Whether the problem is too small to gain from a GPU."""
+    members = math.prod(system.batch_shape_with(observations))
+    states = system.states + (0 if system.noise_cov is None else system.series)
+    return members * observations.shape[-2] * system.series * states**2 <= _MOST_KERNEL_WORK
 
 
 def log_likelihood(system: StateSpace, observations: Tensor, backend: Backend) -> Tensor:
@@ -72,7 +86,8 @@ def _run(
     system: StateSpace, observations: Tensor, backend: Backend, total_only: bool
 ) -> tuple[Tensor, ...]:
     batch = system.batch_shape_with(observations)
-    backend = choose_backend(backend, observations)
+    small = observations.is_cuda and suits_the_kernel(system, observations)
+    backend = choose_backend(backend, observations, small)
     outputs: tuple[Tensor, ...]
     if backend == "fused":
         from torchdns.kalman.fused.autograd import run_fused
@@ -88,7 +103,7 @@ def _run(
 
     # The result is far smaller than the data, so it is the cheap place to notice an infinity.
     suspect = (
-        values_are_readable(observations) and not np.isfinite(outputs[0].numpy(force=True)).all()
+        values_can_be_checked(observations) and not np.isfinite(outputs[0].numpy(force=True)).all()
     )
     if suspect and observations.isinf().any():
         where = tuple(observations.isinf().nonzero()[0].tolist())

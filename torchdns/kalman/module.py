@@ -17,25 +17,36 @@ from torchdns.kalman.forecast import forecast
 from torchdns.kalman.linalg import concatenate, matvec
 from torchdns.kalman.outputs import FilterOutput, FilterState, Forecast, Paths, SmootherOutput
 from torchdns.kalman.parallel import predict
+from torchdns.kalman.precision import full_precision, is_reduced
 from torchdns.kalman.random import Seed
 from torchdns.kalman.sampling import sample_posterior, simulate
 from torchdns.kalman.system import StateSpace
-from torchdns.kalman.tensors import as_tensor, values_are_readable
+from torchdns.kalman.tensors import as_tensor, is_traced, values_can_be_checked, without_waiting
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 def in_full_precision(method: _Method) -> _Method:
-    """Switch autocast off for a method: covariances do not survive half precision."""
+    """Run a method without autocast or TF32; and under the scan, without waiting for a GPU."""
 
     @functools.wraps(method)
     def wrapper(self: "KalmanFilter", *args: Any, **kwargs: Any) -> Any:
-        if not torch._C._is_any_autocast_enabled():
+        like = self.like
+        stays = self.backend == "scan" and not (like.is_cpu or is_traced())
+        # Data from the host must be waited for in any case, so they are checked.
+        if stays and not any(map(_is_on_the_host, (*args, *kwargs.values()))):
+            with without_waiting(), full_precision(like):
+                return method(self, *args, **kwargs)
+        if not is_reduced(like):
             return method(self, *args, **kwargs)
-        with torch.autocast(self.like.device.type, enabled=False):
+        with full_precision(like):
             return method(self, *args, **kwargs)
 
     return cast(_Method, wrapper)
+
+
+def _is_on_the_host(value: Any) -> bool:
+    return value.is_cpu if isinstance(value, Tensor) else hasattr(value, "__len__")
 
 
 class Posed(NamedTuple):
@@ -62,7 +73,7 @@ class KalmanFilter(ConstrainedModule):
 
     Args:
         backend: "fused" (CPU kernel), "scan" (parallel in time), "reference" (a plain loop), or
-            "auto", which is "fused" where that can run and "scan" elsewhere.
+            "auto", which is "fused" on the CPU and for small problems on a GPU, else "scan".
     """
 
     #: The fewest dates with data that the model can be fitted to.
@@ -230,6 +241,7 @@ class KalmanFilter(ConstrainedModule):
         if state is not None and not isinstance(state, FilterState):
             raise InputError(f"state must be an output's .state, got {type(state).__name__}")
         like = self.like
+        state = state and state.to(like)
         if observations is None and horizon:
             observations = like.new_empty(0, self._series(state, inputs))
         y = as_tensor(observations, "the data", like)
@@ -286,7 +298,7 @@ def _checked_input(name: str, value: Any, dates: int, horizon: int, like: Tensor
             f"{name} must have shape (..., {dates + horizon}, width), a row per date{future}; "
             f"got {tuple(rows.shape)}"
         )
-    if values_are_readable(rows) and not rows.isfinite().all():
+    if values_can_be_checked(rows) and not rows.isfinite().all():
         row = int((~rows.isfinite()).nonzero()[0, -2])
         raise InputError(f"{name} is missing or infinite in row {row}; an input cannot have gaps")
     return rows

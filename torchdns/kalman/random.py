@@ -21,6 +21,9 @@ class Normals:
 
     def __init__(self, seed: Seed, like: Tensor) -> None:
         self._like = like
+        if isinstance(seed, torch.Generator) and seed.device.type != like.device.type:
+            # Torch draws only on a generator's own device, so this one seeds another.
+            seed = int(torch.randint(2**62, (), generator=seed, device=seed.device))
         if seed is None or isinstance(seed, torch.Generator):
             self.generator = seed
         else:

@@ -16,7 +16,7 @@ from torchdns.kalman.linalg import (
     spectral_radius,
     stationary_covariance,
 )
-from torchdns.kalman.tensors import values_are_readable
+from torchdns.kalman.tensors import values_can_be_checked
 
 # The axes of each field at one date: "n" counts states and "m" observed series.
 AXES = {
@@ -215,8 +215,9 @@ class StateSpace:
 
     def _stationary_start(self, mean: Tensor | None, cov: Tensor | None) -> tuple[Tensor, Tensor]:
         transition = self.at("transition", 0)
-        if values_are_readable(transition) and transition.isfinite().all():
-            radius = float(spectral_radius(transition.detach()).max())
+        checked = values_can_be_checked(transition)
+        if checked and transition.isfinite().all():
+            radius = float(spectral_radius(transition.detach().cpu()).max())
             if radius >= 1:
                 raise InputError(
                     f"the transition has a root of size {radius:.6g}, so there is no stationary "
@@ -226,7 +227,7 @@ class StateSpace:
             mean = solve(identity_like(transition) - transition, self.at("state_intercept", 0))
         if cov is None:
             cov = stationary_covariance(transition, self.at("shock_cov", 0))
-            if not values_are_readable(transition):
+            if not checked:
                 # Only a stable transition has a positive definite solution for unit shocks.
                 root = cholesky(
                     stationary_covariance(transition, identity_like(transition)).detach()

@@ -10,7 +10,14 @@ from torch import Tensor
 from torchdns.curves import afns_adjustment
 from torchdns.errors import require_choice, require_positive
 from torchdns.kalman.backends import Backend
-from torchdns.kalman.linalg import concatenate, identity_like, kronecker, solve, symmetrize
+from torchdns.kalman.linalg import (
+    concatenate,
+    identity_like,
+    kronecker,
+    matrix_exp,
+    solve,
+    symmetrize,
+)
 from torchdns.layers import DiagonalMeanReversion, StableMeanReversion
 from torchdns.models.base import Curve, Dynamics
 from torchdns.models.factor_curve import FactorCurveModel
@@ -73,7 +80,7 @@ class ArbitrageFreeNelsonSiegel(FactorCurveModel):
         # Van Loan's block exponential, which keeps its precision as K dt goes to 0.
         top = concatenate([K.mT, omega], -2).mT
         bottom = torch.nn.functional.pad(-K.mT, (3, 0))
-        block = torch.linalg.matrix_exp(concatenate([top, bottom], -2) * self.dt)
+        block = matrix_exp(concatenate([top, bottom], -2) * self.dt)
         A = block[..., 3:, 3:].mT
         lyapunov = kronecker(K, identity_like(K)) + kronecker(identity_like(K), K)
         stationary = solve(lyapunov, omega.flatten(-2)).unflatten(-1, (3, 3))

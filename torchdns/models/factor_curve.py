@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdns.curves import decay_for_hump, nelson_siegel_loadings
 from torchdns.errors import InputError, require_count
 from torchdns.kalman import StateSpace
-from torchdns.kalman.tensors import as_tensor, values_are_readable
+from torchdns.kalman.tensors import as_tensor, values_can_be_checked
 from torchdns.layers import Constrained, Positive, Unconstrained
 from torchdns.models.base import Curve, YieldCurveModel, end_to_end
 from torchdns.models.regressions import Array, cross_sections, regress, typical_move
@@ -86,7 +86,9 @@ class FactorCurveModel(YieldCurveModel):
         width = max(layer.shape, default=1)
         if given.shape[-1] != width:
             raise InputError(f"decay must have {width} column(s), got {given.shape[-1]}")
-        if values_are_readable(given) and not (given > 0).all():
+        if not values_can_be_checked(given):
+            given = given.masked_fill(given <= 0, torch.nan)
+        elif not (given > 0).all():
             raise InputError(f"decay must be positive, got {float(given.detach().min()):.6g}")
         return given if layer.shape else given.squeeze(-1)
 

@@ -1,6 +1,6 @@
 """Dynamic Nelson-Siegel whose means and volatilities a small recurrent network drives."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -13,6 +13,8 @@ from torchdns.models.regressions import column_means, typical_move
 
 # Scales stay within exp(±3), so that one bad step cannot make the filter singular.
 _LOG_SCALE_LIMIT = 3.0
+# cuDNN refuses longer sequences.
+_MOST_DATES = 65_535
 
 
 class NeuralNelsonSiegel(DynamicNelsonSiegel):
@@ -52,6 +54,12 @@ class NeuralNelsonSiegel(DynamicNelsonSiegel):
         for weight in self.head.to_empty(device="cpu").parameters():
             nn.init.zeros_(weight)
 
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        # cuDNN has no backward pass in evaluation mode. Without dropout the modes are the same.
+        self.network.train()
+        return self
+
     def initialize(self, observations: Any, covariates: Any = None, **inputs: Any) -> None:
         super().initialize(observations, covariates, **inputs)
         yields = self.data_for_start(observations)
@@ -80,7 +88,11 @@ class NeuralNelsonSiegel(DynamicNelsonSiegel):
         levels = (filled[:, 1:] - self.centre).nan_to_num() / self.scales[0]
         changes = filled.diff(dim=1).nan_to_num() / self.scales[1]
         features = torch.cat([levels, changes, changes.abs()], -1).asinh()
-        states, hidden = self.network(features, hidden.transpose(0, 1).contiguous())
+        hidden, pieces = hidden.transpose(0, 1).contiguous(), []
+        for piece in features.split(_MOST_DATES, 1):
+            states, hidden = self.network(piece, hidden)
+            pieces.append(states)
+        states = concatenate(pieces, -2)
         outputs = _carry_forward(last_output, self.head(states), ~y.isnan().all(-1, keepdim=True))
         memory = concatenate([hidden[0], filled[:, -1], outputs[:, -1]], -1).reshape(*batch, -1)
 
