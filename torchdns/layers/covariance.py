@@ -1,6 +1,7 @@
 """Covariance matrices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -13,6 +14,9 @@ from torchdns.layers.transforms import diagonal_of, inverse_softplus, require, s
 
 class Covariance(Constrained):
     """A covariance matrix over the variables `names`, which starts as the identity."""
+
+    # Tensors that move with the layer. As buffers, weight averaging would blur them.
+    _constants: tuple[str, ...] = ()
 
     def __init__(self, names: Sequence[str], raw_size: int, batch_shape: Sequence[int]) -> None:
         n = len(names)
@@ -32,6 +36,17 @@ class Covariance(Constrained):
 
     def entries(self) -> Tensor:
         return torch.ones(self.shape, dtype=torch.bool).tril()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **options: Any) -> Self:
+        for name in self._constants:
+            setattr(self, name, fn(getattr(self, name)))
+        return super()._apply(fn, *args, **options)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.1.0 pickled the constants as buffers.
+        buffers = state["_buffers"]
+        constants = {name: buffers.pop(name) for name in self._constants if name in buffers}
+        super().__setstate__({**state, **constants})
 
 
 class DiagonalCovariance(Covariance):
@@ -58,8 +73,7 @@ class CholeskyCovariance(Covariance):
     The Cholesky factor is `U √D`. `U` has no unit, which suits optimisers at any scale of data.
     """
 
-    _positions: Tensor
-    _zero_one: Tensor
+    _constants = ("_positions", "_zero_one")
 
     def __init__(self, names: Sequence[str], *, batch_shape: Sequence[int] = ()) -> None:
         n = len(names)
@@ -68,9 +82,8 @@ class CholeskyCovariance(Covariance):
         size = self.raw.shape[-1]
         positions = size + torch.eye(n, dtype=torch.long)
         positions[tuple(torch.tril_indices(n, n, -1))] = torch.arange(n, size)
-        self.register_buffer("_positions", positions, persistent=False)
-        zero_one = torch.tensor([0.0, 1.0], dtype=torch.float64).repeat(*batch_shape, 1)
-        self.register_buffer("_zero_one", zero_one, persistent=False)
+        self._positions = positions
+        self._zero_one = torch.tensor([0.0, 1.0], dtype=torch.float64).repeat(*batch_shape, 1)
 
     def factor(self, raw: Tensor) -> Tensor:
         unit_lower = torch.cat([raw, self._zero_one], -1)[..., self._positions]
@@ -94,14 +107,14 @@ class SemidefiniteCovariance(Covariance):
     Its raw parameters are in the unit of the data. It suits noise, which is often singular.
     """
 
-    _positions: Tensor
+    _constants = ("_positions",)
 
     def __init__(self, names: Sequence[str], *, batch_shape: Sequence[int] = ()) -> None:
         n = len(names)
         super().__init__(names, n * (n + 1) // 2, batch_shape)
         positions = torch.zeros(n, n, dtype=torch.long)
         positions[tuple(torch.tril_indices(n, n))] = torch.arange(self.raw.shape[-1])
-        self.register_buffer("_positions", positions, persistent=False)
+        self._positions = positions
 
     def factor(self, raw: Tensor) -> Tensor:
         return raw[..., self._positions].tril()
