@@ -18,7 +18,13 @@ from tests.examples import MONTHS
 from tests.oracles import close
 from tests.training import distributed
 from torchdns.cli.main import main
-from torchdns.training import AtomicCheckpointIO, ResultSaver
+from torchdns.training import (
+    AtomicCheckpointIO,
+    LikelihoodModule,
+    PanelDataModule,
+    ResultSaver,
+    make_trainer,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Checkpoint directory")
 
@@ -92,3 +98,20 @@ def test_a_killed_save_leaves_a_whole_result(small_panel, tmp_path):
         folder = tmp_path / str(attempt)
         kill_after(partial(save_for_ever, folder), folder / "model.safetensors", seconds)
         assert any(td.load(folder).factors().equals(result.factors()) for result in results)
+
+
+def test_a_result_comes_back_from_forked_processes(tmp_path):
+    def run(folder, **options):
+        module = LikelihoodModule(td.DynamicNelsonSiegel(MONTHS), torch.optim.Adam, starts=1)
+        trainer = make_trainer(tmp_path / folder, max_epochs=3, accelerator="cpu", **options)
+        panels = [td.demo_panel(40, seed).select(maturities=MONTHS) for seed in range(3)]
+        trainer.fit(module, PanelDataModule(panels, validation=6))
+        return module
+
+    one, two = run("one"), run("two", strategy="ddp_fork", devices=2)
+    assert list(two.state_dict()) == list(one.state_dict())
+    assert two.stop_reason == one.stop_reason
+    close(two.best.loss, one.best.loss, 1e-6)
+    for result in (two.result(), td.load(tmp_path / "two")):
+        close(result.trace, one.result().trace, 1e-9)
+        close(result.log_likelihood, one.result().log_likelihood, 1e-6)

@@ -1,6 +1,8 @@
 """Parsing a verb's arguments as people type them."""
 
+import json
 import re
+from pathlib import Path
 from typing import Any
 
 from jsonargparse import ArgumentError, ArgumentParser, Namespace
@@ -10,8 +12,15 @@ from torchdns.errors import InputError
 #: The type of an option that takes several items: `3M,1Y` or `3M 1Y`, or a list in a config.
 ITEMS: Any = str | int | float | list[str | int | float] | None
 
-_ALIASES = {"model": "model.name", "seed_everything": "seed"}
 _SWITCHES = ("--dayfirst", "--drop_outliers")
+_SHIPPED = Path(__file__).parents[1] / "configs"
+_ALIASES = {
+    "model": "model.name",
+    "seed_everything": "seed",
+    "lr_scheduler.monitor": "scheduler_monitor",
+    "lr_scheduler.init_args.monitor": "scheduler_monitor",
+    "lr_scheduler.interval": "scheduler_interval",
+}
 _LIST_OPTIONS = ("--maturities", "--horizons", "--quantiles", "--given")
 # A list goes on while the words begin like a number or a label such as M3, or are a scenario's.
 _ITEM = re.compile(r"[A-Za-z]?\.?\d[\d.]*\s?[^\W\d_]*\d*[^\W\d_]*(,.*)?|.+@.+=.+")
@@ -24,7 +33,7 @@ def parse(parser: ArgumentParser, arguments: list[str]) -> Namespace:
     words = [_respelled(word) for word in arguments]
     while words:
         word = words.pop(0)
-        if word == "--config" and words:
+        if word in ("--config", "--optimizer") and words:
             word = f"{word}={words.pop(0)}"
         elif word in _LIST_OPTIONS and words:
             word = f"{word}={words.pop(0)}"
@@ -32,9 +41,12 @@ def parse(parser: ArgumentParser, arguments: list[str]) -> Namespace:
                 word += f",{words.pop(0)}"
         elif word in _SWITCHES and not (words and words[0].lower() in ("true", "false")):
             word += "=true"
-        (configs if word.startswith("--config=") else rest).append(word)
+        if word.startswith("--config="):
+            configs.append(f"--config={_config_file(word.removeprefix('--config='))}")
+        else:
+            rest.append(word)
     try:
-        options = parser.parse_args(configs + rest)
+        options = parser.parse_args(configs + _optimizer_first(parser, configs, rest) + rest)
     except ArgumentError as error:
         raise InputError(f"{_plain(str(error))} (see {parser.prog} --help)") from None
     if isinstance(name := options.get("model"), str):
@@ -51,6 +63,34 @@ def items(value: Any) -> list[Any]:
         int(word) if word.isdecimal() else float(word) if re.fullmatch(r"\d*\.\d+", word) else word
         for word in words
     ]
+
+
+def _config_file(given: str) -> str:
+    """The user's own file if there is one; else the shipped config of that name."""
+    match = re.fullmatch(r"(?:configs[/\\])?([\w-]+)(?:\.yaml)?", given)
+    if match is None or Path(given).is_file():
+        return given
+    shipped = {path.stem: path for path in _SHIPPED.glob("*.yaml")}
+    if match[1] not in shipped:
+        raise InputError(
+            f"--config {given} is neither a file nor one of {', '.join(sorted(shipped))}"
+        )
+    return str(shipped[match[1]])
+
+
+def _optimizer_first(parser: ArgumentParser, configs: list[str], words: list[str]) -> list[str]:
+    """The optimiser's class, where a setting such as `--optimizer.lr` would come before any."""
+    own = [word for word in words if re.match(r"--optimizer(=|\.(?!help))", word)]
+    if not own or own[0].startswith("--optimizer="):
+        return []
+    if named := [word for word in own if word.startswith("--optimizer=")]:
+        return named[:1]
+    if "optimizer" not in parser.get_defaults() or parser.parse_args(configs).optimizer:
+        return []
+    from torchdns.training.optimizers import LBFGS_OPTIONS
+
+    default = {"class_path": "torch.optim.LBFGS", "init_args": LBFGS_OPTIONS}
+    return [f"--optimizer={json.dumps(default)}"]
 
 
 def _respelled(word: str) -> str:

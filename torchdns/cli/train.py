@@ -5,7 +5,9 @@ import sys
 import warnings
 from pathlib import Path
 
+import torch
 from jsonargparse import ArgumentParser, Namespace
+from jsonargparse.typing import register_type
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import Trainer
@@ -23,9 +25,12 @@ from torchdns.training import (
     PanelDataModule,
     make_trainer,
 )
-from torchdns.training.checks import check_same_run, check_trainer
+from torchdns.training.checks import check_optimizer, check_same_run, check_setup, check_trainer
 from torchdns.training.module import OptimizerFactory, SchedulerFactory
 from torchdns.training.trainer import TRAINER_DEFAULTS
+
+# So that config.yaml can hold a callback's device, as that of StochasticWeightAveraging.
+register_type(torch.device, fail_already_registered=False)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -39,7 +44,18 @@ def add_arguments(parser: ArgumentParser) -> None:
     group.add_argument(
         "--lr_scheduler",
         type=SchedulerFactory | None,
-        help="A torch scheduler, stepped each epoch.",
+        help="A torch scheduler.",
+    )
+    group.add_argument(
+        "--scheduler_interval",
+        type=str,
+        default="epoch",
+        help="Or --lr_scheduler.interval: step the scheduler with each epoch, or each step.",
+    )
+    group.add_argument(
+        "--scheduler_monitor",
+        type=str | None,
+        help="Or --lr_scheduler.monitor: the log that ReduceLROnPlateau watches.",
     )
     group.add_argument(
         "--patience", type=int | None, help="Stop after this many epochs without progress."
@@ -74,7 +90,8 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
     if str(options.trainer.precision) in ("32", "32-true"):
         model.float()
     try:
-        built = parser.instantiate(options)
+        # Older releases of jsonargparse know it only by the second name.
+        built = (getattr(parser, "instantiate", None) or parser.instantiate_classes)(options)
         module = LikelihoodModule(
             model,
             built.optimizer,
@@ -82,6 +99,8 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
             starts=options.starts,
             seed=options.seed,
             patience=options.patience,
+            scheduler_interval=options.scheduler_interval,
+            scheduler_monitor=options.scheduler_monitor,
         )
         trainer = make_trainer(folder, **_trainer_options(built.trainer, options))
     except (ValueError, TypeError, ImportError, MisconfigurationException) as error:
@@ -91,6 +110,8 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
     data.bind(model)
     module.data = data
     optimizer = module.configure_optimizers()["optimizer"]
+    check_setup(trainer, model)
+    check_optimizer(trainer, optimizer)
     batches = len(data.train_dataloader())
     check_trainer(trainer, optimizer, batches, bool(data.validation), options.patience)
     if options.ckpt_path is None:

@@ -52,7 +52,7 @@ class ParameterLogger(Callback):
             **module.model.hyperparameters,
             **module.hparams,
             "optimizer": type(optimizer).__name__,
-            "lr": optimizer.defaults.get("lr"),
+            "lr": module.lr or optimizer.defaults.get("lr"),
             **({"data": module.data.samples[0].name, **module.data.hparams} if module.data else {}),
         }
         for logger in trainer.loggers:
@@ -77,15 +77,16 @@ class _Periodic(Callback):
         if time.monotonic() >= self._due:
             self._act_now(trainer, pl_module)
 
-    def _act_now(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def _act_now(self, trainer: Trainer, pl_module: LightningModule, final: bool = False) -> None:
         module = cast(LikelihoodModule, pl_module)
-        if trainer.is_global_zero and module.data is not None:
-            self.act(trainer, module.result(finished=False))
+        trial = getattr(trainer, "fast_dev_run", False)
+        if trainer.is_global_zero and module.data is not None and not trial:
+            self.act(trainer, module.result(finished=final))
         self._due = time.monotonic() + self.seconds
 
 
 class ResultSaver(_Periodic):
-    """Saves the best point so far in `folder`, so that `td.load` opens a run that was killed."""
+    """Saves the result in `folder`: the final one, and until then the best so far, for a kill."""
 
     def __init__(self, folder: StrPath, seconds: float = 10.0) -> None:
         super().__init__(seconds)
@@ -93,6 +94,19 @@ class ResultSaver(_Periodic):
 
     def act(self, trainer: Trainer, result: FitResult) -> None:
         result.save(self.folder, overwrite=True)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # The module's own callbacks come later, and a run resumed at its limit is not yet there.
+        cast(LikelihoodModule, pl_module).best.restore()
+        self._act_now(trainer, pl_module, final=True)
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        # Ctrl-C and SIGTERM, but not an error, after which the model may be of no use.
+        stopped = trainer.state.fn == "fit" and not isinstance(exception, Exception)
+        if stopped and cast(LikelihoodModule, pl_module).best.parameters:
+            self._act_now(trainer, pl_module)
 
 
 class FigureLogger(_Periodic):

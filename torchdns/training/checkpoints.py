@@ -1,4 +1,4 @@
-"""Checkpoints that are whole or absent, and that open without unpickling code."""
+"""A run's checkpoints, which are whole or absent, and open without unpickling code."""
 
 import io
 import pickle
@@ -7,10 +7,50 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import CheckpointIO
 
 from torchdns.errors import ReadError
 from torchdns.files import write_atomically
+
+
+class RunCheckpoints(ModelCheckpoint):
+    """Writes `last.ckpt` after each epoch, and `best.ckpt` whenever the best point has changed.
+
+    It is a `ModelCheckpoint` so that Lightning finds the files for `ckpt_path="best"` and `"last"`.
+    """
+
+    def __init__(self, folder: Path, best: bool) -> None:
+        super().__init__(folder, save_top_k=0, save_on_train_epoch_end=True)
+        self._keeps_best, self._written = best, None
+        self.last_model_path = str(Path(str(self.dirpath), "last.ckpt"))
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._write_best(trainer, pl_module)
+        self._write(trainer, self.last_model_path)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._written = None
+        self._write_best(trainer, pl_module)
+
+    def state_dict(self) -> dict[str, Any]:
+        # The files are always the same. A state would only tie a checkpoint to its folder.
+        return {}
+
+    def _write_best(self, trainer: Trainer, module: Any) -> None:
+        if self._keeps_best and module.best.parameters is not self._written:
+            self._written = module.best.parameters
+            self.best_model_path = str(Path(str(self.dirpath), "best.ckpt"))
+            self.best_model_score = torch.tensor(module.best.loss, dtype=torch.float64)
+            with module.best.in_the_model():
+                self._write(trainer, self.best_model_path)
+
+    def _write(self, trainer: Trainer, path: str) -> None:
+        if not getattr(trainer, "fast_dev_run", False):
+            trainer.save_checkpoint(path, weights_only=False)
+            for logger in trainer.loggers if trainer.is_global_zero else ():
+                logger.after_save_checkpoint(self)
 
 
 class AtomicCheckpointIO(CheckpointIO):

@@ -3,19 +3,66 @@
 from typing import Any
 
 import numpy as np
+import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import BatchSizeFinder, LearningRateFinder, ModelPruning
+from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
 from torch.optim import LBFGS, Optimizer
 
 from torchdns.errors import InputError
+from torchdns.kalman import KalmanFilter
+
+_PRECISIONS = ("64-true", "32-true", "16-mixed", "bf16-mixed")
+
+
+def callbacks_of(trainer: Any) -> list[Any]:
+    """The trainer's own list, which Lightning does not declare to type checkers."""
+    return trainer.callbacks
+
+
+def check_setup(trainer: Trainer, model: KalmanFilter) -> None:
+    """What no verb can work with. It is refused before Lightning converts or wraps the model."""
+    if trainer.precision not in _PRECISIONS:
+        raise InputError(f"covariances do not survive precision={trainer.precision}; use 32 or 64")
+    if isinstance(trainer.strategy, DeepSpeedStrategy | FSDPStrategy | ModelParallelStrategy):
+        raise InputError(
+            f"{type(trainer.strategy).__name__} splits the parameters among processes, but the "
+            "filter and the best point need them whole; use strategy='ddp'"
+        )
+    if trainer.strategy.root_device.type == "mps" and model.like.dtype == torch.float64:
+        raise InputError("Apple's MPS has no float64; use accelerator='cpu'")
+    if _has(trainer, BatchSizeFinder) and trainer.training and not trainer.enable_validation:
+        raise InputError("Lightning's batch size finder also tries validation, so it needs a span")
+    if _has(trainer, ModelPruning):
+        raise InputError(
+            "ModelPruning renames parameters, so that checkpoints would not rebuild the model; "
+            "prune a network with torch.nn.utils.prune after training"
+        )
+
+
+def check_optimizer(trainer: Trainer, optimizer: Optimizer) -> None:
+    """What L-BFGS cannot work with, whatever the data."""
+    if not isinstance(optimizer, LBFGS):
+        return
+    if trainer.world_size > 1:
+        raise InputError(
+            "L-BFGS is not safe under DDP: each process would search the line on its own loss. "
+            "Use an optimizer that needs only the gradient, such as Adam"
+        )
+    if trainer.gradient_clip_val or getattr(trainer.precision_plugin, "scaler", None):
+        raise InputError(
+            "L-BFGS needs the true gradient; drop gradient_clip_val or precision=16-mixed, "
+            "or use Adam"
+        )
+    if _has(trainer, LearningRateFinder):
+        raise InputError("L-BFGS finds each step's length itself; to find a rate, use Adam")
 
 
 def check_trainer(
     trainer: Trainer, optimizer: Optimizer, batches: float, validates: bool, patience: int | None
 ) -> None:
-    if isinstance(optimizer, LBFGS):
-        _check_lbfgs(trainer, batches)
-    if trainer.precision in ("16-true", "bf16-true"):
-        raise InputError(f"covariances do not survive precision={trainer.precision}; use 32 or 64")
+    if isinstance(optimizer, LBFGS) and batches > 1:
+        raise InputError("L-BFGS needs the same data at every step; drop batch_size, or use Adam")
     if validates:
         return
     if patience is not None and batches > 1:
@@ -26,6 +73,7 @@ def check_trainer(
 
 def check_same_run(own: dict[str, Any], saved: dict[str, Any]) -> None:
     """Raise unless a checkpoint's best loss and optimiser state mean the same in this run."""
+    saved = {"scheduler_interval": "epoch", **saved}
     differences = [
         f"{name}={saved[name]}" for name in own if name != "data" and own[name] != saved[name]
     ]
@@ -40,13 +88,5 @@ def check_same_run(own: dict[str, Any], saved: dict[str, Any]) -> None:
         )
 
 
-def _check_lbfgs(trainer: Trainer, batches: float) -> None:
-    if trainer.world_size > 1:
-        raise InputError(
-            "L-BFGS is not safe under DDP: each process would search the line on its own loss. "
-            "Use an optimizer that needs only the gradient, such as Adam"
-        )
-    if batches > 1:
-        raise InputError("L-BFGS needs the same data at every step; drop batch_size, or use Adam")
-    if trainer.gradient_clip_val:
-        raise InputError("L-BFGS needs the true gradient; drop gradient_clip_val, or use Adam")
+def _has(trainer: Trainer, kind: type) -> bool:
+    return any(isinstance(callback, kind) for callback in callbacks_of(trainer))

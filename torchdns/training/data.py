@@ -1,14 +1,17 @@
 """Panels as Lightning data: whole or in windows, one or many, on one process or several."""
 
 import math
+import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
+from torch.utils.data import DataLoader
 
 from torchdns.data import YieldPanel
 from torchdns.errors import InputError, require_count
@@ -23,6 +26,19 @@ class Batch(NamedTuple):
     inputs: dict[str, Any]
     scored: Tensor | None  # (members, dates): the dates that count, if not all do
     cells: float  # the whole batch's scored cells, divided by the number of processes
+    per_epoch: int | None = None  # how many such batches there are, if that is known
+
+
+def as_batch(batch: Any) -> Batch:
+    """A `Batch` as it is; or a plain loader's tensor, which may come in a list of one."""
+    if isinstance(batch, Batch):
+        return batch
+    observations = batch[0] if isinstance(batch, list | tuple) and len(batch) == 1 else batch
+    if not isinstance(observations, Tensor):
+        raise InputError(
+            f"a batch must be a (..., dates, series) tensor, got {type(batch).__name__}"
+        )
+    return Batch(observations, {}, None, max(1, int((~observations.isnan()).sum())))
 
 
 class _Piece(NamedTuple):
@@ -39,7 +55,8 @@ class PanelDataModule(LightningDataModule):
     """Training and validation data for a `LikelihoodModule`.
 
     Each panel or window is scored from the model's initial distribution. The validation span is
-    scored by its one-step likelihood, given everything before it.
+    scored by its one-step likelihood, given everything before it. `Trainer.test` scores that span
+    too, or all dates if there is none, and `Trainer.predict` gets each whole panel in turn.
 
     Args:
         panels: A `YieldPanel` or a `(dates, series)` tensor; or a list of them, which may differ
@@ -50,6 +67,10 @@ class PanelDataModule(LightningDataModule):
         batch_size: Panels or windows per step, over all processes; by default all of them.
         seed: For shuffling, which depends only on this and the epoch.
     """
+
+    #: The instances in this process. A spawned worker names the one that it was given by its token.
+    by_token: ClassVar[WeakValueDictionary[str, "PanelDataModule"]] = WeakValueDictionary()
+    token = ""
 
     def __init__(
         self,
@@ -76,6 +97,8 @@ class PanelDataModule(LightningDataModule):
             logger=False,
         )
         self.samples: list[Sample] = []
+        self.token = uuid.uuid4().hex
+        self.by_token[self.token] = self
         if not validation:
             # Lightning validates whenever this hook is its subclass's own.
             self.val_dataloader = None  # type: ignore[assignment, method-assign]
@@ -139,11 +162,23 @@ class PanelDataModule(LightningDataModule):
             length = self.window or dates
             starts = sorted({*range(0, dates - length, self.stride or dates), dates - length})
             pieces += [_Piece(sample, start, start, start + length) for start in starts]
-        return _Batches(self, pieces, shuffle=True)
+        return _Batches(self, pieces, "training", shuffle=True)
+
+    def span_dataloader(self) -> "_Batches":
+        """The training spans whole, even where training takes windows of them."""
+        pieces = [_Piece(s, 0, 0, self.training_dates(s)) for s in self.samples]
+        return _Batches(self, pieces, "training")
 
     def val_dataloader(self) -> "_Batches":
         pieces = [_Piece(s, 0, self.training_dates(s), len(s.index)) for s in self.samples]
-        return _Batches(self, pieces, shuffle=False)
+        return _Batches(self, pieces, "validation")
+
+    def test_dataloader(self) -> "_Batches":
+        return self.val_dataloader() if self.validation else self.span_dataloader()
+
+    def predict_dataloader(self) -> DataLoader[Batch]:
+        panels: Any = [as_batch(s.observations)._replace(inputs=s.inputs) for s in self.samples]
+        return DataLoader(panels, batch_size=None)
 
 
 class _Batches:
@@ -152,31 +187,43 @@ class _Batches:
     Lightning's sampler would instead repeat members to even out the shares, and so change the loss.
     """
 
-    def __init__(self, owner: PanelDataModule, pieces: list[_Piece], shuffle: bool) -> None:
-        self.owner, self.pieces = owner, [piece for piece in pieces if piece.cells()]
-        if not self.pieces:
-            raise InputError(f"the {'training' if shuffle else 'validation'} span has no data")
-        self.size = owner.batch_size or len(self.pieces)
-        self.shuffle = shuffle and self.size < len(self.pieces)
+    def __init__(
+        self, owner: PanelDataModule, pieces: list[_Piece], span: str, shuffle: bool = False
+    ) -> None:
+        self.owner, self.dataset = owner, [piece for piece in pieces if piece.cells()]
+        if not self.dataset:
+            raise InputError(f"the {span} span has no data")
+        self.size = owner.batch_size or len(self.dataset)
+        overfits = getattr(owner.trainer, "overfit_batches", 0)
+        self.shuffle = shuffle and self.size < len(self.dataset) and not overfits
 
     def __len__(self) -> int:
-        return math.ceil(len(self.pieces) / self.size)
+        return math.ceil(len(self.dataset) / self.size)
 
     def __iter__(self) -> Iterator[Batch]:
         trainer = self.owner.trainer
-        epoch, rank, world = (
-            (trainer.current_epoch, trainer.global_rank, trainer.world_size)
-            if trainer
-            else (0, 0, 1)
-        )
-        order = np.arange(len(self.pieces))
+        rank, world = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+        epoch, done = self._position() if self.shuffle else (0, 0)
+        order = np.arange(len(self.dataset))
         if self.shuffle:
             np.random.default_rng([self.owner.seed, epoch]).shuffle(order)
-        for first in range(0, len(order), self.size):
-            members = [self.pieces[index] for index in order[first : first + self.size]]
+        for first in range(done * self.size, len(order), self.size):
+            members = [self.dataset[index] for index in order[first : first + self.size]]
             cells = sum(piece.cells() for piece in members) / world
             # A process with no member must still take the step, on a date that does not count.
-            yield _stack(members[rank::world] or [_Piece(members[0].sample, 0, 1, 1)], cells)
+            own = members[rank::world] or [_Piece(members[0].sample, 0, 1, 1)]
+            yield _stack(own, cells)._replace(per_epoch=len(self))
+
+    def _position(self) -> tuple[int, int]:
+        """The epochs behind the run, and the batches done of this one, should it resume midway.
+
+        Lightning's own count of epochs slips when a run is resumed under `max_steps`.
+        """
+        trainer = self.owner.trainer
+        if trainer is None or not trainer.training:
+            return 0, 0
+        done, in_all = trainer.fit_loop.batch_idx + 1, trainer.fit_loop.total_batch_idx + 1
+        return int((in_all - done) // trainer.num_training_batches), done
 
 
 def _stack(pieces: list[_Piece], cells: float) -> Batch:

@@ -8,26 +8,24 @@ import torch
 from torch import Tensor, nn
 from torch.optim import LBFGS, Optimizer
 
-from torchdns.training.best import snapshot
-
 # An infinite loss stalls torch's line search. One this much above the start just turns it back.
 _REJECTION = 1e3
+#: A strong Wolfe line search, and ten iterations a step.
+LBFGS_OPTIONS: dict[str, Any] = {
+    "max_iter": 10,
+    "history_size": 50,
+    "line_search_fn": "strong_wolfe",
+    "tolerance_grad": 1e-12,
+    "tolerance_change": 1e-15,
+}
 
 
 def default_optimizer(parameters: Iterable[Tensor]) -> Optimizer:
-    """L-BFGS with a strong Wolfe line search, ten iterations a step."""
-    return LBFGS(
-        parameters,
-        max_iter=10,
-        history_size=50,
-        line_search_fn="strong_wolfe",
-        tolerance_grad=1e-12,
-        tolerance_change=1e-15,
-    )
+    return LBFGS(parameters, **LBFGS_OPTIONS)
 
 
-def lbfgs_step(optimizer: Any, closure: Callable[[], Any], model: nn.Module) -> float:
-    """One step that never ends at a worse point. Returns the loss there, and sets its gradient."""
+def lbfgs_step(optimizer: Any, closure: Callable[[], Any], model: nn.Module) -> None:
+    """One step that never ends at a worse point. The closure's last call is at that point."""
     for group in optimizer.param_groups:
         # Torch's default, 1.25 evaluations an iteration, can end a line search before it moves.
         group["max_eval"] = max(group["max_eval"], group["max_iter"] + 25)
@@ -43,12 +41,14 @@ def lbfgs_step(optimizer: Any, closure: Callable[[], Any], model: nn.Module) -> 
         return torch.full_like(loss, losses[0] + _REJECTION)
 
     optimizer.step(closure=guarded)
-    loss = float(closure())
-    if not loss <= losses[0]:
+    if not float(closure()) <= losses[0]:
         model.load_state_dict(before)
         optimizer.state.clear()
-        loss = float(closure())
-    return loss
+        closure()
+
+
+def snapshot(model: nn.Module) -> dict[str, Tensor]:
+    return {name: value.detach().clone() for name, value in model.state_dict().items()}
 
 
 def gradient_norm(model: nn.Module) -> float:

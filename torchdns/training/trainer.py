@@ -9,9 +9,11 @@ from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar, TQDMProgre
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
 
+from torchdns.errors import InputError
 from torchdns.files import StrPath
 from torchdns.training.callbacks import ParameterLogger, ResultSaver
-from torchdns.training.checkpoints import AtomicCheckpointIO
+from torchdns.training.checkpoints import AtomicCheckpointIO, RunCheckpoints
+from torchdns.training.placement import GpuIfItPays
 
 #: Where these differ from Lightning's own.
 TRAINER_DEFAULTS: dict[str, Any] = {
@@ -23,19 +25,15 @@ TRAINER_DEFAULTS: dict[str, Any] = {
 _MOST_EPOCHS = 500
 
 
-class _LastCheckpoint(ModelCheckpoint):
-    """Always the same file, so it has no state: that would only tie a checkpoint to its path."""
-
-    def state_dict(self) -> dict[str, Any]:
-        return {}
-
-
 def make_trainer(folder: StrPath, **options: Any) -> Trainer:
-    """A `Trainer` that keeps a TensorBoard log, a checkpoint and the best result in `folder`.
+    """A `Trainer` that keeps a TensorBoard log, checkpoints and the best result in `folder`.
 
     The options are the Trainer's own. Callbacks and plugins are added to those of the run folder.
-    Without a limit on epochs, steps or time, it runs for at most 500 epochs.
+    Without a limit on epochs, steps or time, it runs for at most 500 epochs. Unless the
+    options say where to run, small work without a network stays on the CPU, even beside a GPU.
     """
+    if options.get("barebones"):
+        raise InputError("barebones=True keeps no log and no checkpoint; use a plain Trainer")
     folder, options = Path(folder), {**TRAINER_DEFAULTS, **options}
     callbacks, plugins = (_as_list(options.pop(name, None)) for name in ("callbacks", "plugins"))
 
@@ -43,18 +41,13 @@ def make_trainer(folder: StrPath, **options: Any) -> Trainer:
         return not any(isinstance(given, kind) for given in callbacks + plugins)
 
     callbacks += [ParameterLogger(), ResultSaver(folder)]
-    for own in callbacks:
-        if isinstance(own, ModelCheckpoint) and own.dirpath is None:
-            own.dirpath = str((folder / "checkpoints").resolve())
+    users = [own for own in callbacks if isinstance(own, ModelCheckpoint)]
+    home = (folder / "checkpoints").resolve()
+    for own in users:
+        own.dirpath = own.dirpath or str(home)
     if options.get("enable_checkpointing") is not False:
-        callbacks.append(
-            _LastCheckpoint(
-                folder / "checkpoints",
-                "last",
-                save_on_train_epoch_end=True,
-                enable_version_counter=False,
-            )
-        )
+        taken = any((own.dirpath, own.filename) == (str(home), "best") for own in users)
+        callbacks.append(RunCheckpoints(home, best=not taken))
     if options.get("max_epochs") is None:
         limited = options.get("max_steps", -1) >= 0 or options.get("max_time") is not None
         options["max_epochs"] = -1 if limited else _MOST_EPOCHS
@@ -69,8 +62,18 @@ def make_trainer(folder: StrPath, **options: Any) -> Trainer:
     if options.get("accelerator", "auto") == "auto":
         # Lightning would also pick Apple's MPS, which has no float64.
         options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+        if options["accelerator"] == "cuda" and _leaves_the_device_open(options, plugins):
+            options["strategy"] = GpuIfItPays()
     options["default_root_dir"] = options.get("default_root_dir") or folder
     return Trainer(callbacks=callbacks, plugins=plugins, **options)
+
+
+def _leaves_the_device_open(options: dict[str, Any], plugins: list[Any]) -> bool:
+    """Whether the options ask for nothing that presumes a GPU."""
+    asked = options.get("strategy", "auto"), str(options["devices"]), options.get("num_nodes", 1)
+    mixed = options.get("precision") not in (None, 32, 64, "32", "64", "32-true", "64-true")
+    only_files = all(isinstance(plugin, CheckpointIO) for plugin in plugins)
+    return asked == ("auto", "1", 1) and not mixed and only_files
 
 
 def _as_list(given: Any) -> list[Any]:
