@@ -281,6 +281,6 @@ def test_lightnings_own_limits_and_checkpoints(cli):
     own = "--trainer.callbacks+=ModelCheckpoint --trainer.callbacks.monitor train_loss"
     cli(f"{common} {own} --trainer.max_steps 2 --trainer.precision 32")
     assert facts()["model"]["dtype"] == "float32"
-    assert len(list(Path("run/checkpoints").iterdir())) == 2
+    assert len(list(Path("run/checkpoints").iterdir())) == 3
     cli("train --config run/config.yaml --out run --ckpt_path last --trainer.max_steps 4")
     assert len(td.load("run").trace) == 4
