@@ -5,6 +5,7 @@ import pytest
 import torchdns as td
 from tests.data import server as loopback
 from torchdns.cli.main import main
+from torchdns.data import fetching
 
 server = loopback.server
 
@@ -41,3 +42,24 @@ def test_a_failure_is_one_line(server, capsys):
 def test_an_unknown_source(server, capsys):
     assert download(server, source="ecb") == 1
     assert "choose from 'us-treasury'" in capsys.readouterr().err
+
+
+def test_a_refusal_says_what_to_try_and_that_can_be_done(server, capsys):
+    server.replies[2020] = [403]
+    assert download(server) == 1
+    assert (
+        "(HTTP 403); the server refuses this client. Give a user_agent" in capsys.readouterr().err
+    )
+    assert download(server, "--user-agent", "two\nlines") == 1
+    assert (server.asked, server.agent) == ([2020], "torchdns")
+    assert download(server, "--user-agent", "Desk/1.0 (rates)") == 0
+    assert server.agent == "Desk/1.0 (rates)"
+
+
+def test_a_request_may_take_a_minute(server, monkeypatch, capsys):
+    def silent(request, timeout):
+        raise TimeoutError(f"after {timeout}")
+
+    monkeypatch.setattr(fetching, "urlopen", silent)
+    assert download(server) == 1
+    assert "after 60.0')); give a timeout above 60 seconds" in capsys.readouterr().err

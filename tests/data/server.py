@@ -21,6 +21,7 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         year = int(self.path.split("/")[1])
         self.server.asked.append(year)
+        self.server.agent = self.headers["User-Agent"]
         queued = self.server.replies[year]
         reply = queued.pop(0) if queued else year_file(year)
         if reply == "hang":

@@ -5,7 +5,8 @@ from jsonargparse import ArgumentParser, Namespace
 from torchdns.errors import require_choice
 
 _SOURCES = ("us-treasury",)
-_PASSED_ON = ("start", "end", "url", "cache", "timeout", "retries")
+_PASSED_ON = ("start", "end", "url", "cache", "timeout", "retries", "user_agent")
+_TIMEOUT = 60.0
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -18,8 +19,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--cache", type=str | None, help="Keeps finished years; by default ~/.cache/torchdns."
     )
-    parser.add_argument("--timeout", type=float | None, help="Seconds a request; by default 30.")
+    parser.add_argument("--timeout", type=float | None, help="Seconds a request; by default 60.")
     parser.add_argument("--retries", type=int | None, help="Further tries a year; by default 3.")
+    parser.add_argument("--user_agent", type=str | None, help="How requests name their client.")
 
 
 def run(options: Namespace, parser: ArgumentParser) -> None:
@@ -27,6 +29,7 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
     from torchdns.data import download_us_treasury
 
     given = {name: options[name] for name in _PASSED_ON if options[name] is not None}
+    given.setdefault("timeout", _TIMEOUT)
     panel = download_us_treasury(options.out, overwrite=options.overwrite, progress=True, **given)
     print(panel.summary())
     print(f"Wrote {options.out}")

@@ -9,9 +9,17 @@ from torchdns.errors import InputError
 
 LARGEST_REPLY = 10_000_000
 _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 30.0
+_REFUSED = (
+    "the server refuses this client. Give a user_agent that says who you are, or save the file "
+    "from a browser and read that"
+)
+_ADVICE = {
+    **dict.fromkeys((401, 403, 406, 451), _REFUSED),
+    429: "the server wants fewer requests. Wait some minutes and try again",
+}
 
 
-def fetch(url: str, timeout: float, retries: int) -> bytes:
+def fetch(url: str, timeout: float, retries: int, user_agent: str) -> bytes:
     """The body of the reply.
 
     Raises:
@@ -19,26 +27,31 @@ def fetch(url: str, timeout: float, retries: int) -> bytes:
     """
     for attempt in range(retries + 1):
         pause = _FIRST_PAUSE * 2 ** min(attempt, 10)
+        advice = "check the address, or try again later"
         try:
-            return _get(url, timeout)
+            return _get(url, timeout, user_agent)
         except HTTPError as error:
             error.close()
-            problem = f"HTTP {error.code}"
+            problem, advice = f"HTTP {error.code}", _ADVICE.get(error.code, advice)
             if error.code < 500 and error.code not in (408, 429):
                 break
             asked = error.headers.get("Retry-After", "")
             pause = float(asked) if asked.isdecimal() else pause
         except (OSError, HTTPException) as error:
-            problem = repr(getattr(error, "reason", error))
+            reason = getattr(error, "reason", error)
+            problem = repr(reason)
+            if isinstance(reason, TimeoutError):
+                # Some servers ignore a client that they dislike.
+                advice = f"give a timeout above {timeout:g} seconds, or another user_agent"
         if attempt < retries:
             time.sleep(min(pause, _LONGEST_PAUSE))
     tries = "1 try" if attempt == 0 else f"{attempt + 1} tries"
-    raise OSError(f"{url} failed after {tries} ({problem}); check the address, or try again later")
+    raise OSError(f"{url} failed after {tries} ({problem}); {advice}")
 
 
-def _get(url: str, timeout: float) -> bytes:
+def _get(url: str, timeout: float, user_agent: str) -> bytes:
     deadline, body = time.monotonic() + timeout, bytearray()
-    request = Request(url, headers={"User-Agent": "torchdns", "Accept": "text/csv, */*"})
+    request = Request(url, headers={"User-Agent": user_agent, "Accept": "text/csv, */*"})
     with urlopen(request, timeout=timeout) as reply:
         # The socket's own time-out would never end a reply that trickles.
         while chunk := reply.read1(65_536):

@@ -4,7 +4,9 @@ import hashlib
 import os
 import re
 import tempfile
+from collections.abc import Callable
 from datetime import date, timedelta
+from functools import partial
 from pathlib import Path
 
 from torchdns.data.panel import YieldPanel
@@ -33,6 +35,7 @@ def download_us_treasury(
     timeout: float = 30.0,
     retries: int = 3,
     progress: bool = False,
+    user_agent: str = "torchdns",
 ) -> YieldPanel:
     """The US Treasury's daily par yields, fetched with one request a year.
 
@@ -46,6 +49,7 @@ def download_us_treasury(
         timeout: The seconds after which a request is given up.
         retries: The further tries after a time-out, a lost connection or a server error.
         progress: Whether to show a progress bar on a terminal.
+        user_agent: How the requests name their client, for a server that refuses the default.
 
     Raises:
         OSError: If a year cannot be fetched.
@@ -53,22 +57,26 @@ def download_us_treasury(
     """
     from tqdm import tqdm
 
+    from torchdns.data.fetching import fetch
+
     today = date.today()
     years = _years(start, today.year if end is None else end, today.year)
     require_count("retries", retries, minimum=0)
     if not 0 < timeout < 86_400:
         raise InputError(f"timeout must be a positive number of seconds, got {timeout!r}")
+    if not (isinstance(user_agent, str) and re.fullmatch(r"[!-~][ -~]*", user_agent)):
+        raise InputError(f"user_agent must be one line of plain ASCII, got {user_agent!r}")
     url = url.replace("{year}", "YEAR")
     if not re.fullmatch(r"https?://[!-~]+", url) or "YEAR" not in url:
         raise InputError(f"url must start with http:// or https:// and hold YEAR, got {url!r}")
     _check_output(out, overwrite)
     folder = _cache_folder(cache, url)
 
-    frames = []
+    frames, get = [], partial(fetch, timeout=timeout, retries=retries, user_agent=user_agent)
     for year in tqdm(years, unit="year", leave=False, disable=None if progress else True):
         is_finished = year < (today - _SETTLING_TIME).year
         stored = folder / f"{year}.csv" if is_finished else None
-        panel = _read_year(url.replace("YEAR", str(year)), year, stored, timeout, retries)
+        panel = _read_year(url.replace("YEAR", str(year)), year, stored, get)
         if panel is not None:
             frames.append(panel.to_frame())
         elif year < today.year:
@@ -112,19 +120,20 @@ def _cache_folder(cache: StrPath | None, url: str) -> Path:
 
 
 def _read_year(
-    url: str, year: int, stored: Path | None, timeout: float, retries: int
+    url: str, year: int, stored: Path | None, get: Callable[[str], bytes]
 ) -> YieldPanel | None:
     """A year's yields, or None if it has none. `stored` is its place in the cache, if any."""
-    from torchdns.data.fetching import fetch
-
     if stored is not None and stored.is_file():
         try:
             return _parse(stored, year)
         except ReadError:
             stored.unlink()
-    content = fetch(url, timeout, retries)
+    content = get(url)
     if re.match(rb"(?:\xef\xbb\xbf)?\s*<", content):
-        raise ReadError(f"the reply for {year} is an HTML page, not CSV; open {url} to see why")
+        raise ReadError(
+            f"the reply for {year} is an HTML page, not CSV; open {url} to see why, and if a "
+            "browser gets the file, give another user_agent"
+        )
     if re.fullmatch(rb'(?:\xef\xbb\xbf)?\s*(?:"?Date\b[^\r\n]*)?\s*', content):
         return None
     with tempfile.TemporaryDirectory() as folder:
