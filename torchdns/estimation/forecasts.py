@@ -21,7 +21,7 @@ from torchdns.kalman import Forecast, KalmanFilter, StateSpace
 from torchdns.kalman.linalg import concatenate, matvec
 from torchdns.kalman.outputs import path_quantiles
 from torchdns.kalman.random import Seed
-from torchdns.kalman.tensors import as_tensor
+from torchdns.kalman.tensors import Movable, as_tensor
 from torchdns.models import YieldCurveModel
 from torchdns.models.regressions import Array
 
@@ -30,7 +30,7 @@ STANDARD_HORIZON = 12
 
 
 @dataclass(frozen=True)
-class Simulation:
+class Simulation(Movable):
     """Paths with their labels.
 
     Attributes:

@@ -21,7 +21,7 @@ from torchdns.kalman.linalg import concatenate, identity_like, matvec
 from torchdns.kalman.module import Posed, in_full_precision
 from torchdns.kalman.random import Normals, Seed
 from torchdns.kalman.sampling import simulate
-from torchdns.kalman.tensors import as_tensor, values_are_readable
+from torchdns.kalman.tensors import as_tensor, values_can_be_checked
 from torchdns.layers import Positive, Roots
 from torchdns.models.base import (
     SHARED_INPUTS,
@@ -267,7 +267,7 @@ class AdaptiveNelsonSiegel(YieldCurveModel):
     ) -> Posed:
         posed = super().pose(observations, state, inputs, horizon)
         ready = posed.inputs["ready"][..., -1, :]
-        if horizon and values_are_readable(ready) and not ready.all():
+        if horizon and values_can_be_checked(ready) and not ready.all():
             raise InputError(
                 f"too few dates: a forecast needs {LEAST_DATES} dates with quotes before it, "
                 "to learn the volatility from"
