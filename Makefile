@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs benchmark studies
+.PHONY: demo test test-oldest lint docs benchmark studies
 
 demo: .venv/.base
 	$(BIN)/torchdns train
@@ -10,6 +10,12 @@ demo: .venv/.base
 # One thread a worker: the workers already fill the cores.
 test: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# Pandas cannot read the pickles of a later pandas, and the released ones were written by 3.1.
+test-oldest: .venv-oldest/.dev
+	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal \
+		--deselect tests/released/test_promises.py::test_runs_pickles_and_state_dicts \
+		--deselect tests/released/test_promises.py::test_other_pickles_are_whole
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -35,4 +41,9 @@ studies: .venv/.base
 
 .venv/.dev .venv/.docs .venv/.benchmark: .venv/.%: .venv/.base
 	$(BIN)/pip install -q -c constraints.txt -e ".[$*]"
+	touch $@
+
+.venv-oldest/.dev: pyproject.toml constraints-oldest.txt
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install -q -c constraints-oldest.txt -e ".[dev]"
 	touch $@

@@ -47,10 +47,17 @@ def remote(value):
     return value
 
 
-@pytest.mark.parametrize("name", [*ALL, "neural"])
+READERS = {"neural": td.NeuralNelsonSiegel, "adaptive": td.AdaptiveNelsonSiegel}
+
+
+def scanning(name):
+    model, y, inputs = started("dns" if name in READERS else name, dates=20, backend="scan")
+    return READERS[name](MONTHS, backend="scan") if name in READERS else model, y, inputs
+
+
+@pytest.mark.parametrize("name", [*ALL, *READERS])
 def test_the_scan_agrees_with_the_cpu_and_looks_at_no_value(name):
-    model, y, inputs = started("dns" if name == "neural" else name, dates=20, backend="scan")
-    model = td.NeuralNelsonSiegel(MONTHS, backend="scan") if name == "neural" else model
+    model, y, inputs = scanning(name)
     expected = model.log_prob(y, **inputs)
     slopes = gradient(model, expected)
     Remote.looks.clear()
@@ -144,9 +151,9 @@ class Products(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", [*ALL, "adaptive"])
 def test_tf32_meets_no_product_of_the_filter_or_its_gradient(name):
-    model, y, inputs = started(name, dates=20, backend="scan")
+    model, y, inputs = scanning(name)
 
     def everything():
         value = model.log_prob(y, **inputs) + model.smooth(y, **inputs).means.sum()

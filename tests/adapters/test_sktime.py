@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+from sktime.forecasting.model_evaluation import evaluate
+from sktime.performance_metrics.forecasting import MeanAbsoluteError
+from sktime.split import ExpandingWindowSplitter
+from sktime.utils.estimator_checks import check_estimator
+
+import torchdns as td
+from tests.examples import ALL, MONTHS, panel_for
+from tests.oracles import close
+from torchdns.adapters.sktime import CurveForecaster
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchdns.FitWarning")
+PANEL = td.demo_panel(60).select(maturities=MONTHS)
+Y = PANEL.to_frame().to_period("M")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_sktimes_own_checks():
+    results = check_estimator(CurveForecaster(), raise_exceptions=True, verbose=False)
+    assert len(results) > 300
+    assert set(results.values()) == {"PASSED"}
+
+
+@pytest.mark.parametrize(
+    ("strategy", "options"),
+    [
+        ("refit", {"refit_every": 1, "warm_start": False}),
+        ("update", {"refit_every": 1}),
+        ("no-update_params", {"refit_every": None}),
+    ],
+)
+def test_evaluate_gives_the_backtests_errors(strategy, options):
+    folds = ExpandingWindowSplitter(fh=[1, 3], initial_window=55)
+    theirs = evaluate(
+        CurveForecaster(), folds, Y, None, strategy, MeanAbsoluteError(), error_score="raise"
+    )
+    model = td.AdaptiveNelsonSiegel(MONTHS)
+    ours = td.backtest(model, PANEL, PANEL.dates[55], [1, 3], **options).forecasts
+    errors = (ours["mean"] - ours["actual"]).abs().groupby(ours["origin"]).mean()
+    close(theirs["test_MeanAbsoluteError"], errors.iloc[:3], 1e-12)
+
+
+@pytest.mark.parametrize("dated", [True, False])
+@pytest.mark.parametrize("name", ["adaptive", "ar1", "vasicek", "covariates", "yields-macro"])
+def test_any_model_forecasts_as_its_result_does(name, dated):
+    panel, options = panel_for(name), {"starts": 1, "max_iterations": 2}
+    y, model = (
+        panel.to_frame().to_period("M").iloc[:, [2, 0, 1, 5, 4, 3]],
+        ALL[name]() if name in ALL else td.AdaptiveNelsonSiegel(MONTHS),
+    )
+    y = y if dated else y.reset_index(drop=True)
+    X = y.iloc[:, :0].assign(growth=panel.covariates[:, 0]) if panel.covariate_names else None
+    forecaster = CurveForecaster(model, fit_options=options)
+    forecaster.fit(y[:50], X if X is None else X[:50])
+    forecaster.update(y[48:57], X if X is None else X[48:57], update_params=False)
+    future = X if X is None else X[57:]
+
+    result = td.fit(model, panel[:50], **options).update(panel[50:57])
+    law = result.forecast_distribution(
+        3, covariates=future.to_numpy() if name == "covariates" else None
+    )
+    mean, quantiles = (
+        forecaster.predict([1, 3], future),
+        forecaster.predict_quantiles([1, 3], future, [0.1, 0.8]),
+    )
+    assert (list(mean.index), list(mean)) == (list(y.index[[57, 59]]), list(y))
+    close(mean, law.mean[y.columns].iloc[::2])
+    close(quantiles.xs(0.8, axis=1, level=1), law.quantile(0.8)[y.columns].iloc[::2])
+    close(forecaster.predict_var([1, 3], future), law.std[y.columns].iloc[::2] ** 2)
+
+
+def test_a_name_takes_the_step_from_the_dates_and_a_skipped_date_is_a_gap():
+    quarters = PANEL.resample("quarter").to_frame().to_period("Q")
+    forecaster = CurveForecaster("vasicek", method=None).fit(quarters[:15])
+    result = forecaster.update(quarters[17:]).result_
+    assert (result.model.dt, len(result.panel), result.sample.observed_dates) == (0.25, 20, 18)
+
+
+def test_columns_without_names():
+    expected = CurveForecaster(method=None).fit(Y).predict(1)
+    close(CurveForecaster(maturities=MONTHS, method=None).fit(Y.to_numpy()).predict(1), expected)
+    with pytest.warns(td.DataWarning, match="taken as 3M 10Y"):
+        CurveForecaster(method=None).fit(Y.to_numpy()[:, :2])
+
+
+@pytest.mark.parametrize(
+    ("options", "y", "message"),
+    [
+        ({"model": "ns"}, Y, "choose from"),
+        ({"model": "yields-macro"}, Y, "as X"),
+        ({"maturities": [3, 12]}, Y, "2 items, and y 6"),
+        ({}, Y.rename(columns={"3M": "oil"}), "'oil' is not a maturity"),
+        ({"model": td.Vasicek([1, 2])}, Y.reset_index(drop=True), "has the maturities"),
+        ({}, Y.mask(Y > 4, np.inf), "infinite"),
+    ],
+)
+def test_refusals(options, y, message):
+    with pytest.raises(td.InputError, match=message):
+        CurveForecaster(**options).fit(y)

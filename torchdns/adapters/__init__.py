@@ -1,0 +1,1 @@
+"""The models behind the interfaces of other libraries. Each needs the extra of its name."""

@@ -1,0 +1,215 @@
+"""Any yield-curve model as an sktime forecaster."""
+
+import copy
+import inspect
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchdns.curves.maturities import as_maturities, maturity_labels
+from torchdns.data import YieldPanel
+from torchdns.data.calendar import with_skipped_periods
+from torchdns.data.labels import months_of
+from torchdns.errors import DataWarning, InputError, require_choice
+from torchdns.estimation import FitResult, fit
+from torchdns.estimation.outcome import Outcome
+from torchdns.estimation.sample import Sample, as_sample
+from torchdns.kalman.tensors import as_tensor
+from torchdns.models import MODELS, YieldCurveModel
+
+try:
+    from sktime.forecasting.base import BaseForecaster
+except ModuleNotFoundError as error:
+    raise ImportError('this adapter needs sktime; in a clone, pip install ".[sktime]"') from error
+
+
+class CurveForecaster(BaseForecaster):  # type: ignore[misc]
+    """Forecasts yields in percent, one column per maturity, with a torchdns model.
+
+    `update` refits from the current estimates, or with `update_params=False` only filters the new
+    rows. A model with covariates takes them as `X`. Quantiles are those of the model's own law.
+
+    Args:
+        model: A name, as `--model` takes; or a model, which is copied and never changed.
+        maturities: Labels or months, one per column. By default the columns' names give them.
+        method: A method of `td.fit`; or None, to use the model as it is.
+        fit_options: For `td.fit`, such as `{"starts": 1}`.
+
+    Attributes:
+        result_: The `FitResult`, on all the rows seen so far.
+
+    Examples:
+        >>> import torchdns as td
+        >>> from torchdns.adapters.sktime import CurveForecaster
+        >>> y = td.demo_panel(60).to_frame().to_period("M")
+        >>> CurveForecaster().fit(y).predict(fh=[1, 12]).shape
+        (2, 10)
+    """
+
+    _tags = {  # noqa: RUF012 (sktime reads it from the class)
+        "authors": "torchdns",
+        "maintainers": "torchdns",
+        "y_inner_mtype": "pd.DataFrame",
+        "requires-fh-in-fit": False,
+        "capability:multivariate": True,
+        "capability:exogenous": False,
+        "capability:categorical_in_X": False,
+        "capability:missing_values": True,
+        "capability:update": True,
+        "capability:pred_int": True,
+        "capability:insample": False,
+        "capability:pred_int:insample": False,
+    }
+
+    def __init__(
+        self,
+        model: str | YieldCurveModel = "adaptive",
+        maturities: Any = None,
+        method: str | None = "mle",
+        fit_options: dict[str, Any] | None = None,
+    ) -> None:
+        self.model, self.maturities = model, maturities
+        self.method, self.fit_options = method, fit_options
+        super().__init__()
+        if model == "yields-macro" or getattr(model, "covariate_names", None):
+            self.set_tags(**{"capability:exogenous": True})
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        return [{}, {"method": None}]
+
+    def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any) -> "CurveForecaster":
+        self._months = self._months_of(y.columns)
+        self._rows = y = _without_skips(y)
+        self._covariates = X if self.get_tag("capability:exogenous") else None
+        self.result_ = self._estimate(self._new_model(y.index), self.fit_options or {})
+        return self
+
+    def _update(
+        self, y: pd.DataFrame, X: pd.DataFrame | None = None, update_params: bool = True
+    ) -> "CurveForecaster":
+        if set(y.columns) != set(self._rows.columns):
+            raise InputError(f"y must have the columns {list(self._rows)}, got {list(y)}")
+        earlier = self._rows[self._rows.index < y.index[0]]
+        self._rows = _without_skips(pd.concat([earlier, y[earlier.columns]]))
+        if self._covariates is not None and X is not None:
+            self._covariates = X.combine_first(self._covariates)[self._covariates.columns]
+        model: Any = self.result_.snapshot
+        if update_params:
+            options = {"starts": 1, **(self.fit_options or {}), "warm_start": True}
+            self.result_ = self._estimate(copy.deepcopy(model), options)
+        else:
+            self.result_ = copy.copy(self.result_)
+            self.result_.sample = self._sample(model)
+        return self
+
+    def _predict(self, fh: Any, X: pd.DataFrame | None) -> pd.DataFrame:
+        return self._labelled(self._forecast(fh, X).mean, fh)
+
+    def _predict_var(self, fh: Any, X: pd.DataFrame | None, cov: bool = False) -> pd.DataFrame:
+        return self._labelled(self._forecast(fh, X).std ** 2, fh)
+
+    def _predict_quantiles(
+        self, fh: Any, X: pd.DataFrame | None, alpha: list[float]
+    ) -> pd.DataFrame:
+        law = self._forecast(fh, X)
+        frames = [self._labelled(law.quantile(level), fh) for level in alpha]
+        values = np.stack(frames, -1).reshape(len(fh), -1)
+        columns = self._get_columns(method="predict_quantiles", alpha=alpha)
+        return pd.DataFrame(values, frames[0].index, columns)
+
+    def _months_of(self, columns: pd.Index) -> list[float]:
+        if self.maturities is not None:
+            if len(self.maturities) != len(columns):
+                raise InputError(
+                    f"maturities has {len(self.maturities)} items, and y {len(columns)} columns"
+                )
+            return as_maturities([months_of(own) for own in self.maturities]).tolist()
+        # A table without names has the columns 0, 1, ..., which are no months.
+        named = [] if list(columns) == list(range(len(columns))) else list(map(_named, columns))
+        if any(months is not None for months in named):
+            return as_maturities([months_of(name) for name in columns]).tolist()
+        if isinstance(self.model, YieldCurveModel) and len(self.model.maturities) == len(columns):
+            return self.model.maturities.tolist()
+        # sktime hands forecasters nameless series, as in its own checks.
+        assumed = as_maturities(np.geomspace(3, 120, len(columns)).round(2))
+        warnings.warn(
+            f"the columns name no maturities, so they are taken as "
+            f"{' '.join(maturity_labels(assumed))}; name them like '3M', or give maturities",
+            DataWarning,
+            stacklevel=4,
+        )
+        return assumed.tolist()
+
+    def _new_model(self, index: pd.Index) -> YieldCurveModel:
+        if isinstance(self.model, YieldCurveModel):
+            return copy.deepcopy(self.model)
+        require_choice("model", self.model, MODELS)
+        kind, options = MODELS[self.model], dict[str, Any]()
+        if _has_dates(index) and "dt" in inspect.signature(kind).parameters:
+            options["dt"] = YieldPanel(self._rows, self._months, index).dt
+        if self.get_tag("capability:exogenous"):
+            if self._covariates is None:
+                raise InputError(f"model={self.model!r} needs its macro series as X")
+            options["covariates"] = [str(name) for name in self._covariates]
+        return kind(sorted(self._months), **options)
+
+    def _sample(self, model: YieldCurveModel) -> Sample:
+        rows, covariates, names = self._rows, None, []
+        if self._covariates is not None:
+            covariates = as_tensor(self._covariates.reindex(rows.index), "X")
+            names = [str(name) for name in self._covariates]
+        if _has_dates(rows.index):
+            more: dict[str, Any] = {"covariates": covariates, "covariate_names": names}
+            return as_sample(model, YieldPanel(rows, self._months, rows.index, **more))
+        own = model.maturities.tolist()
+        if len(own) != rows.shape[1] or not np.allclose(own, sorted(self._months)):
+            raise InputError(f"the model has the maturities {own}, and y {sorted(self._months)}")
+        yields = as_tensor(rows.iloc[:, np.argsort(self._months)], "y")
+        observations, inputs = model.arrange(yields, covariates)
+        return Sample(observations, pd.RangeIndex(len(rows)), list(model.series_names), inputs)
+
+    def _estimate(self, model: YieldCurveModel, options: dict[str, Any]) -> FitResult:
+        sample = self._sample(model)
+        if self.method is None:
+            return FitResult(model, sample, "none", np.nan, Outcome(True, "not fitted"))
+        return fit(model, sample, self.method, **options)
+
+    def _forecast(self, fh: Any, X: pd.DataFrame | None) -> Any:
+        horizon, future = int(max(fh.to_relative(self.cutoff))), None
+        if self.result_.sample.inputs:
+            assert self._covariates is not None
+            ahead = type(fh)(range(1, horizon + 1), freq=self.cutoff).to_absolute_index(self.cutoff)
+            if X is None or not ahead.isin(X.index).all():
+                raise InputError(f"the model's covariates need a row of X for all of {list(ahead)}")
+            future = X.loc[ahead, self._covariates.columns].to_numpy()
+        return self.result_.forecast_distribution(horizon, covariates=future)
+
+    def _labelled(self, table: pd.DataFrame, fh: Any) -> pd.DataFrame:
+        """The asked rows of a table by step and ascending maturity, labelled as `y` is."""
+        steps = fh.to_relative(self.cutoff).to_numpy() - 1
+        values = table.to_numpy()[steps][:, np.argsort(np.argsort(self._months))]
+        return pd.DataFrame(values, fh.to_absolute_index(self.cutoff), self._rows.columns)
+
+
+def _named(column: Any) -> float | None:
+    try:
+        return months_of(column)
+    except InputError:
+        return None
+
+
+def _has_dates(index: pd.Index) -> bool:
+    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+
+
+def _without_skips(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows, with an empty one for each step that their index leaves out."""
+    index = rows.index
+    if isinstance(index, pd.DatetimeIndex):
+        return rows.reindex(with_skipped_periods(index))
+    if isinstance(index, pd.PeriodIndex):
+        return rows.reindex(pd.period_range(index[0], index[-1]))
+    return rows.reindex(pd.RangeIndex(index[0], index[-1] + 1))
