@@ -176,6 +176,16 @@ def test_tf32_meets_no_product_of_the_filter_or_its_gradient(name):
         close(own, expected, 5e-3)
 
 
+def test_tf32_does_not_break_a_compiled_graph():
+    model, y, _ = started("dns", dates=20)
+    torch.set_float32_matmul_precision("high")
+    try:
+        found = torch.compile(model.float().log_prob, backend="eager", fullgraph=True)(y[:4])
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    close(found, model.log_prob(y[:4]), 1e-4)
+
+
 def test_the_gru_keeps_within_cudnns_limits(monkeypatch):
     model, y = td.NeuralNelsonSiegel(MONTHS).eval(), started("dns", dates=20)[1]
     torch.nn.init.constant_(model.head.weight, 0.1)

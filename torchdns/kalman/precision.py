@@ -41,6 +41,9 @@ class _WideProducts(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
+        if name == "unflatten":
+            # The method calls `super()`, which `torch.compile` cannot follow from here.
+            func = torch.unflatten
         if name not in _PRODUCTS or not any(_is_single(value) for value in args):
             return func(*args, **kwargs)
         target = args[0] if name == "baddbmm_" else kwargs.pop("out", None)
