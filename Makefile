@@ -11,10 +11,9 @@ demo: .venv/.base
 test: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-# Pandas cannot read the pickles of a later pandas, and the released ones were written by 3.1.
+# One released pickle holds tables written by pandas 3.1, which an earlier pandas cannot read.
 test-oldest: .venv-oldest/.dev
 	OMP_NUM_THREADS=1 .venv-oldest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal \
-		--deselect tests/released/test_promises.py::test_runs_pickles_and_state_dicts \
 		--deselect tests/released/test_promises.py::test_other_pickles_are_whole
 
 lint: .venv/.dev

@@ -18,7 +18,6 @@ def test_the_oldest_versions_tested_are_the_lower_bounds():
         for limit in own.specifier
         if limit.operator == ">="
     }
-    pins = [
-        line.split("==") for line in (ROOT / "constraints-oldest.txt").read_text().splitlines()[1:]
-    ]
+    lines = (ROOT / "constraints-oldest.txt").read_text().splitlines()
+    pins = [line.split("==") for line in lines if "==" in line]
     assert {name: Version(version.removesuffix(".*")) for name, version in pins} == bounds

@@ -90,8 +90,7 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
     if str(options.trainer.precision) in ("32", "32-true"):
         model.float()
     try:
-        # Older releases of jsonargparse know it only by the second name.
-        built = (getattr(parser, "instantiate", None) or parser.instantiate_classes)(options)
+        built = parser.instantiate(options)
         module = LikelihoodModule(
             model,
             built.optimizer,
@@ -113,7 +112,14 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
     check_setup(trainer, model)
     check_optimizer(trainer, optimizer)
     batches = len(data.train_dataloader())
-    check_trainer(trainer, optimizer, batches, bool(data.validation), options.patience)
+    check_trainer(
+        trainer,
+        optimizer,
+        batches,
+        bool(data.validation),
+        options.patience,
+        module.scheduler_monitor,
+    )
     if options.ckpt_path is None:
         module.start(data)
     else:

@@ -23,7 +23,8 @@ class RunCheckpoints(ModelCheckpoint):
 
     def __init__(self, folder: Path, best: bool) -> None:
         super().__init__(folder, save_top_k=0, save_on_train_epoch_end=True)
-        self._keeps_best, self._written = best, None
+        self._written = None
+        self.best_model_path = str(Path(str(self.dirpath), "best.ckpt")) if best else ""
         self.last_model_path = str(Path(str(self.dirpath), "last.ckpt"))
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
@@ -39,9 +40,8 @@ class RunCheckpoints(ModelCheckpoint):
         return {}
 
     def _write_best(self, trainer: Trainer, module: Any) -> None:
-        if self._keeps_best and module.best.parameters is not self._written:
+        if self.best_model_path and module.best.parameters is not self._written:
             self._written = module.best.parameters
-            self.best_model_path = str(Path(str(self.dirpath), "best.ckpt"))
             self.best_model_score = torch.tensor(module.best.loss, dtype=torch.float64)
             with module.best.in_the_model():
                 self._write(trainer, self.best_model_path)

@@ -59,12 +59,19 @@ def check_optimizer(trainer: Trainer, optimizer: Optimizer) -> None:
 
 
 def check_trainer(
-    trainer: Trainer, optimizer: Optimizer, batches: float, validates: bool, patience: int | None
+    trainer: Trainer,
+    optimizer: Optimizer,
+    batches: float,
+    validates: bool,
+    patience: int | None,
+    monitor: str | None,
 ) -> None:
     if isinstance(optimizer, LBFGS) and batches > 1:
         raise InputError("L-BFGS needs the same data at every step; drop batch_size, or use Adam")
     if validates:
         return
+    if monitor == "val_loss":
+        raise InputError("the scheduler monitors val_loss, which needs a validation span")
     if patience is not None and batches > 1:
         raise InputError("minibatches' losses cannot be compared, so patience needs validation")
     if any(stopper.monitor == "val_loss" for stopper in trainer.early_stopping_callbacks):

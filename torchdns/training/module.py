@@ -245,7 +245,14 @@ class LikelihoodModule(LightningModule):
     def on_train_start(self) -> None:
         trainer = self.trainer
         batches, validates = trainer.num_training_batches, trainer.enable_validation
-        check_trainer(trainer, trainer.optimizers[0], batches, validates, self.patience)
+        check_trainer(
+            trainer,
+            trainer.optimizers[0],
+            batches,
+            validates,
+            self.patience,
+            self.scheduler_monitor,
+        )
 
     def optimizer_step(
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
