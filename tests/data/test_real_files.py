@@ -105,7 +105,7 @@ def test_bank_of_england(layouts):
 def test_swiss_long_table(layouts):
     panel = td.read_yields(layouts / "snb_long.csv")
     assert (days(panel)[0], days(panel)[-1]) == ("1988-01-31", "2017-04-30")
-    long = pd.read_csv(layouts / "snb_long.csv")
+    long = pd.read_csv(layouts / "snb_long.csv", float_precision="round_trip")
     wide = long.assign(years=long.D0.str[:-1].astype(int)).pivot(
         index="Date", columns="years", values="Value"
     )
@@ -129,5 +129,8 @@ def test_fama_bliss_text(layouts):
 
 @pytest.mark.parametrize("name", ["macro_1972_2000.csv", "macro_1991_2025.csv"])
 def test_macro_series(shared, name):
-    expected = pd.read_csv(shared / name, index_col=0, parse_dates=True)
+    expected = pd.read_csv(
+        shared / name, index_col=0, parse_dates=True, float_precision="round_trip"
+    )
+    expected.index = expected.index.as_unit("us")
     pd.testing.assert_frame_equal(read_series(shared / name), expected, check_exact=True)
