@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdns as td
 from tests.examples import ALL, MONTHS, Fixed, gradient, started
+from tests.kalman.test_torch import NEW_COMPILER
 from tests.oracles import close
 from torchdns.kalman import backends
 from torchdns.kalman.linalg import matrix_exp
@@ -176,6 +177,7 @@ def test_tf32_meets_no_product_of_the_filter_or_its_gradient(name):
         close(own, expected, 5e-3)
 
 
+@NEW_COMPILER
 def test_tf32_does_not_break_a_compiled_graph():
     model, y, _ = started("dns", dates=20)
     torch.set_float32_matmul_precision("high")

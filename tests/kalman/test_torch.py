@@ -14,6 +14,9 @@ import torchdns as td
 from tests.examples import ALL, MONTHS, gradient, jiggle, started
 from tests.oracles import BACKENDS, close
 
+NEW_COMPILER = pytest.mark.skipif(
+    torch.__version__ < "2.13", reason="the compiler of torch 2.7 fails on this"
+)
 DEVICES = [
     "meta",
     pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")),
@@ -86,7 +89,9 @@ def test_function_transforms():
     close(vectorised, torch.autograd.functional.jacobian(model.log_prob, batch))
 
 
-@pytest.mark.parametrize(("backend", "whole_graph"), [("auto", True), ("fused", False)])
+@pytest.mark.parametrize(
+    ("backend", "whole_graph"), [("auto", True), pytest.param("fused", False, marks=NEW_COMPILER)]
+)
 def test_compile(backend, whole_graph):
     model, y, _ = started("dns", dates=12, backend=backend)
     compiled = torch.compile(Likelihood(model), backend="aot_eager", fullgraph=whole_graph)

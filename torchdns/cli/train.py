@@ -1,8 +1,10 @@
 """Train a model with Lightning, and write a run folder with a TensorBoard log."""
 
+import inspect
 import logging
 import sys
 import warnings
+from argparse import SUPPRESS
 from pathlib import Path
 
 import torch
@@ -29,6 +31,8 @@ from torchdns.training.checks import check_optimizer, check_same_run, check_setu
 from torchdns.training.module import OptimizerFactory, SchedulerFactory
 from torchdns.training.trainer import TRAINER_DEFAULTS
 
+# Lightning 2.5 lacks this option and always acts as if it were on, but later runs' configs hold it.
+_AUTOLOG = "enable_autolog_hparams"
 # So that config.yaml can hold a callback's device, as that of StochasticWeightAveraging.
 register_type(torch.device, fail_already_registered=False)
 
@@ -73,6 +77,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--ckpt_path", type=str | None, help="Resume from this file, or the last in --out."
     )
     parser.add_class_arguments(Trainer, "trainer", instantiate=False, fail_untyped=False)
+    if _AUTOLOG not in inspect.signature(Trainer).parameters:
+        parser.add_argument(f"--trainer.{_AUTOLOG}", type=bool, default=True, help=SUPPRESS)
     parser.set_defaults({f"trainer.{name}": value for name, value in TRAINER_DEFAULTS.items()})
 
 
@@ -166,6 +172,8 @@ def _folder(options: Namespace, leader: bool) -> tuple[Path, bool]:
 
 def _trainer_options(given: Namespace, options: Namespace) -> dict[str, object]:
     chosen = {name: value for name, value in vars(given).items() if value is not None}
+    if chosen.get(_AUTOLOG):
+        del chosen[_AUTOLOG]
     chosen.setdefault("enable_progress_bar", sys.stdout.isatty())
     if not options.no_report:
         from torchdns.report import training_figures

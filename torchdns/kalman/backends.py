@@ -31,7 +31,7 @@ def choose_backend(backend: Backend, like: Tensor, small: bool = True) -> Backen
     if backend == "auto":
         wanted = (like.is_cpu or (like.is_cuda and small)) and not is_traced()
         return "fused" if wanted and _numba_problem() is None else "scan"
-    if backend == "fused" and not torch.compiler.is_compiling():
+    if backend == "fused":
         if like.is_meta or is_traced():
             raise InputError(
                 "backend='fused' needs real values, outside torch.func; use 'auto' or 'scan'"
@@ -85,6 +85,8 @@ def run_smoother(system: StateSpace, observations: Tensor, backend: Backend) -> 
 def _run(
     system: StateSpace, observations: Tensor, backend: Backend, total_only: bool
 ) -> tuple[Tensor, ...]:
+    if backend == "fused" and torch.compiler.is_compiling():
+        return torch.compiler.disable(_run)(system, observations, backend, total_only)
     batch = system.batch_shape_with(observations)
     small = observations.is_cuda and suits_the_kernel(system, observations)
     backend = choose_backend(backend, observations, small)
@@ -92,8 +94,7 @@ def _run(
     if backend == "fused":
         from torchdns.kalman.fused.autograd import run_fused
 
-        run = torch.compiler.disable(run_fused) if torch.compiler.is_compiling() else run_fused
-        outputs = run(system.with_independent_noise(), observations, batch, total_only)
+        outputs = run_fused(system.with_independent_noise(), observations, batch, total_only)
     elif backend == "scan":
         problem = system.with_independent_noise(), observations
         outputs = (scan.log_likelihood(*problem),) if total_only else scan.run_filter(*problem)

@@ -17,7 +17,7 @@ from torchdns.kalman.forecast import forecast
 from torchdns.kalman.linalg import concatenate, matvec
 from torchdns.kalman.outputs import FilterOutput, FilterState, Forecast, Paths, SmootherOutput
 from torchdns.kalman.parallel import predict
-from torchdns.kalman.precision import full_precision, is_reduced
+from torchdns.kalman.precision import precisely
 from torchdns.kalman.random import Seed
 from torchdns.kalman.sampling import sample_posterior, simulate
 from torchdns.kalman.system import StateSpace
@@ -31,16 +31,13 @@ def in_full_precision(method: _Method) -> _Method:
 
     @functools.wraps(method)
     def wrapper(self: "KalmanFilter", *args: Any, **kwargs: Any) -> Any:
-        like = self.like
+        like, work = self.like, lambda: method(self, *args, **kwargs)
         stays = self.backend == "scan" and not (like.is_cpu or is_traced())
         # Data from the host must be waited for in any case, so they are checked.
         if stays and not any(map(_is_on_the_host, (*args, *kwargs.values()))):
-            with without_waiting(), full_precision(like):
-                return method(self, *args, **kwargs)
-        if not is_reduced(like):
-            return method(self, *args, **kwargs)
-        with full_precision(like):
-            return method(self, *args, **kwargs)
+            with without_waiting():
+                return precisely(like, work)
+        return precisely(like, work)
 
     return cast(_Method, wrapper)
 

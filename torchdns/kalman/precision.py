@@ -1,7 +1,6 @@
 """Keeping reduced precision out of the filter: covariances survive neither autocast nor TF32."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -16,19 +15,15 @@ _PRODUCTS = frozenset(
 )
 
 
-def is_reduced(like: Tensor) -> bool:
-    """Whether torch would now multiply such tensors with fewer digits than they have."""
-    return _autocasts(like) or _rounds_factors(like)
-
-
-@contextmanager
-def full_precision(like: Tensor) -> Iterator[None]:
-    with ExitStack() as stack:
-        if _autocasts(like):
-            stack.enter_context(torch.autocast(like.device.type, enabled=False))
-        if _rounds_factors(like):
-            stack.enter_context(_WideProducts())
-        yield
+def precisely(like: Tensor, work: Callable[[], Any]) -> Any:
+    """Do `work` so that tensors such as `like` keep all their digits in products."""
+    if not like.is_meta and torch.is_autocast_enabled(like.device.type):
+        with torch.autocast(like.device.type, enabled=False):
+            return precisely(like, work)
+    if like.dtype == torch.float32 and _tf32_is_allowed():
+        with _WideProducts():
+            return work()
+    return work()
 
 
 class _WideProducts(TorchFunctionMode):
@@ -57,14 +52,6 @@ class _WideProducts(TorchFunctionMode):
 
 def _is_single(value: Any) -> bool:
     return isinstance(value, Tensor) and value.dtype == torch.float32
-
-
-def _autocasts(like: Tensor) -> bool:
-    return not like.is_meta and torch.is_autocast_enabled(like.device.type)
-
-
-def _rounds_factors(like: Tensor) -> bool:
-    return like.dtype == torch.float32 and _tf32_is_allowed()
 
 
 @torch.compiler.assume_constant_result

@@ -79,16 +79,13 @@ class StateSpace:
             raise InputError("design must be a tensor of shape (..., series, states)")
         self.series, self.states = design.shape[-2:]
 
-        def or_zeros(vector: Tensor | None, size: int) -> Tensor:
-            return design.new_zeros(size) if vector is None else vector
-
         self.transition = transition
         self.shock_cov = shock_cov
         self.design = design
-        self.noise_var = or_zeros(noise_var, self.series)
+        self.noise_var = _or_zeros(noise_var, self.series, design)
         self.noise_cov = noise_cov
-        self.state_intercept = or_zeros(state_intercept, self.states)
-        self.observation_intercept = or_zeros(observation_intercept, self.series)
+        self.state_intercept = _or_zeros(state_intercept, self.states, design)
+        self.observation_intercept = _or_zeros(observation_intercept, self.series, design)
         self.time_varying = frozenset(time_varying)
         for name in self.time_varying:
             require_choice("time_varying", name, _MAY_VARY)
@@ -234,6 +231,10 @@ class StateSpace:
                 )
                 cov = cov + 0 * root
         return mean, cov
+
+
+def _or_zeros(vector: Tensor | None, size: int, like: Tensor) -> Tensor:
+    return like.new_zeros(size) if vector is None else vector
 
 
 def common_batch(shapes: Sequence[Sequence[int]]) -> torch.Size:
