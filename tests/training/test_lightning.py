@@ -259,6 +259,15 @@ class TestLogs:
         for own, expected in zip(logs, self.expected(start, PANEL.yields), strict=True):
             close(own, expected, 1e-4)
 
+    def test_a_callback_sees_the_logs_of_the_step_that_has_just_ended(self):
+        seen = []
+
+        def look(trainer, *details):
+            seen.append(trainer.callback_metrics["log_likelihood"].item())
+
+        module = fitted(max_epochs=2, callbacks=callbacks.LambdaCallback(on_train_batch_end=look))
+        assert seen == module.history["trace"]
+
     def test_an_overflow_of_the_scale_is_no_divergence(self, start):
         scaler = torch.amp.GradScaler("cpu", init_scale=1e38, backoff_factor=1e-30)
         module = module_for(model=copy.deepcopy(start).float())

@@ -69,7 +69,7 @@ def kill_after(work, ready, seconds):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_a_killed_run_opens_and_resumes(train, tmp_path, seed):
+def test_a_killed_run_opens_and_resumes(train, small_panel, tmp_path, seed):
     run = partial(train, optimizer=partial(torch.optim.Adam, lr=0.01))
     checkpoint = tmp_path / "run" / "checkpoints" / "last.ckpt"
     endless = {"max_epochs": -1, "callbacks": ResultSaver(tmp_path / "run", seconds=0)}
@@ -78,6 +78,8 @@ def test_a_killed_run_opens_and_resumes(train, tmp_path, seed):
         partial(run, trainer=endless), checkpoint, np.random.default_rng(seed).uniform(0, 0.3)
     )
     assert not td.load(tmp_path / "run").converged
+    best = LikelihoodModule.load_from_checkpoint(checkpoint.with_name("best.ckpt"))
+    assert best.model.log_prob(small_panel.yields) >= max(best.history["trace"]) - 1e-9
     epochs = {"max_epochs": AtomicCheckpointIO().load_checkpoint(checkpoint)["epoch"] + 3}
     resumed, whole = run(ckpt_path=checkpoint, trainer=epochs), run(folder="whole", trainer=epochs)
     assert resumed.history["trace"] == whole.history["trace"]

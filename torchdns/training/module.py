@@ -200,6 +200,8 @@ class LikelihoodModule(LightningModule):
         if self.best not in callbacks_of(trainer):
             # A subclass has returned callbacks of its own in place of these.
             callbacks_of(trainer).extend(LikelihoodModule.configure_callbacks(self))
+        # Other callbacks read a step's logs at the end of its batch, so those must be there.
+        callbacks_of(trainer).sort(key=lambda callback: not isinstance(callback, Progress))
         data = getattr(trainer, "datamodule", None)
         data = data if isinstance(data, PanelDataModule) else None
         if data is not None:
