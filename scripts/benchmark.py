@@ -44,6 +44,7 @@ if __name__ == "__main__":
         costs = race(rivals, options.rounds, agree)
         first = next(iter(costs.values()))
         for row, (name, (seconds, megabytes)) in enumerate(costs.items()):
-            time = f"{1e3 * seconds:,.{1 if seconds < 0.1 else 0}f}"
-            figures = f"{time} | {seconds / first.seconds:,.1f} | {megabytes:.1f}"
+            time = f"{1e3 * seconds:,.{2 if seconds < 0.01 else 1 if seconds < 0.1 else 0}f}"
+            memory = f"{megabytes:,.{2 if megabytes < 10 else 0}f}"
+            figures = f"{time} | {seconds / first.seconds:,.1f} | {memory}"
             print(f"| {'' if row else title} | {name} | {figures} |", flush=True)

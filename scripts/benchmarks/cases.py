@@ -2,10 +2,8 @@
 
 import copy
 import importlib.util
-import os
 import subprocess
 import sys
-import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -17,6 +15,7 @@ import torchdns as td
 from benchmarks import peers
 from benchmarks.peers import StatsmodelsDNS, Work
 from benchmarks.reading import READING
+from benchmarks.timing import Command
 from torchdns.estimation import GibbsPriors
 from torchdns.estimation.gibbs.sweep import Chains
 
@@ -28,6 +27,7 @@ PEERS = {
 }
 # dynamax adds a jitter of 1e-9 to what it inverts, which moves its gradient in the fifth digit.
 SAME = 1e-4
+_DEMO = "import torchdns as td; p = td.demo_panel(); m = td.DynamicNelsonSiegel(p.maturities)"
 
 
 class Missing(Exception):
@@ -46,10 +46,12 @@ def started(panel: td.YieldPanel, **options: str) -> td.DynamicNelsonSiegel:
     return model
 
 
-def gradient(model: td.DynamicNelsonSiegel, yields: torch.Tensor) -> Work:
+def gradient(
+    model: td.DynamicNelsonSiegel, yields: torch.Tensor, log_prob: Callable | None = None
+) -> Work:
     def work() -> tuple[torch.Tensor, torch.Tensor]:
         model.zero_grad()
-        value = model.log_prob(yields).sum()
+        value = (log_prob or model.log_prob)(yields).sum()
         value.backward()
         return value.detach(), model.constrained["decay"].raw.grad
 
@@ -208,33 +210,101 @@ def paths(folder: Path) -> Case:
     }, None
 
 
-def cold_start(folder: Path) -> Case:
-    step = "import torchdns as td; p = td.demo_panel(); "
-    step += "td.DynamicNelsonSiegel(p.maturities).log_prob(p.yields).backward()"
+def busy(folder: Path) -> Case:
+    """The other process spins only during its rival's turn."""
+    panel = td.demo_panel()
+    work = gradient(started(panel), panel.yields)
 
-    def python(code: str, **environment: str) -> None:
-        subprocess.run([sys.executable, "-c", code], env={**os.environ, **environment}, check=True)
+    def many() -> None:
+        for _ in range(1000):
+            work()
 
-    def first_ever() -> None:
-        with tempfile.TemporaryDirectory() as empty:
-            python(step, NUMBA_CACHE_DIR=empty)
+    def beside_another() -> None:
+        spinner = subprocess.Popen([sys.executable, "-Sc", "while True: pass"])
+        try:
+            many()
+        finally:
+            spinner.kill()
+            spinner.wait()
+
+    return {"idle": many, "one core busy": beside_another}, None
+
+
+def smoothing(folder: Path) -> Case:
+    panel = td.demo_panel()
+    model = started(panel)
+    peer = StatsmodelsDNS(model, panel.yields)
+
+    def theirs() -> tuple[float]:
+        smoothed = peer.smooth(peer.first, return_ssm=True)
+        return (smoothed.smoothed_state_cov[0, 0, 100],)
 
     return {
-        "import torch": lambda: python("import torch"),
-        "first gradient, cached kernel": lambda: python(step),
-        "first gradient ever": first_ever,
+        "torchdns": lambda: (model.smooth(panel.yields).covariances[100, 0, 0].item(),),
+        "statsmodels": theirs,
+    }, 1e-6
+
+
+def daily_fit(folder: Path) -> Case:
+    panel = real(folder, "us_daily_1990_2024.csv")
+    return {
+        "statsmodels, one gradient": peers.statsmodels_gradient(started(panel), panel.yields),
+        "global search": partial(fit_anew, td.DynamicNelsonSiegel, panel),
+    }, None
+
+
+def compiled(folder: Path) -> Case:
+    panel = td.demo_panel()
+    model = started(panel)
+    return {
+        "eager": gradient(model, panel.yields),
+        "compiled": gradient(model, panel.yields, torch.compile(model.log_prob, fullgraph=True)),
+    }, 1e-9
+
+
+def first_compiled(folder: Path) -> Case:
+    def first_call(setup: str) -> Command:
+        code = f"import torch; {setup}; torch.compile(f, fullgraph=True)(y).sum().backward()"
+        return Command("-c", code, TORCHINDUCTOR_CACHE_DIR="{scratch}")
+
+    network = "n = torch.nn; f = n.Sequential(n.Linear(10, 16), n.ReLU(), n.Linear(16, 1))"
+    return {
+        "a small MLP": first_call(f"{network}; y = torch.ones(324, 10)"),
+        "log_prob": first_call(f"{_DEMO}; y = p.yields; f = m.log_prob"),
+    }, None
+
+
+def cold_start(folder: Path) -> Case:
+    real(folder, "us_monthly_1993_2020.csv")
+    step = f"{_DEMO}; m.log_prob(p.yields).backward()"
+    command = [
+        "-m",
+        "torchdns",
+        "fit",
+        str(folder / "us_monthly_1993_2020.csv"),
+        "--out={scratch}/run",
+    ]
+    return {
+        "import torch": Command("-c", "import torch"),
+        "first gradient": Command("-c", step),
+        "torchdns fit": Command(*command),
+        "torchdns fit, the first ever": Command(*command, NUMBA_CACHE_DIR="{scratch}/kernels"),
     }, None
 
 
 CASES: dict[str, Callable[[Path], Case]] = {
     "gradient, 324 × 10": monthly,
+    "1,000 gradients, 324 × 10": busy,
     "gradient, 9,000 × 10": long,
     "gradient, US daily with gaps": daily,
     "gradient, 256 × 324 × 10": batch,
     "gradient, variants on US monthly": variants,
     "gradient, scaling": partial(scaling, gaps=0),
     "gradient, scaling, 5% gaps": partial(scaling, gaps=0.05),
+    "gradient, torch.compile": compiled,
+    "smooth, 324 × 10": smoothing,
     "fit, US monthly": whole_fit,
+    "fit, US daily": daily_fit,
     "adaptive fit, US monthly": adaptive_fit,
     "adaptive fit, scaling": adaptive_scaling,
     "backtest, US 1985-2023": backtest,
@@ -243,4 +313,5 @@ CASES: dict[str, Callable[[Path], Case]] = {
     "100,000 paths × 12 × 10": paths,
     **READING,
     "a new process": cold_start,
+    "a new process, torch.compile": first_compiled,
 }

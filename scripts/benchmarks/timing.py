@@ -1,9 +1,12 @@
 """Timing rivals side by side."""
 
 import contextlib
-import ctypes
-import gc
+import importlib.util
+import os
 import re
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -22,6 +25,35 @@ _RACE_SECONDS = 15
 class Cost(NamedTuple):
     seconds: float
     megabytes: float
+
+
+class Command:
+    """A new Python process as work. Its memory is the peak of its resident set, on Linux.
+
+    `{scratch}` in an argument or a variable stands for a folder that is empty at each call.
+    """
+
+    def __init__(self, *arguments: str, **environment: str) -> None:
+        self.arguments, self.environment, self.megabytes = arguments, environment, float("nan")
+
+    def __call__(self) -> None:
+        with tempfile.TemporaryDirectory() as scratch:
+            words = [word.replace("{scratch}", scratch) for word in self.arguments]
+            own = {
+                key: text.replace("{scratch}", scratch) for key, text in self.environment.items()
+            }
+            process = subprocess.Popen(
+                [sys.executable, *words], env=os.environ | own, stdout=subprocess.DEVNULL
+            )
+            status = Path(f"/proc/{process.pid}/status")
+            while process.poll() is None:
+                with contextlib.suppress(OSError, IndexError):
+                    self.megabytes = (
+                        int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) / 1024
+                    )
+                time.sleep(0.02)
+            if process.returncode:
+                raise SystemExit(f"python {' '.join(words)} failed")
 
 
 def race(rivals: dict[str, Callable[[], Any]], rounds: int, agree: float | None) -> dict[str, Cost]:
@@ -52,16 +84,18 @@ def race(rivals: dict[str, Callable[[], Any]], rounds: int, agree: float | None)
 
 
 def _peak_memory(work: Callable[[], Any]) -> float:
-    """How far one call raises resident memory, in MB. NaN except on Linux with glibc."""
+    """The most that one call holds of what it allocated, in MB. NaN without memray.
 
-    def high_water() -> float:
-        return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+    Resident memory would not do: a small call only reuses pages that the process already has.
+    """
+    if isinstance(work, Command):
+        return work.megabytes
+    if importlib.util.find_spec("memray") is None:
+        return float("nan")
+    import memray
 
-    with contextlib.suppress(OSError, AttributeError):
-        gc.collect()
-        ctypes.CDLL("libc.so.6").malloc_trim(0)
-        Path("/proc/self/clear_refs").write_text("5")
-        before = high_water()
-        work()
-        return high_water() - before
-    return float("nan")
+    with tempfile.TemporaryDirectory() as folder:
+        log, totals = Path(folder, "allocations"), memray.FileFormat.AGGREGATED_ALLOCATIONS
+        with memray.Tracker(log, file_format=totals):
+            work()
+        return memray.FileReader(log).metadata.peak_memory / 2**20

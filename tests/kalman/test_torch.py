@@ -89,12 +89,10 @@ def test_function_transforms():
     close(vectorised, torch.autograd.functional.jacobian(model.log_prob, batch))
 
 
-@pytest.mark.parametrize(
-    ("backend", "whole_graph"), [("auto", True), pytest.param("fused", False, marks=NEW_COMPILER)]
-)
-def test_compile(backend, whole_graph):
+@pytest.mark.parametrize("backend", ["scan", "fused"])
+def test_compile(backend):
     model, y, _ = started("dns", dates=12, backend=backend)
-    compiled = torch.compile(Likelihood(model), backend="aot_eager", fullgraph=whole_graph)
+    compiled = torch.compile(Likelihood(model), backend="aot_eager", fullgraph=True)
     close(compiled(y), model.log_prob(y))
     close(gradient(model, compiled(y)), gradient(model, model.log_prob(y)))
 
@@ -132,7 +130,7 @@ class Likelihoods(torch.utils.data.Dataset):
 def test_loader_workers_forked_after_the_kernels_threads_ran(monkeypatch):
     model, y, _ = started("dns")
     monkeypatch.setattr("torchdns.kalman.fused.runner._WORK_PER_THREAD", 1)
-    monkeypatch.setattr("torchdns.kalman.fused.autograd.kernel_threads", lambda: 2)
+    monkeypatch.setattr("torchdns.kalman.fused.passes.kernel_threads", lambda: 2)
     data = Likelihoods(model, y.expand(4, -1, -1))
     expected = torch.stack([data[0], data[1]])
     loader = torch.utils.data.DataLoader(data, batch_size=None, num_workers=2, timeout=120)

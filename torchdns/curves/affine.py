@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdns.curves.nelson_siegel import average_decay, loadings_at
+from torchdns.kalman.linalg import matvec
 
 # Nodes x = s² on (0, 1) crowd near 0, where the exponentials move.
 _s, _w = np.polynomial.legendre.leggauss(48)
@@ -56,4 +57,4 @@ def afns_adjustment(maturities: Tensor, decay: Tensor, diffusion_cov: Tensor) ->
     nodes, weights = _RULE.to(maturities, non_blocking=True)
     months = maturities.unsqueeze(-1) * nodes
     b = loadings_at(decay[..., None, None] * months) * (months / 12).unsqueeze(-1)
-    return (b @ diffusion_cov.unsqueeze(-3) * b).sum(-1) @ weights / 200
+    return (matvec(diffusion_cov[..., None, None, :, :], b) * b).sum(-1) @ weights / 200

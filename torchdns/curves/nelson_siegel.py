@@ -46,4 +46,5 @@ def svensson_loadings(maturities: Any, decays: Any) -> Tensor:
 
 def loadings_at(u: Tensor) -> Tensor:
     slope = average_decay(u)
-    return torch.stack([torch.ones_like(u), slope, slope - (-u).exp()], -1)
+    # Unlike expm1, exp wakes torch's threads for a few hundred numbers.
+    return torch.stack([torch.ones_like(u), slope, slope - 1 - (-u).expm1()], -1)

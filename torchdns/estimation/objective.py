@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -17,6 +17,9 @@ from torchdns.kalman.tensors import as_tensor
 from torchdns.layers import Constrained, SemidefiniteCovariance, StandardDeviations
 from torchdns.layers.transforms import RAW_ZERO, inverse_softplus, softplus
 from torchdns.models.regressions import Array, typical_move
+
+if TYPE_CHECKING:
+    from torchdns.kalman.fused.passes import ArrayPass
 
 # One batch holds at most this many numbers in each of the filter's work arrays.
 _BATCH_NUMBERS = 20_000_000
@@ -53,6 +56,9 @@ class Objective:
         self._can_vmap = not self.learns_inputs
         states = posed.system.states + posed.system.series * (posed.system.noise_cov is not None)
         self._most_at_once = max(1, _BATCH_NUMBERS // (self.observations.numel() * (states + 1)))
+
+        plain = not (self.inputs or self.batch_shape or torch.is_tensor(self.model.penalty()))
+        self._stated = self.model._fused_form(self.observations) if plain else None
 
         self._sizes = [own.numel() for own in self._raw.values()]
         self.size = sum(self._sizes)
@@ -98,12 +104,8 @@ class Objective:
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """The losses and gradients of `(count, size)` points. An impossible point has loss inf."""
         raw, slopes = self._to_raw(points)
-        losses, gradients = [], []
         with _autograd():
-            for part in self._batches(raw):
-                loss = self._evaluate(part.requires_grad_())
-                losses.append(loss.numpy(force=True))
-                gradients.append(torch.autograd.grad(loss.sum(), part)[0].numpy(force=True))
+            losses, gradients = zip(*map(self._with_gradients, self._batches(raw)), strict=True)
         with np.errstate(invalid="ignore", over="ignore"):
             values, gradient = np.concatenate(losses), np.concatenate(gradients) * slopes
         values[~(np.isfinite(values) & np.isfinite(gradient).all(1))] = np.inf
@@ -112,8 +114,12 @@ class Objective:
     @torch.no_grad()
     def losses(self, points: Array) -> Array:
         """The losses alone."""
-        parts = self._batches(self._to_raw(points)[0])
-        values = torch.cat([self._evaluate(part) for part in parts]).cpu().numpy()
+        values = np.concatenate(
+            [
+                -self._kernel_pass(part).totals() if self._stated else self._evaluate(part).cpu()
+                for part in self._batches(self._to_raw(points)[0])
+            ]
+        )
         return np.where(np.isfinite(values), values, np.inf)
 
     @torch.no_grad()
@@ -181,6 +187,30 @@ class Objective:
     def _split(self, raw: Tensor) -> dict[str, Tensor]:
         parts = zip(self._raw.items(), raw.split(self._sizes), strict=True)
         return {name: values.view(own.shape) for (name, own), values in parts}
+
+    def _with_gradients(self, raw: Tensor) -> tuple[Array, Array]:
+        if self._stated is None:
+            loss = self._evaluate(raw.requires_grad_())
+            (gradient,) = torch.autograd.grad(loss.sum(), raw)
+            return loss.numpy(force=True), gradient.numpy(force=True)
+        done, tensors = self._kernel_pass(raw), self._stated.tensors
+        slopes = done.gradients([own.requires_grad for own in tensors], -np.ones((len(raw), 1)))
+        by_tensor = dict(zip(map(id, tensors), slopes, strict=True))
+        parts = [by_tensor[id(own)].reshape(len(raw), -1) for own in self._raw.values()]
+        return -done.totals(), np.concatenate(parts, 1)
+
+    def _kernel_pass(self, raw: Tensor) -> "ArrayPass":
+        """The filter at rows of raw parameters, by the model's fused form, and so without torch."""
+        from torchdns.kalman.fused.passes import ArrayPass
+
+        assert self._stated is not None
+        parts = np.split(raw.numpy(), np.cumsum(self._sizes)[:-1], 1)
+        free = dict(zip(map(id, self._raw.values()), parts, strict=True))
+        arrays = [
+            np.ascontiguousarray(free.get(id(own), own.numpy(force=True))).reshape(-1, *own.shape)
+            for own in self._stated.tensors
+        ]
+        return ArrayPass(self._stated.form, arrays, len(raw))
 
     def _evaluate(self, raw: Tensor) -> Tensor:
         """The loss at each row of raw parameters."""

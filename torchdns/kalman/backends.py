@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Literal, get_args
 
 import numpy as np
@@ -10,9 +11,15 @@ from torch import Tensor
 
 from torchdns.errors import InputError, require_choice
 from torchdns.kalman import reference, scan
-from torchdns.kalman.linalg import matvec, symmetrize
+from torchdns.kalman.fused.forms import Fields, Stated, Wanted
+from torchdns.kalman.internals import (
+    constant_in_traces,
+    is_exporting,
+    is_only_mapped,
+    is_transformed,
+)
 from torchdns.kalman.outputs import Filtered, SmootherOutput
-from torchdns.kalman.parallel import predict
+from torchdns.kalman.smoothing import smooth
 from torchdns.kalman.system import StateSpace
 from torchdns.kalman.tensors import is_traced, values_can_be_checked
 
@@ -29,12 +36,13 @@ def choose_backend(backend: Backend, like: Tensor, small: bool = True) -> Backen
     """
     require_choice("backend", backend, BACKENDS)
     if backend == "auto":
-        wanted = (like.is_cpu or (like.is_cuda and small)) and not is_traced()
-        return "fused" if wanted and _numba_problem() is None else "scan"
+        wanted = like.is_cpu or (like.is_cuda and small and not is_traced())
+        return "fused" if wanted and _kernel_fits_the_trace() and not _numba_problem() else "scan"
     if backend == "fused":
-        if like.is_meta or is_traced():
+        if like.is_meta or not _kernel_fits_the_trace():
             raise InputError(
-                "backend='fused' needs real values, outside torch.func; use 'auto' or 'scan'"
+                "backend='fused' needs real values, and of torch.func it takes only vmap; use "
+                "'auto' or 'scan'"
             )
         if problem := _numba_problem():
             raise InputError(f"backend='fused' needs Numba ({problem}); use 'auto' or 'scan'")
@@ -50,57 +58,55 @@ def suits_the_kernel(system: StateSpace, observations: Tensor) -> bool:
 
 def log_likelihood(system: StateSpace, observations: Tensor, backend: Backend) -> Tensor:
     """`(...)`: the log density of all the observed cells."""
-    return _run(system, observations, backend, total_only=True)[0]
+    return _run(system, observations, backend, "total")[0]
 
 
 def run_filter(system: StateSpace, observations: Tensor, backend: Backend) -> Filtered:
-    densities, means, covariances = _run(system, observations, backend, total_only=False)
+    densities, means, covariances = _run(system, observations, backend, "filter")
     n = system.states
     return Filtered(densities, means[..., :n], covariances[..., :n, :n])
 
 
 def run_smoother(system: StateSpace, observations: Tensor, backend: Backend) -> SmootherOutput:
-    """The smoother in Durbin and Koopman's form, which inverts no state covariance."""
+    total, means, covariances, lag_one = _run(system, observations, backend, "smoother")
     n = system.states
-    if backend != "reference":
-        system = system.with_independent_noise()
-    densities, means, covariances = run_filter(system, observations, backend)
-    predicted_means, predicted_covs = predict(system, means, covariances)
-    later_evidence = reference.later_evidence if backend == "reference" else scan.later_evidence
-    r, N = later_evidence(system, observations, predicted_means, predicted_covs)
-    r, N = r[..., 1:, :], N[..., 1:, :, :]
+    return SmootherOutput(total, means[..., :n], covariances[..., :n, :n], lag_one[..., :n, :n])
 
-    # Correcting the filtered moments, not the predicted ones, stays exact after a diffuse start.
-    AP = system.during("transition", slice(1, None)) @ covariances[..., :-1, :, :]
-    NAP = N @ AP
-    pad = torch.nn.functional.pad
-    means = means + pad(matvec(AP.mT, r), (0, 0, 0, 1))
-    covariances = symmetrize(covariances - pad(AP.mT @ NAP, (0, 0, 0, 0, 0, 1)))
-    lag_one = AP - predicted_covs[..., 1:, :, :] @ NAP
-    return SmootherOutput(
-        densities.sum(-1), means[..., :n], covariances[..., :n, :n], lag_one[..., :n, :n]
-    )
+
+def run_kernel(stated: Stated, batch: Sequence[int], wanted: Wanted) -> Sequence[Tensor]:
+    """The fused back end. In a trace it is an operator, which has no smoother."""
+    if not (first := stated.tensors[0]).is_cpu:
+        on_the_host = Stated(stated.form, [own.cpu() for own in stated.tensors], stated.axes)
+        return [own.to(first.device) for own in run_kernel(on_the_host, batch, wanted)]
+    if is_traced():
+        from torchdns.kalman.fused.operator import run_operator
+
+        return run_operator(stated, batch, wanted)
+    from torchdns.kalman.fused.autograd import run_fused
+
+    return run_fused(stated, batch, wanted)
 
 
 def _run(
-    system: StateSpace, observations: Tensor, backend: Backend, total_only: bool
-) -> tuple[Tensor, ...]:
-    if backend == "fused" and torch.compiler.is_compiling():
-        return torch.compiler.disable(_run)(system, observations, backend, total_only)
+    system: StateSpace, observations: Tensor, backend: Backend, wanted: Wanted
+) -> Sequence[Tensor]:
     batch = system.batch_shape_with(observations)
     small = observations.is_cuda and suits_the_kernel(system, observations)
     backend = choose_backend(backend, observations, small)
-    outputs: tuple[Tensor, ...]
+    problem = system if backend == "reference" else system.with_independent_noise(), observations
+    outputs: Sequence[Tensor]
+    if wanted == "smoother" and (backend != "fused" or is_traced()):
+        evidence = reference.later_evidence if backend == "reference" else scan.later_evidence
+        return smooth(*problem, run_filter(*problem, backend), evidence)
     if backend == "fused":
-        from torchdns.kalman.fused.autograd import run_fused
-
-        outputs = run_fused(system.with_independent_noise(), observations, batch, total_only)
+        outputs = run_kernel(Fields.of(*problem), batch, wanted)
     elif backend == "scan":
-        problem = system.with_independent_noise(), observations
-        outputs = (scan.log_likelihood(*problem),) if total_only else scan.run_filter(*problem)
+        outputs = (
+            [scan.log_likelihood(*problem)] if wanted == "total" else scan.run_filter(*problem)
+        )
     else:
-        outputs = reference.run_filter(system, observations)
-        outputs = (outputs[0].sum(-1),) if total_only else outputs
+        outputs = reference.run_filter(*problem)
+        outputs = [outputs[0].sum(-1)] if wanted == "total" else outputs
 
     # The result is far smaller than the data, so it is the cheap place to notice an infinity.
     suspect = (
@@ -112,8 +118,20 @@ def _run(
     return outputs
 
 
-@functools.cache
+def _kernel_fits_the_trace() -> bool:
+    """Derivatives by `torch.func` need the scan, and an exported graph must run without us."""
+    if torch.compiler.is_compiling():
+        return not (is_exporting() or is_transformed())
+    return not is_transformed() or is_only_mapped()
+
+
+@constant_in_traces
 def _numba_problem() -> str | None:
+    return _import_numba()
+
+
+@functools.cache
+def _import_numba() -> str | None:
     try:
         import numba  # noqa: F401
     except (ImportError, OSError) as error:

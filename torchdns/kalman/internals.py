@@ -6,9 +6,12 @@ scan, which is slower and always right, and a warning says so.
 
 import warnings
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def is_transformed() -> bool:
@@ -19,6 +22,33 @@ def is_transformed() -> bool:
             or torch.autograd.forward_ad._current_level >= 0
         )
     )
+
+
+def is_only_mapped() -> bool:
+    """Whether every transform that traces the current call is a `vmap`."""
+    return not _or_yes(
+        lambda: (
+            torch.autograd.forward_ad._current_level >= 0
+            or any(
+                layer.key() != torch._C._functorch.TransformType.Vmap
+                for layer in torch._C._functorch.get_interpreter_stack()
+            )
+        )
+    )
+
+
+def is_exporting() -> bool:
+    """Whether `torch.export` is tracing. Older releases of torch do not tell."""
+    return hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
+
+
+def constant_in_traces(function: _Function) -> _Function:
+    """`torch.compiler.assume_constant_result`, without the seconds that its import takes.
+
+    Should torch rename the mark, `torch.compile` breaks its graph at the function.
+    """
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
 
 
 def is_batched_gradient(gradient: Tensor) -> bool:

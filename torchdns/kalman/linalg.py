@@ -1,7 +1,14 @@
 """Small batched matrix helpers. None of them waits for the device or raises on bad values."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
+
+from torchdns.kalman.tensors import values_are_readable
+from torchdns.kalman.threads import serial_torch
+
+_SMALL = 10_000
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -28,8 +35,33 @@ def identity_like(matrix: Tensor) -> Tensor:
 
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower Cholesky factor; NaN for each matrix that is not positive definite."""
+    if values_are_readable(matrix) and matrix.numel() < _SMALL and torch.get_num_threads() > 1:
+        return _QuietCholesky.apply(matrix)
+    return _cholesky(matrix)
+
+
+def _cholesky(matrix: Tensor) -> Tensor:
     factor, failure = torch.linalg.cholesky_ex(matrix)
     return torch.where(failure[..., None, None] == 0, factor, torch.nan)
+
+
+class _QuietCholesky(torch.autograd.Function):
+    """Torch's own wakes its threads at any size, both ways, to zero a triangle."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor) -> Tensor:
+        with serial_torch():
+            factor = _cholesky(matrix)
+        ctx.save_for_backward(factor)
+        return factor
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Tensor:
+        (factor,) = ctx.saved_tensors
+        identity, inverse = identity_like(factor), torch.linalg.inv_ex(factor).inverse
+        lower = identity.cumsum(0)
+        inner = factor.mT @ (upstream * lower) * (lower - identity / 2)
+        return symmetrize(inverse.mT @ inner @ inverse)
 
 
 def semidefinite_root(matrix: Tensor, scale: Tensor | None = None) -> Tensor:
@@ -46,7 +78,7 @@ def semidefinite_root(matrix: Tensor, scale: Tensor | None = None) -> Tensor:
         column = (matrix[..., j] * pivot.masked_fill(lost, 1).rsqrt()).masked_fill(lost, 0)
         matrix = matrix - column.unsqueeze(-1) * column.unsqueeze(-2)
         columns.append(column)
-    return torch.stack(columns, -1).tril()
+    return torch.stack(columns, -1) * identity_like(matrix).cumsum(0)
 
 
 def concatenate(parts: list[Tensor], dim: int) -> Tensor:

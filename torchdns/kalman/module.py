@@ -1,7 +1,7 @@
 """`KalmanFilter`, the module that every model extends."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -14,6 +14,7 @@ from torchdns.kalman.backends import BACKENDS, Backend
 from torchdns.kalman.constrained import ConstrainedModule
 from torchdns.kalman.distribution import PanelDistribution
 from torchdns.kalman.forecast import forecast
+from torchdns.kalman.fused.forms import Stated, Wanted
 from torchdns.kalman.linalg import concatenate, matvec
 from torchdns.kalman.outputs import FilterOutput, FilterState, Forecast, Paths, SmootherOutput
 from torchdns.kalman.parallel import predict
@@ -117,6 +118,10 @@ class KalmanFilter(ConstrainedModule):
 
     # What it inherits.
 
+    def _fused_form(self, observations: Any) -> Stated | None:
+        """A plain call's problem in a form that spares the kernel `system`, if there is one."""
+        return None
+
     @in_full_precision
     def forward(
         self, observations: Any, *, state: FilterState | None = None, **inputs: Any
@@ -146,6 +151,8 @@ class KalmanFilter(ConstrainedModule):
 
         It is NaN where no density exists, as when more series are exact than there are states.
         """
+        if state is None and not inputs and (outputs := self._shortcut(observations, "total")):
+            return outputs[0]
         posed = self.pose(observations, state, inputs)
         return backends.log_likelihood(posed.system, posed.observations, self.backend)
 
@@ -154,6 +161,9 @@ class KalmanFilter(ConstrainedModule):
         self, observations: Any, *, state: FilterState | None = None, **inputs: Any
     ) -> SmootherOutput:
         """The state at every date, given all the data."""
+        plain = state is None and not inputs and not is_traced()
+        if plain and (outputs := self._shortcut(observations, "smoother")):
+            return SmootherOutput(*outputs)
         system, y, first, _, _ = self.pose(observations, state, inputs)
         smoothed = backends.run_smoother(system, y, self.backend)
         return SmootherOutput(
@@ -274,6 +284,13 @@ class KalmanFilter(ConstrainedModule):
             given,
             memory,
         )
+
+    def _shortcut(self, observations: Any, wanted: Wanted) -> Sequence[Tensor]:
+        """The kernel's outputs by `_fused_form`; or nothing, and the long way finds any fault."""
+        if (stated := self._fused_form(observations)) is None:
+            return ()
+        outputs = backends.run_kernel(stated, observations.shape[:-2], wanted)
+        return outputs if is_traced() or np.isfinite(outputs[0].numpy(force=True)).all() else ()
 
     def _series(self, state: FilterState | None, inputs: dict[str, Any]) -> int:
         """The number of observed series, for a call that brings no data to show it."""

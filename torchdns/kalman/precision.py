@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchdns.kalman.internals import constant_in_traces
+
 # Operations that multiply matrices, or whose derivatives do.
 _PRODUCTS = frozenset(
     """matmul __matmul__ __rmatmul__ mm bmm addmm baddbmm baddbmm_ einsum linalg_matrix_exp
@@ -54,7 +56,7 @@ def _is_single(value: Any) -> bool:
     return isinstance(value, Tensor) and value.dtype == torch.float32
 
 
-@torch.compiler.assume_constant_result
+@constant_in_traces
 def _tf32_is_allowed() -> bool:
     try:
         return torch.get_float32_matmul_precision() != "highest"

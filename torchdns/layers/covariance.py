@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdns.errors import InputError
 from torchdns.kalman.constrained import Constrained
-from torchdns.kalman.linalg import semidefinite_root, symmetrize
+from torchdns.kalman.linalg import identity_like, semidefinite_root, symmetrize
 from torchdns.layers.transforms import diagonal_of, inverse_softplus, require, softplus
 
 
@@ -117,7 +117,7 @@ class SemidefiniteCovariance(Covariance):
         self._positions = positions
 
     def factor(self, raw: Tensor) -> Tensor:
-        return raw[..., self._positions].tril()
+        return raw[..., self._positions] * identity_like(raw[..., : self.shape[0]]).cumsum(0)
 
     def inverse(self, value: Tensor) -> Tensor:
         eigenvalues = torch.linalg.eigvalsh(_symmetric(value))

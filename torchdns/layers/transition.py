@@ -107,8 +107,9 @@ class StableTransition(Transition):
     def stable_block(self, raw: Tensor, L: Tensor) -> tuple[Tensor, Tensor]:
         if self._stores_value:
             return raw.clone(), stationary_covariance(raw, L @ L.mT)
-        root = L @ torch.linalg.cholesky_ex(raw @ raw.mT + identity_like(raw)).L
-        return solve_triangular(root, L @ raw, upper=False, left=False), root @ root.mT
+        root = L @ cholesky(raw @ raw.mT + identity_like(raw))
+        # The gradient of a triangular solve would wake torch's threads.
+        return L @ raw @ torch.linalg.inv_ex(root).inverse, root @ root.mT
 
     def raw_block(self, block: Tensor, L: Tensor) -> Tensor:
         radius = spectral_radius(block)

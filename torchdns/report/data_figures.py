@@ -22,7 +22,7 @@ def plot_surface(panel: YieldPanel) -> Figure:
         dates.year + (dates.dayofyear - 1) / 365.25, frame.columns, indexing="ij"
     )
     figure = blank(panel.name, 5.2)
-    axes: Any = figure.add_subplot(projection="3d")
+    axes: Any = figure.add_axes((0, 0.05, 1, 0.95), projection="3d")
     if min(frame.shape) > 1:
         axes.plot_surface(
             years,

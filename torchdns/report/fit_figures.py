@@ -124,7 +124,7 @@ def plot_residuals(result: FitResult, kind: Kind = "smoothed") -> Figure:
     axes.set_yticks(rows[::step], panel.labels[::step])
     date_axis(axes)
     name = "one-step error" if kind == "one-step" else "residual"
-    figure.colorbar(mesh, extend="both", pad=0.01, label=f"{name}, basis points")
+    figure.colorbar(mesh, extend="both", pad=0.01, fraction=0.07, label=f"{name}, basis points")
     return figure
 
 
@@ -173,6 +173,8 @@ def plot_study(study: pd.DataFrame) -> Figure:
         title(axes, name)
     panels[0].set_yticks(range(1, len(groups) + 1), [str(name) for name, _ in groups])
     panels[0].invert_yaxis()
+    # The estimators' names may be of any length.
+    figure.set_layout_engine("constrained")
     return figure
 
 

@@ -13,6 +13,8 @@ from matplotlib.figure import Figure
 from torchdns import __version__
 from torchdns.files import StrPath, write_atomically
 
+_QUICK = {"compress_level": 3}
+
 
 def write_page(
     template: str, path: StrPath, figures: Mapping[str, Figure | None], **values: Any
@@ -33,7 +35,7 @@ def write_page(
 
 def _encoded(figure: Figure) -> str:
     picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=120, metadata={"Software": None})
+    figure.savefig(picture, format="png", dpi=120, metadata={"Software": None}, pil_kwargs=_QUICK)
     return base64.b64encode(picture.getvalue()).decode()
 
 

@@ -11,12 +11,14 @@ from torchdns.data import YieldPanel
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#55606b"
 WIDTH = 9.6
+# Around the panels, in inches.
+_LEFT, _RIGHT, _TOP, _BOTTOM = 0.75, 0.2, 0.55, 0.65
 _BENCHMARKS = ("10Y", "2Y", "30Y", "5Y", "3M", "1Y", "20Y", "7Y", "3Y", "6M")
 
 
 def blank(source: str, height: float) -> Figure:
     """A figure that names its data in a corner, where the font can spell the name."""
-    figure = Figure(figsize=(WIDTH, height), layout="constrained")
+    figure = Figure(figsize=(WIDTH, height))
     if all(ord(letter) < 0x250 for letter in source):
         figure.supxlabel(
             source[:120], x=0.995, ha="right", fontsize=8, color=GREY, parse_math=False
@@ -27,11 +29,27 @@ def blank(source: str, height: float) -> Figure:
 def grid(
     source: str, count: int, columns: int, height: float, **shared: Any
 ) -> tuple[Figure, list[Axes]]:
-    """`count` panels in rows of `columns`, each row `height` inches tall."""
+    """`count` panels in rows of `columns`, each row `height` inches tall.
+
+    The margins are fixed, since measuring the labels would take longer than drawing the figure.
+    """
     columns = min(columns, count)
     rows = math.ceil(count / columns)
-    figure = blank(source, rows * height + 0.5)
-    panels: list[Axes] = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
+    tall = rows * height + 0.75
+    across = 0.45 if shared.get("sharey") else _LEFT
+    down = 0.35 if shared.get("sharex") else 0.62
+    margins = {
+        "left": _LEFT / WIDTH,
+        "right": 1 - _RIGHT / WIDTH,
+        "top": 1 - _TOP / tall,
+        "bottom": _BOTTOM / tall,
+        "wspace": across * columns / (WIDTH - _LEFT - _RIGHT - across * (columns - 1)),
+        "hspace": down * rows / (tall - _TOP - _BOTTOM - down * (rows - 1)),
+    }
+    figure = blank(source, tall)
+    panels: list[Axes] = list(
+        figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins, **shared).ravel()
+    )
     for spare in panels[count:]:
         spare.remove()
     for axes in panels[:count]:
@@ -42,7 +60,7 @@ def grid(
 
 
 def title(axes: Axes, text: str) -> None:
-    axes.set_title(text, loc="left", fontsize=10, fontweight="bold", parse_math=False)
+    axes.set_title(text, loc="left", y=1, fontsize=10, fontweight="bold", parse_math=False)
 
 
 def date_axis(axes: Axes, most_ticks: int = 8) -> None:
@@ -53,9 +71,7 @@ def date_axis(axes: Axes, most_ticks: int = 8) -> None:
 
 def shared_legend(figure: Figure, axes: Axes) -> None:
     handles, labels = axes.get_legend_handles_labels()
-    figure.legend(
-        handles, labels, loc="outside upper right", ncols=len(labels), frameon=False, fontsize=9
-    )
+    figure.legend(handles, labels, loc="upper right", ncols=len(labels), frameon=False, fontsize=9)
 
 
 def chosen_labels(panel: YieldPanel, maturities: Any, count: int = 4) -> list[str]:

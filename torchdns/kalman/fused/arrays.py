@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchdns.kalman.fused.compiler import Array
+Array = NDArray[np.float64]
+Flags = NDArray[np.bool_]
 
 
 class Problem(NamedTuple):
@@ -33,15 +34,23 @@ class Gains(NamedTuple):
     """
 
     slot: NDArray[np.int64]  # (rows, dates)
-    gain: Array  # (rows, slots, series, states)
-    precision: Array  # (rows, slots, series): 1 / forecast variance, or 0 for a missing cell
-    log_scale: Array  # (rows, slots): the part of the log density that the data do not enter
-    covariance: Array  # (rows, slots, states, states), filtered
+    gain: Array  # (slots, rows, series, states)
+    precision: Array  # (slots, rows, series): 1 / forecast variance, or 0 for a missing cell
+    log_scale: Array  # (slots, rows): the part of the log density that the data do not enter
+    covariance: Array  # (slots, rows, states, states), filtered
 
 
 class Path(NamedTuple):
     """The mean recursion's results."""
 
     log_likelihoods: Array  # (members, dates)
-    means: Array  # (members, dates, states), filtered
+    means: Array  # (groups, dates, states, lanes), filtered
     errors: Array  # (groups, dates, series, lanes), each given the cells before it
+
+
+class Smoothed(NamedTuple):
+    """The smoother's results."""
+
+    means: Array  # (members, dates, states)
+    covariances: Array  # (members, dates, states, states)
+    lag_one_covariances: Array  # (members, dates - 1, states, states)

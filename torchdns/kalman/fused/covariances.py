@@ -6,11 +6,8 @@ no matrix and allows `h = 0`. Zeros in `A` and `Z` are skipped, which makes nois
 
 import math
 
-import numpy as np
-from numpy.typing import NDArray
-
-from torchdns.kalman.fused.arrays import Gains, Problem
-from torchdns.kalman.fused.compiler import Array, Size, kernel, matrix, vector
+from torchdns.kalman.fused.arrays import Array, Flags, Gains, Problem
+from torchdns.kalman.fused.compiler import Size, at, kernel, squares, vector
 from torchdns.kalman.fused.rows import add_scaled
 
 _LOG_2PI = math.log(2 * math.pi)
@@ -23,36 +20,29 @@ _SINGULAR = 1e-15
 
 
 @kernel
-def forward(size: Size, problem: Problem, missing: NDArray[np.bool_], gains: Gains) -> None:
+def forward(size: Size, problem: Problem, missing: Flags, repeats: Flags, gains: Gains) -> None:
+    """`repeats` says of each date whether it lacks the same cells as the one before."""
     n = len(size)
     _, A, _, Q, Z, _, h, _, P0 = problem
     slot, gain, precision, log_scale, covariance = gains
     rows, dates, series = len(slot), missing.shape[1], missing.shape[2]
-    constant = max(A.shape[1], Q.shape[1], Z.shape[1], h.shape[1]) == 1
-    P, AP, predicted = matrix(size, size), matrix(size, size), matrix(size, size)
+    constant = A.shape[1] + Q.shape[1] + Z.shape[1] + h.shape[1] == 4
+    P, AP, predicted = squares(size)
     m, probe = vector(size), vector(size)
 
     for b in range(rows):
-        bA, bQ, bZ, bh = (
-            min(b, len(A) - 1),
-            min(b, len(Q) - 1),
-            min(b, len(Z) - 1),
-            min(b, len(h) - 1),
-        )
-        by, bP = min(b, len(missing) - 1), min(b, len(P0) - 1)
+        bA, bQ, bZ, bh = at(b, len(A)), at(b, len(Q)), at(b, len(Z)), at(b, len(h))
+        by, bP = at(b, len(missing)), at(b, len(P0))
         s, settled = -1, False
         for t in range(dates):
-            unchanged = constant and t > 0
-            if unchanged:
-                for i in range(series):
-                    unchanged &= missing[by, t, i] == missing[by, t - 1, i]
+            unchanged = constant and repeats[by, t]
             if unchanged and settled:
                 slot[b, t] = s
                 continue
             s += 1
             slot[b, t] = s
-            tA, tQ = min(t, A.shape[1] - 1), min(t, Q.shape[1] - 1)
-            tZ, th = min(t, Z.shape[1] - 1), min(t, h.shape[1] - 1)
+            tA, tQ = at(t, A.shape[1]), at(t, Q.shape[1])
+            tZ, th = at(t, Z.shape[1]), at(t, h.shape[1])
 
             if t == 0:
                 for j in range(n):
@@ -98,7 +88,7 @@ def forward(size: Size, problem: Problem, missing: NDArray[np.bool_], gains: Gai
             total = 0.0
             for i in range(series):
                 if missing[by, t, i]:
-                    precision[b, s, i] = 0.0
+                    precision[s, b, i] = 0.0
                     continue
                 magnitude, seen = 0.0, 0.0
                 for k in range(n):
@@ -115,17 +105,17 @@ def forward(size: Size, problem: Problem, missing: NDArray[np.bool_], gains: Gai
                 if not _SINGULAR * magnitude < f < math.inf:
                     f = math.nan
                 w = 1.0 / f
-                precision[b, s, i] = w
+                precision[s, b, i] = w
                 total += math.log(f) + _LOG_2PI
                 for j in range(n):
                     kj = m[j] * w
-                    gain[b, s, i, j] = kj
+                    gain[s, b, i, j] = kj
                     probe[j] -= kj * seen
                     add_scaled(size, P[j], -kj, m)
-            log_scale[b, s] = -0.5 * total
+            log_scale[s, b] = -0.5 * total
             for j in range(n):
                 for k in range(n):
-                    covariance[b, s, j, k] = 0.5 * (P[j, k] + P[k, j])
+                    covariance[s, b, j, k] = 0.5 * (P[j, k] + P[k, j])
 
 
 @kernel
@@ -146,16 +136,11 @@ def backward(
     A, Z = problem.transition, problem.design
     _, dA, _, dQ, dZ, _, dh, _, dP0 = gradient
     slot, gain, precision, _, covariance = gains
-    P, G, GA = matrix(size, size), matrix(size, size), matrix(size, size)
+    P, G, GA = squares(size)
     K, z, dm, work = vector(size), vector(size), vector(size), vector(size)
 
     for b in range(len(slot)):
-        bA, bQ, bZ, bh = (
-            min(b, len(A) - 1),
-            min(b, len(dQ) - 1),
-            min(b, len(Z) - 1),
-            min(b, len(dh) - 1),
-        )
+        bA, bQ, bZ, bh = at(b, len(A)), at(b, len(dQ)), at(b, len(Z)), at(b, len(dh))
         for j in range(n):
             for k in range(n):
                 G[j, k] = 0.0
@@ -163,31 +148,31 @@ def backward(
             s = slot[b, t]
             if t > 0 and slot[b, t - 1] == s:
                 continue
-            tA, tQ = min(t, A.shape[1] - 1), min(t, dQ.shape[1] - 1)
-            tZ, th = min(t, Z.shape[1] - 1), min(t, dh.shape[1] - 1)
+            tA, tQ = at(t, A.shape[1]), at(t, dQ.shape[1])
+            tZ, th = at(t, Z.shape[1]), at(t, dh.shape[1])
             if len(d_covariance):
                 for j in range(n):
                     for k in range(n):
-                        G[j, k] += 0.5 * (d_covariance[b, s, j, k] + d_covariance[b, s, k, j])
+                        G[j, k] += 0.5 * (d_covariance[s, b, j, k] + d_covariance[s, b, k, j])
             for j in range(n):
                 for k in range(n):
-                    P[j, k] = covariance[b, s, j, k]
+                    P[j, k] = covariance[s, b, j, k]
 
             for i in range(precision.shape[2] - 1, -1, -1):
-                w = precision[b, s, i]
+                w = precision[s, b, i]
                 if w == 0.0:
                     continue
                 f = 1.0 / w
                 for j in range(n):
-                    K[j], z[j], work[j] = gain[b, s, i, j], Z[bZ, tZ, i, j], 0.0
+                    K[j], z[j], work[j] = gain[s, b, i, j], Z[bZ, tZ, i, j], 0.0
                 for j in range(n):
                     add_scaled(size, work, K[j], G[j])
-                df = d_variance[b, s, i]
+                df = d_variance[s, b, i]
                 for j in range(n):
-                    df += K[j] * (work[j] - d_gain[b, s, i, j] * w)
+                    df += K[j] * (work[j] - d_gain[s, b, i, j] * w)
                 dh[bh, th, i] += df
                 for j in range(n):
-                    dm[j] = d_gain[b, s, i, j] * w - 2.0 * work[j] + df * z[j]
+                    dm[j] = d_gain[s, b, i, j] * w - 2.0 * work[j] + df * z[j]
                     work[j] = df * f * K[j]
                 for j in range(n):
                     add_scaled(size, P[j], f * K[j], K)
@@ -200,7 +185,7 @@ def backward(
             if t == 0:
                 for j in range(n):
                     for k in range(n):
-                        dP0[min(b, len(dP0) - 1), 0, j, k] += G[j, k]
+                        dP0[at(b, len(dP0)), 0, j, k] += G[j, k]
                 break
             # Back through the prediction: dQ += G, dA += 2 (G A) P_before, and G becomes A'(G A).
             for j in range(n):
@@ -217,7 +202,7 @@ def backward(
                     GA[j, k], G[j, k] = P[k, j], 0.0
             for j in range(n):
                 for k in range(n):
-                    P[j, k] = covariance[b, s - 1, j, k]
+                    P[j, k] = covariance[s - 1, b, j, k]
             for q in range(n):
                 for k in range(n):
                     work[k] = 0.0

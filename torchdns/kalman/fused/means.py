@@ -1,60 +1,85 @@
 """The mean recursion and its reverse pass, given the gains: `v = y - d - z'x`, `x += k v`.
 
-One member's cells form a chain in which each step waits for the last. So members that share their
-gains advance together, one in each of `lanes`; spare lanes repeat the last member.
+One member's cells form a chain in which each step waits for the last. So members advance together,
+one in each of `lanes`; spare lanes repeat the last member. A table holds what each lane's current
+slot needs, lane beside lane, and is refilled only when that slot changes.
 """
 
-from torchdns.kalman.fused.arrays import Gains, Path, Problem
-from torchdns.kalman.fused.compiler import Array, Size, kernel, matrix, vector
-from torchdns.kalman.fused.rows import add_product, add_scaled, dot
+from torchdns.kalman.fused.arrays import Array, Gains, Path, Problem
+from torchdns.kalman.fused.compiler import Size, at, kernel, matrix, vector
+from torchdns.kalman.fused.rows import add_product, subtract_product
+
+# A table is `(series + states, 2 states + 1, lanes)`. A series' row has its gain, its design and
+# its precision, and a state's row has its transition. Where a field varies, a slot is a date.
 
 
 @kernel
-def forward(size: Size, lanes: Size, problem: Problem, gains: Gains, path: Path) -> None:
+def _fill(table: Array, lane: int, b: int, s: int, problem: Problem, gains: Gains) -> None:
+    A, Z, row = problem.transition, problem.design, at(b, len(gains.slot))
+    series, n = Z.shape[2:]
+    bA, tA, bZ, tZ = at(b, len(A)), at(s, A.shape[1]), at(b, len(Z)), at(s, Z.shape[1])
+    for i in range(series):
+        w = table[i, 2 * n, lane] = gains.precision[s, row, i]
+        for j in range(n):
+            table[i, j, lane] = gains.gain[s, row, i, j] if w != 0.0 else 0.0
+            table[i, n + j, lane] = Z[bZ, tZ, i, j]
+    for j in range(n):
+        for k in range(n):
+            table[series + j, k, lane] = A[bA, tA, j, k]
+
+
+@kernel
+def forward(
+    size: Size, lanes: Size, problem: Problem, gains: Gains, path: Path, table: Array
+) -> None:
     n, width = len(size), len(lanes)
-    y, A, c, _, Z, d, _, x0, _ = problem
-    slot, gain, precision, log_scale, _ = gains
+    y, _, c, _, _, d, _, x0, _ = problem
+    slot, log_scale = gains.slot, gains.log_scale
     log_likelihoods, means, errors = path
-    members, dates, series = len(means), y.shape[1], y.shape[2]
+    members, dates, series = log_likelihoods.shape[0], y.shape[1], y.shape[2]
     x, before = matrix(size, lanes), matrix(size, lanes)
     v, weighted, squares = vector(lanes), vector(lanes), vector(lanes)
 
     for group in range(len(errors)):
         first = group * width
-        bA, bZ, row = min(first, len(A) - 1), min(first, len(Z) - 1), min(first, len(slot) - 1)
         for t in range(dates):
-            s = slot[row, t]
-            tA, tc = min(t, A.shape[1] - 1), min(t, c.shape[1] - 1)
-            tZ, td = min(t, Z.shape[1] - 1), min(t, d.shape[1] - 1)
+            tc, td = at(t, c.shape[1]), at(t, d.shape[1])
             for lane in range(width):
+                b = first + lane
+                row = at(b, len(slot))
+                if t == 0 or slot[row, t] != slot[row, t - 1]:
+                    _fill(table, lane, b, slot[row, t], problem, gains)
                 squares[lane] = 0.0
-                bx, bc = min(first + lane, len(x0) - 1), min(first + lane, len(c) - 1)
                 for j in range(n):
-                    x[j, lane] = c[bc, tc, j] if t > 0 else x0[bx, 0, j]
+                    x[j, lane] = c[at(b, len(c)), tc, j] if t > 0 else x0[at(b, len(x0)), 0, j]
             if t > 0:
                 for j in range(n):
                     for k in range(n):
-                        add_scaled(lanes, x[j], A[bA, tA, j, k], before[k])
+                        add_product(lanes, x[j], table[series + j, k], before[k])
             for i in range(series):
-                w = precision[row, s, i]
-                if w == 0.0:
-                    continue
+                if len(y) == 1 and len(d) == 1:
+                    value = y[0, t, i] - d[0, td, i] if y[0, t, i] == y[0, t, i] else 0.0
+                    for lane in range(width):
+                        v[lane] = value
+                else:
+                    for lane in range(width):
+                        value = y[at(first + lane, len(y)), t, i]
+                        offset = d[at(first + lane, len(d)), td, i]
+                        v[lane] = value - offset if value == value else 0.0
+                for j in range(n):
+                    subtract_product(lanes, v, table[i, n + j], x[j])
+                for j in range(n):
+                    add_product(lanes, x[j], table[i, j], v)
                 for lane in range(width):
-                    by, bd = min(first + lane, len(y) - 1), min(first + lane, len(d) - 1)
-                    v[lane], weighted[lane] = y[by, t, i] - d[bd, td, i], 0.0
-                for j in range(n):
-                    add_scaled(lanes, v, -Z[bZ, tZ, i, j], x[j])
-                for j in range(n):
-                    add_scaled(lanes, x[j], gain[row, s, i, j], v)
-                add_scaled(lanes, weighted, w, v)
+                    errors[group, t, i, lane], weighted[lane] = v[lane], 0.0
+                add_product(lanes, weighted, table[i, 2 * n], v)
                 add_product(lanes, squares, weighted, v)
+            for j in range(n):
                 for lane in range(width):
-                    errors[group, t, i, lane] = v[lane]
+                    means[group, t, j, lane] = before[j, lane] = x[j, lane]
             for lane in range(width):
-                b = min(first + lane, members - 1)
-                log_likelihoods[b, t] = log_scale[row, s] - 0.5 * squares[lane]
-                for j in range(n):
-                    means[b, t, j] = before[j, lane] = x[j, lane]
+                b, row = at(first + lane, members), at(first + lane, len(slot))
+                log_likelihoods[b, t] = log_scale[slot[row, t], row] - 0.5 * squares[lane]
 
 
 @kernel
@@ -69,74 +94,94 @@ def backward(
     d_gain: Array,
     d_variance: Array,
     gradient: Problem,
+    table: Array,
+    sums: Array,
 ) -> None:
     """Add to `gradient`, `d_gain` and `d_variance`. An empty array is a gradient not in use.
 
-    `r` is the gradient of `x`. Each cell's `x` is rebuilt from the one after it, not stored.
+    `r` is the gradient of `x`, and `sums`, which comes as zeros, that of `table`. Each cell's `x`
+    is rebuilt from the one after it, not stored.
     """
     n, width = len(size), len(lanes)
-    A, Z = problem.transition, problem.design
     dy, dA, dc, _, dZ, dd, _, dx0, _ = gradient
-    slot, gain, precision, _, _ = gains
-    _, means, errors = path
-    members, dates, series = len(means), errors.shape[1], errors.shape[2]
+    slot, means, errors = gains.slot, path.means, path.errors
+    members, dates, series = len(d_log_likelihoods), errors.shape[1], errors.shape[2]
     x, r, later = matrix(size, lanes), matrix(size, lanes), matrix(size, lanes)
-    weight, v, dv = vector(lanes), vector(lanes), vector(lanes)
+    weight, weighted, dv = vector(lanes), vector(lanes), vector(lanes)
 
     for group in range(len(errors)):
         first = group * width
-        bA, bZ, row = min(first, len(A) - 1), min(first, len(Z) - 1), min(first, len(slot) - 1)
-        for lane in range(width):
-            for j in range(n):
-                r[j, lane], x[j, lane] = 0.0, means[min(first + lane, members - 1), dates - 1, j]
+        for j in range(n):
+            for lane in range(width):
+                r[j, lane], x[j, lane] = 0.0, means[group, dates - 1, j, lane]
         for t in range(dates - 1, -1, -1):
-            s = slot[row, t]
-            tA, tc = min(t, A.shape[1] - 1), min(t, dc.shape[1] - 1)
-            tZ, td = min(t, Z.shape[1] - 1), min(t, dd.shape[1] - 1)
-            total_weight = 0.0
             for lane in range(width):
                 b = first + lane
-                weight[lane] = d_log_likelihoods[b, t] if b < members else 0.0
-                total_weight += weight[lane]
+                row = at(b, len(slot))
+                if t == dates - 1 or slot[row, t] != slot[row, t + 1]:
+                    _fill(table, lane, b, slot[row, t], problem, gains)
+                own = d_log_likelihoods[at(b, members), at(t, d_log_likelihoods.shape[1])]
+                weight[lane] = own if b < members else 0.0
                 if b < len(d_means):
                     for j in range(n):
                         r[j, lane] += d_means[b, t, j]
 
             for i in range(series - 1, -1, -1):
-                w = precision[row, s, i]
-                if w == 0.0:
-                    continue
+                v, w = errors[group, t, i], table[i, 2 * n]
                 for lane in range(width):
-                    v[lane], dv[lane] = errors[group, t, i, lane], 0.0
-                add_product(lanes, dv, weight, v)
-                d_variance[row, s, i] += 0.5 * w * (w * dot(lanes, dv, v) - total_weight)
-                for lane in range(width):
-                    dv[lane] *= -w
+                    weighted[lane] = dv[lane] = 0.0
+                add_product(lanes, weighted, w, v)
+                subtract_product(lanes, dv, weight, weighted)
+                # Twice the gradient of the error's variance.
+                subtract_product(lanes, sums[i, 2 * n], dv, weighted)
+                subtract_product(lanes, sums[i, 2 * n], weight, w)
                 for j in range(n):
-                    add_scaled(lanes, dv, gain[row, s, i, j], r[j])
-                    add_scaled(lanes, x[j], -gain[row, s, i, j], v)
+                    add_product(lanes, dv, table[i, j], r[j])
+                    subtract_product(lanes, x[j], table[i, j], v)
                 for j in range(n):
-                    d_gain[row, s, i, j] += dot(lanes, r[j], v)
-                    dZ[bZ, tZ, i, j] -= dot(lanes, dv, x[j])
-                    add_scaled(lanes, r[j], -Z[bZ, tZ, i, j], dv)
+                    add_product(lanes, sums[i, j], r[j], v)
+                    subtract_product(lanes, sums[i, n + j], dv, x[j])
+                    subtract_product(lanes, r[j], table[i, n + j], dv)
                 if len(dd):
                     for lane in range(width):
-                        dd[min(first + lane, len(dd) - 1), td, i] -= dv[lane]
+                        dd[at(first + lane, len(dd)), at(t, dd.shape[1]), i] -= dv[lane]
                 if len(dy):
                     for lane in range(width):
-                        dy[min(first + lane, len(dy) - 1), t, i] += dv[lane]
+                        dy[at(first + lane, len(dy)), t, i] += dv[lane]
 
-            if t == 0:
-                break
-            for lane in range(width):
-                b, bc = min(first + lane, members - 1), min(first + lane, len(dc) - 1)
+            if t > 0:
                 for j in range(n):
-                    dc[bc, tc, j] += r[j, lane]
-                    x[j, lane], later[j, lane], r[j, lane] = means[b, t - 1, j], r[j, lane], 0.0
-            for j in range(n):
-                for k in range(n):
-                    add_scaled(lanes, r[k], A[bA, tA, j, k], later[j])
-                    dA[bA, tA, j, k] += dot(lanes, later[j], x[k])
+                    for lane in range(width):
+                        dc[at(first + lane, len(dc)), at(t, dc.shape[1]), j] += r[j, lane]
+                        later[j, lane], r[j, lane] = r[j, lane], 0.0
+                        x[j, lane] = means[group, t - 1, j, lane]
+                for j in range(n):
+                    for k in range(n):
+                        add_product(lanes, r[k], table[series + j, k], later[j])
+                        add_product(lanes, sums[series + j, k], later[j], x[k])
+            for lane in range(width):
+                row = at(first + lane, len(slot))
+                if t == 0 or slot[row, t] != slot[row, t - 1]:
+                    _empty(sums, lane, first + lane, slot[row, t], d_gain, d_variance, dA, dZ)
         for lane in range(width):
             for j in range(n):
-                dx0[min(first + lane, len(dx0) - 1), 0, j] += r[j, lane]
+                dx0[at(first + lane, len(dx0)), 0, j] += r[j, lane]
+
+
+@kernel
+def _empty(
+    sums: Array, lane: int, b: int, s: int, d_gain: Array, d_variance: Array, dA: Array, dZ: Array
+) -> None:
+    row, (series, n) = at(b, d_gain.shape[1]), dZ.shape[2:]
+    bA, tA, bZ, tZ = at(b, len(dA)), at(s, dA.shape[1]), at(b, len(dZ)), at(s, dZ.shape[1])
+    for i in range(series):
+        d_variance[s, row, i] += 0.5 * sums[i, 2 * n, lane]
+        sums[i, 2 * n, lane] = 0.0
+        for j in range(n):
+            d_gain[s, row, i, j] += sums[i, j, lane]
+            dZ[bZ, tZ, i, j] += sums[i, n + j, lane]
+            sums[i, j, lane] = sums[i, n + j, lane] = 0.0
+    for j in range(n):
+        for k in range(n):
+            dA[bA, tA, j, k] += sums[series + j, k, lane]
+            sums[series + j, k, lane] = 0.0

@@ -1,36 +1,44 @@
 """Arithmetic on short contiguous rows, as vector instructions. Only kernels can call these.
 
 Numba unrolls a short loop into scalar code, which is several times slower.
-The first argument of each function is a tuple as long as the rows.
+The first argument of each function is as long as the rows.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types.containers import BaseTuple
 from numba.extending import intrinsic
+
+from torchdns.kalman.fused.compiler import length_of
 
 _FLAGS = ("contract", "reassoc", "nsz")
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
+_STRIDE = 4
 
 
 class _Rows:
-    """Generates the loads and stores of one call's array arguments."""
+    """Generates loads and stores of a call's array arguments: `width` numbers from `start`."""
 
-    def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        self.builder = builder
-        self.type = ir.VectorType(_DOUBLE, len(signature.args[0]))
-        self._pointers = {
-            position: builder.bitcast(
-                context.make_array(kind)(context, builder, arguments[position]).data,
-                self.type.as_pointer(),
-            )
-            for position, kind in enumerate(signature.args)
-            if isinstance(kind, types.Array) and kind.layout == "C"
-        }
+    def __init__(self, call: tuple[Any, ...], width: int, start: Any = None) -> None:
+        context, builder, signature, arguments = call
+        self.builder, self.width, self.type = builder, width, ir.VectorType(_DOUBLE, width)
+        self._pointers = {}
+        for position, kind in enumerate(signature.args):
+            if position and isinstance(kind, types.Array) and kind.layout == "C":
+                data = context.make_array(kind)(context, builder, arguments[position]).data
+                data = data if start is None else builder.gep(data, [start])
+                self._pointers[position] = builder.bitcast(data, self.type.as_pointer())
 
     def load(self, position: int) -> Any:
         return self.builder.load(self._pointers[position], align=8)
+
+    def repeat(self, number: Any) -> Any:
+        first = self.builder.insert_element(ir.Constant(self.type, None), number, _INDEX(0))
+        everywhere = ir.Constant(ir.VectorType(_INDEX, self.width), None)
+        return self.builder.shuffle_vector(first, first, everywhere)
 
     def accumulate(self, position: int, left: Any, right: Any) -> None:
         product = self.builder.fmul(left, right, flags=_FLAGS)
@@ -38,30 +46,54 @@ class _Rows:
         self.builder.store(total, self._pointers[position], align=8)
 
 
+def _pieces(*call: Any) -> Iterator[_Rows]:
+    """The whole rows, if their type has their length; else a loop's strides, then the rest."""
+    context, builder, signature, arguments = call
+    if isinstance(signature.args[0], BaseTuple):
+        yield _Rows(call, len(signature.args[0]))
+        return
+    length = length_of(context, builder, signature.args[0], arguments[0])
+    whole = builder.and_(length, length.type(-_STRIDE))
+    with cgutils.for_range_slice(builder, length.type(0), whole, length.type(_STRIDE)) as (
+        start,
+        _,
+    ):
+        yield _Rows(call, _STRIDE, start)
+    for width in (2, 1):
+        with builder.if_then(
+            cgutils.is_not_null(builder, builder.and_(length, length.type(width)))
+        ):
+            yield _Rows(call, width, builder.and_(length, length.type(-2 * width)))
+
+
 @intrinsic
 def add_scaled(typing: Any, size: Any, target: Any, scale: Any, source: Any) -> Any:
     """`target += scale * source`, for a number `scale`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rows = _Rows(context, builder, signature, arguments)
-        first = builder.insert_element(ir.Constant(rows.type, None), arguments[2], _INDEX(0))
-        everywhere = ir.Constant(ir.VectorType(_INDEX, len(size)), None)
-        rows.accumulate(1, builder.shuffle_vector(first, first, everywhere), rows.load(3))
+        for rows in _pieces(context, builder, signature, arguments):
+            rows.accumulate(1, rows.repeat(arguments[2]), rows.load(3))
         return context.get_dummy_value()
 
     return types.void(size, target, types.float64, source), generate
 
 
-@intrinsic
-def add_product(typing: Any, size: Any, target: Any, left: Any, right: Any) -> Any:
-    """`target += left * right`, for three rows."""
+def _product(negated: bool) -> Any:
+    @intrinsic
+    def accumulate(typing: Any, size: Any, target: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            for rows in _pieces(context, builder, signature, arguments):
+                factor = builder.fneg(rows.load(2)) if negated else rows.load(2)
+                rows.accumulate(1, factor, rows.load(3))
+            return context.get_dummy_value()
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rows = _Rows(context, builder, signature, arguments)
-        rows.accumulate(1, rows.load(2), rows.load(3))
-        return context.get_dummy_value()
+        return types.void(size, target, left, right), generate
 
-    return types.void(size, target, left, right), generate
+    return accumulate
+
+
+#: `target += left * right` and `target -= left * right`, for `size` and three rows.
+add_product, subtract_product = _product(negated=False), _product(negated=True)
 
 
 @intrinsic
@@ -69,11 +101,15 @@ def dot(typing: Any, size: Any, left: Any, right: Any) -> Any:
     """`left @ right`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rows = _Rows(context, builder, signature, arguments)
-        kind = ir.FunctionType(_DOUBLE, [_DOUBLE, rows.type])
-        name = f"llvm.vector.reduce.fadd.v{len(size)}f64"
-        total = cgutils.get_or_insert_function(builder.module, kind, name)
-        products = builder.fmul(rows.load(1), rows.load(2), flags=_FLAGS)
-        return builder.call(total, [_DOUBLE(0.0), products], fastmath=_FLAGS)
+        total = cgutils.alloca_once_value(builder, _DOUBLE(0.0))
+        for rows in _pieces(context, builder, signature, arguments):
+            kind = ir.FunctionType(_DOUBLE, [_DOUBLE, rows.type])
+            name = f"llvm.vector.reduce.fadd.v{rows.width}f64"
+            add = cgutils.get_or_insert_function(builder.module, kind, name)
+            products = builder.fmul(rows.load(1), rows.load(2), flags=_FLAGS)
+            builder.store(
+                builder.call(add, [builder.load(total), products], fastmath=_FLAGS), total
+            )
+        return builder.load(total)
 
     return types.float64(size, left, right), generate

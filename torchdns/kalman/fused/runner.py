@@ -2,22 +2,22 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
 
-from torchdns.kalman.fused import covariances, means
-from torchdns.kalman.fused.arrays import Gains, Path, Problem
-from torchdns.kalman.fused.compiler import Array
+from torchdns.kalman.fused import covariances, means, smoother
+from torchdns.kalman.fused.arrays import Array, Flags, Gains, Path, Problem, Smoothed
+from torchdns.kalman.fused.compiler import size_for
 
 _Result = TypeVar("_Result")
 
 # Waking a thread costs about as much as filtering this many cells times states.
 _WORK_PER_THREAD = 100_000
-_LANES = 8
+_LANES, _LEAST_FOR_LANES = 8, 3
 
 
 class _Share:
@@ -26,70 +26,88 @@ class _Share:
     def __init__(self, whole: Problem, members: slice) -> None:
         self.members = members
         self.problem = Problem(*(array[members] if len(array) > 1 else array for array in whole))
-        self.size = (0,) * whole.transition.shape[-1]
+        self.size = size_for(whole.transition.shape[-1])
 
     def forward(self) -> None:
         problem, n = self.problem, len(self.size)
         count = self.members.stop - self.members.start
         _, dates, series = problem.observations.shape
-        missing = np.isnan(problem.observations)
+        missing, repeats = _gaps(problem.observations)
         _, A, _, Q, Z, _, h, _, P0 = problem
-        shared = max(map(len, (A, Q, Z, h, P0))) == 1 and (
-            count == 1 or (missing == missing[0]).all()
-        )
-        rows = 1 if shared else count
+        rows = max(len(A), len(Q), len(Z), len(h), len(P0), len(missing))
 
         # Slots that are never reached are never touched, so they take no memory.
         self.gains = Gains(
             slot=np.empty((rows, dates), dtype=np.int64),
-            gain=np.empty((rows, dates, series, n)),
-            precision=np.empty((rows, dates, series)),
-            log_scale=np.empty((rows, dates)),
-            covariance=np.empty((rows, dates, n, n)),
+            gain=np.empty((dates, rows, series, n)),
+            precision=np.empty((dates, rows, series)),
+            log_scale=np.empty((dates, rows)),
+            covariance=np.empty((dates, rows, n, n)),
         )
-        width = _LANES if shared and count >= _LANES else 1
-        self.lanes = (0,) * width
-        errors = np.empty((-(-count // width), dates, series, width))
-        self.path = Path(np.empty((count, dates)), np.empty((count, dates, n)), errors)
-        covariances.forward(self.size, problem, missing, self.gains)
-        means.forward(self.size, self.lanes, problem, self.gains, self.path)
+        covariances.forward(self.size, problem, missing, repeats, self.gains)
+        width = _LANES if count >= _LEAST_FOR_LANES else 1
+        self.lanes, groups = (0,) * width, -(-count // width)
+        self.table = np.empty((series + n, 2 * n + 1, width))
+        self.path = Path(
+            np.empty((count, dates)),
+            np.empty((groups, dates, n, width)),
+            np.empty((groups, dates, series, width)),
+        )
+        means.forward(self.size, self.lanes, problem, self.gains, self.path, self.table)
+
+    def filtered_means(self) -> Array:
+        count, dates = self.path.log_likelihoods.shape
+        return (
+            self.path.means.transpose(0, 3, 1, 2).copy().reshape(-1, dates, len(self.size))[:count]
+        )
 
     def filtered_covariances(self) -> Array:
         slot = self.gains.slot
-        by_date = self.gains.covariance[np.arange(len(slot))[:, None], slot]
-        return np.broadcast_to(by_date, (len(self.path.means), *by_date.shape[1:]))
+        by_date = self.gains.covariance[slot, np.arange(len(slot))[:, None]]
+        return by_date.repeat(len(self.path.log_likelihoods) // len(slot), 0)
+
+    def smooth(self) -> Smoothed:
+        covs = self.filtered_covariances()
+        smoothed = Smoothed(self.filtered_means(), covs, np.empty(covs[:, 1:].shape))
+        smoother.smooth(self.size, self.problem, self.gains, self.path, smoothed)
+        return smoothed._replace(covariances=(covs + covs.swapaxes(-1, -2)) / 2)
 
     def backward(
         self, d_likelihoods: Array, d_means: Array, d_covs: Array, skip: set[str]
     ) -> Problem:
         problem, gains, n = self.problem, self.gains, len(self.size)
-        rows, _, series = gains.precision.shape
+        _, rows, series = gains.precision.shape
         slots = gains.slot[:, -1].max() + 1
         shapes = zip(Problem._fields, problem, strict=True)
         gradient = Problem(
-            *(np.zeros((0, 1, 1) if name in skip else array.shape) for name, array in shapes)
+            *[np.zeros((0, 1, 1) if name in skip else array.shape) for name, array in shapes]
         )
-        d_gain, d_variance = np.zeros((rows, slots, series, n)), np.zeros((rows, slots, series))
+        d_gains = np.zeros((slots, rows, series, n)), np.zeros((slots, rows, series))
         upstream = d_likelihoods[self.members], d_means[self.members]
-        means.backward(
-            self.size,
-            self.lanes,
-            problem,
-            gains,
-            self.path,
-            *upstream,
-            d_gain,
-            d_variance,
-            gradient,
-        )
+        forward = self.size, self.lanes, problem, gains, self.path
+        means.backward(*forward, *upstream, *d_gains, gradient, *np.zeros((2, *self.table.shape)))
 
-        d_slots = np.zeros((rows if len(d_covs) else 0, slots, n, n))
+        d_slots = np.zeros((slots if len(d_covs) else 0, rows, n, n))
         if len(d_covs):
             by_date = d_covs[self.members]
             by_date = by_date.sum(0, keepdims=True) if rows == 1 else by_date
-            np.add.at(d_slots, (np.arange(rows)[:, None], gains.slot), by_date)
-        covariances.backward(self.size, problem, gains, d_gain, d_variance, d_slots, gradient)
+            np.add.at(d_slots, (gains.slot, np.arange(rows)[:, None]), by_date)
+        covariances.backward(self.size, problem, gains, *d_gains, d_slots, gradient)
         return gradient
+
+
+def _gaps(observations: Array) -> tuple[Flags, Flags]:
+    """The missing cells, and the dates that repeat the last one's; one row if members agree."""
+    missing = np.isnan(observations)
+    if not missing.any():
+        missing = missing[:1]
+        repeats = np.ones(missing.shape[:2], dtype=bool)
+    else:
+        missing = missing[:1] if (missing == missing[0]).all() else missing
+        rows = missing.view(f"V{missing.shape[2]}")[..., 0]
+        repeats = rows == np.roll(rows, 1, 1)
+    repeats[:, 0] = False
+    return missing, repeats
 
 
 class FilterRun:
@@ -99,19 +117,23 @@ class FilterRun:
         self._problem = problem
         _, dates, series = problem.observations.shape
         work = members * dates * series * problem.transition.shape[-1]
-        threads = max(1, min(threads, members, work // _WORK_PER_THREAD))
-        edges = [members * thread // threads for thread in range(threads + 1)]
+        groups = -(-members // _LANES)
+        threads = max(1, min(threads, groups, work // _WORK_PER_THREAD))
+        edges = [min(groups * own // threads * _LANES, members) for own in range(threads + 1)]
         self._shares = [_Share(problem, slice(*span)) for span in pairwise(edges)]
         self._on_each_share(_Share.forward)
 
     def log_likelihoods(self) -> Array:
-        return np.concatenate([share.path.log_likelihoods for share in self._shares])
+        return _joined([share.path.log_likelihoods for share in self._shares])
 
     def means(self) -> Array:
-        return np.concatenate([share.path.means for share in self._shares])
+        return _joined([share.filtered_means() for share in self._shares])
 
     def covariances(self) -> Array:
-        return np.concatenate([share.filtered_covariances() for share in self._shares])
+        return _joined([share.filtered_covariances() for share in self._shares])
+
+    def smoothed(self) -> Smoothed:
+        return Smoothed(*map(_joined, zip(*self._on_each_share(_Share.smooth), strict=True)))
 
     def backward(
         self, d_likelihoods: Array, d_means: Array, d_covs: Array, skip: set[str]
@@ -135,6 +157,10 @@ class FilterRun:
             return [work(first)]
         rest = _pool(os.getpid()).map(work, others)
         return [work(first), *rest]
+
+
+def _joined(parts: Sequence[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 @functools.cache

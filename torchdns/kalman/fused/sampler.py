@@ -2,7 +2,8 @@
 
 import math
 
-from torchdns.kalman.fused.compiler import Array, Size, kernel, matrix, vector
+from torchdns.kalman.fused.arrays import Array
+from torchdns.kalman.fused.compiler import Size, kernel, matrix, vector
 
 _LOST = 1e-13
 

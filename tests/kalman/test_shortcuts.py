@@ -1,0 +1,177 @@
+"""The default model's fused form, the operator, and the kernel for many states."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.func import functional_call, grad, vmap
+
+import torchdns as td
+from tests.examples import MONTHS, Fixed, gradient, jiggle, started
+from tests.kalman.test_torch import Likelihood, Operations
+from tests.oracles import close, random_problem
+from torchdns.estimation.objective import Objective
+from torchdns.estimation.sample import as_sample
+from torchdns.kalman import scan
+from torchdns.kalman.fused import compiler, covariances
+from torchdns.kalman.linalg import cholesky
+from torchdns.layers import Positive
+
+ROOT = Path(__file__).parents[2]
+
+
+class Unfused(td.DynamicNelsonSiegel):
+    """A subclass takes the layers' own path."""
+
+
+def twins(months=MONTHS, size=0.3, seed=0):
+    return (jiggle(kind(months), size, seed) for kind in (td.DynamicNelsonSiegel, Unfused))
+
+
+@given(
+    st.integers(0, 999),
+    st.lists(st.sampled_from([0, 0.25, 3, 12, 60, 120, 600]), min_size=4, unique=True),
+    st.sampled_from([(), (1,), (9,), (2, 2)]),
+    st.sets(st.sampled_from(["decay", "mean", "shock_cov", "noise_std"]), max_size=2),
+)
+def test_the_fused_form_is_the_layers(seed, months, batch, frozen):
+    rng = np.random.default_rng(seed)
+    cells = rng.normal(3, 1, (*batch, 9, len(months)))
+    y = torch.tensor(np.where(rng.random(cells.shape) < 0.15, np.nan, cells), requires_grad=True)
+    weights, answers = torch.tensor(rng.normal(size=batch)), []
+    for model in twins(months, 1.0, seed):
+        value, smoothed = model.freeze(*frozen).log_prob(y), model.smooth(y)
+        (slopes,) = torch.autograd.grad((value * weights).sum(), y, retain_graph=True)
+        through_the_smoother = gradient(model, smoothed.means.square())
+        answers.append([value, gradient(model, value * weights), slopes, through_the_smoother])
+        answers[-1] += vars(smoothed).values()
+    for fused, plain in zip(*answers, strict=True):
+        close(fused, plain)
+
+
+def test_it_spares_nearly_all_of_torchs_operations():
+    y, counts = started("dns")[1], []
+    for model in twins():
+        with Operations() as operations:
+            model.log_prob(y).backward()
+        counts.append(operations.count)
+    assert counts[0] < counts[1] / 4
+
+
+def test_the_optimiser_sees_the_same_losses_and_rejects_impossible_points():
+    y = started("dns")[1]
+    fused, plain = (Objective(own.freeze("mean"), as_sample(own, y)) for own in twins())
+    assert fused._stated
+    assert not plain._stated
+    points = fused.point() + np.random.default_rng(0).normal(0, 0.1, (11, fused.size))
+    points[3, -6], points[5, 8] = -1e4, np.inf
+    (losses, slopes), (expected, expected_slopes) = fused(points), plain(points)
+    assert np.isinf(losses).nonzero()[0].tolist() == [3, 5]
+    close(losses, expected)
+    close(fused.losses(points), expected)
+    close(slopes[np.isfinite(losses)], expected_slopes[np.isfinite(losses)])
+
+
+class Doubled(Positive):
+    def transform(self, raw):
+        return 2 * raw.exp()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda model: model.constrained.update({"decay": Doubled(0.05)}),
+        lambda model: setattr(model.constrained["mean"], "transform", torch.neg),
+        lambda model: setattr(model, "shapes", lambda months, decay: torch.eye(6, 3).double()),
+        lambda model: model.freeze("transition"),
+        lambda model: torch.nn.utils.parametrize.register_parametrization(
+            model.constrained["mean"], "raw", torch.nn.Tanh()
+        ),
+    ],
+)
+def test_a_changed_model_runs_its_own_code(change):
+    y, (fused, plain) = started("dns")[1], twins()
+    change(fused), change(plain)
+    close(fused.log_prob(y), plain.log_prob(y))
+
+
+@pytest.mark.parametrize("name", ["dns", "ar1"])
+def test_compile_and_vmap_keep_the_kernel(name, monkeypatch):
+    model, y, _ = started(name, dates=12)
+    batch, wrapped = torch.stack([y, y + 1]), Likelihood(model)
+    value, means = model.log_prob(batch), model(batch).means
+    slopes = gradient(model, value)
+    close(
+        vmap(grad(model.log_prob))(batch),
+        torch.autograd.functional.jacobian(lambda both: model.log_prob(both).sum(), batch),
+    )
+    monkeypatch.setattr(scan, "_single_dates", None)
+
+    compiled = torch.compile(wrapped, backend="aot_eager", fullgraph=True)
+    for work in (compiled, vmap(model.log_prob)):
+        # The second call takes the place of the first, whose backward pass must filter again.
+        first, second = work(batch), work(batch)
+        close(first, value)
+        close(gradient(model, first), slopes)
+        close(gradient(model, second), slopes)
+    close(vmap(lambda own: model(own).means, in_dims=2)(batch.permute(1, 2, 0)), means)
+    raws = {key: torch.stack([raw, raw]) for key, raw in wrapped.named_parameters()}
+    close(vmap(lambda own: functional_call(wrapped, own, (batch,)))(raws), value.expand(2, 2))
+
+
+def test_one_kernel_serves_every_larger_state_count():
+    for states in (7, 8, 13, 14):
+        system, y = random_problem(states, states=states, series=3, dates=6, gaps=0.2)
+        fields = [field.requires_grad_() for field in (system.transition, system.design)]
+        answers = [
+            (*torch.autograd.grad(own.log_prob(y), fields), *vars(own.smooth(y)).values())
+            for own in (Fixed(system, "fused"), Fixed(system, "reference"))
+        ]
+        for fused, plain in zip(*answers, strict=True):
+            close(fused, plain)
+    sizes = {str(signature[0]) for signature in covariances.forward.signatures}
+    assert len({size for size in sizes if "Tuple" not in size}) == 1
+    assert not any(f"x {states})" in size for size in sizes for states in (7, 8, 13, 14))
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_compiling_is_announced_once_on_a_terminal(terminal, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    started_event = type("Event", (), {"data": {"dispatcher": covariances.forward}})
+    announcer = compiler._Announcer()
+    announcer.on_start(started_event), announcer.on_start(started_event)
+    assert capsys.readouterr().err.count("compiling the filter") == terminal
+
+
+def test_the_quiet_cholesky_has_torchs_derivatives(request):
+    torch.set_num_threads(2)
+    request.addfinalizer(lambda: torch.set_num_threads(1))
+    root = torch.tensor(np.random.default_rng(0).normal(size=(2, 3, 4)), requires_grad=True)
+    assert "Quiet" in cholesky(root @ root.mT).grad_fn.name()
+    assert torch.autograd.gradcheck(lambda own: cholesky(own @ own.mT), root)
+    assert torch.autograd.gradgradcheck(lambda own: cholesky(own @ own.mT), root)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="threads are counted in /proc")
+def test_a_gradient_wakes_no_thread_and_imports_no_compiler():
+    code = """if True:
+    import os, sys, torch
+    from tests.examples import PLAIN, started
+    problems = [started(name) for name in PLAIN]
+    torch.set_num_threads(2)
+    before = len(os.listdir("/proc/self/task"))
+    for name, (model, y, inputs) in zip(PLAIN, problems):
+        model.log_prob(y, **inputs).backward()
+        assert len(os.listdir("/proc/self/task")) == before, name
+    assert "torch._dynamo" not in sys.modules
+    """
+    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    subprocess.run(
+        [sys.executable, "-c", code], check=True, env={**os.environ, **threads}, cwd=ROOT
+    )

@@ -1,0 +1,99 @@
+"""One pass of the kernels over tensors, and back. They compute in float64, whatever the dtype."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdns.kalman.fused.arrays import Array
+from torchdns.kalman.fused.forms import Form, Stated
+from torchdns.kalman.fused.runner import FilterRun
+from torchdns.kalman.threads import kernel_threads
+
+_NO_MEANS, _NO_COVARIANCES = np.empty((0, 0, 0)), np.empty((0, 0, 0, 0))
+
+
+class ArrayPass:
+    """The forward pass over a form's arrays, kept for the reverse pass."""
+
+    def __init__(self, form: str, arrays: Sequence[Array], members: int) -> None:
+        self.form = Form.by_name[form](arrays)
+        self.run = FilterRun(self.form.problem, members, kernel_threads())
+
+    def totals(self) -> Array:
+        # Summing here keeps torch's threads asleep; awake, they spin on the cores that ours need.
+        return self.run.log_likelihoods().sum(1)
+
+    def gradients(
+        self,
+        needed: Sequence[bool],
+        d_likelihoods: Array,
+        d_means: Array = _NO_MEANS,
+        d_covariances: Array = _NO_COVARIANCES,
+    ) -> Sequence[Array]:
+        """`d_likelihoods` is `(members, dates or 1)`."""
+        unused = self.form.unused(needed)
+        return self.form.pull_back(self.run.backward(d_likelihoods, d_means, d_covariances, unused))
+
+
+class TensorPass:
+    """The same over a stated problem, whose tensors share the batch shape `batch`."""
+
+    def __init__(self, stated: Stated, batch: Sequence[int]) -> None:
+        form, tensors, axes = stated
+        self._batch, self._members, self._dtype = tuple(batch), math.prod(batch), tensors[1].dtype
+        self._layouts = [
+            (own.shape, count, own.dtype) for own, count in zip(tensors, axes, strict=True)
+        ]
+        arrays = [self._flatten(own, count) for own, count in zip(tensors, axes, strict=True)]
+        self._pass = ArrayPass(form, arrays, self._members)
+
+    def outputs(self, wanted: str) -> list[Tensor]:
+        run = self._pass.run
+        if wanted == "filter":
+            arrays = [run.log_likelihoods(), run.means(), run.covariances()]
+        else:
+            arrays = [self._pass.totals(), *(run.smoothed() if wanted == "smoother" else ())]
+        return [_to_tensor(own.reshape(self._batch + own.shape[1:]), self._dtype) for own in arrays]
+
+    def gradients(
+        self, upstream: Sequence[Tensor | None], needed: Sequence[bool]
+    ) -> list[Tensor | None]:
+        """Those of the stated tensors, given those of the total or of the filter's outputs."""
+        arrays = [np.zeros((self._members, 1)), _NO_MEANS, _NO_COVARIANCES]
+        for index, grad in enumerate(upstream):
+            if grad is not None:
+                own = grad.shape[len(self._batch) :] or (1,)
+                arrays[index] = np.ascontiguousarray(_to_numpy(grad).reshape(self._members, *own))
+        slopes = self._pass.gradients(needed, *arrays)
+        return [
+            self._unflatten(slope, *layout) if wanted else None
+            for slope, layout, wanted in zip(slopes, self._layouts, needed, strict=True)
+        ]
+
+    def _flatten(self, tensor: Tensor, axes: int) -> Array:
+        """`(members or 1, ...)`, contiguous."""
+        array = _to_numpy(tensor)
+        if array.ndim == axes:
+            return np.ascontiguousarray(array[None])
+        leading, own = array.shape[: array.ndim - axes], array.shape[array.ndim - axes :]
+        if math.prod(leading) not in (1, self._members):
+            array = np.broadcast_to(array, self._batch + own).copy()
+        return np.ascontiguousarray(array).reshape(-1, *own)
+
+    def _unflatten(self, slope: Array, shape: torch.Size, axes: int, dtype: torch.dtype) -> Tensor:
+        if slope.size == shape.numel():
+            return _to_tensor(slope.reshape(shape), dtype)
+        whole = slope.reshape(self._batch + tuple(shape[len(shape) - axes :]))
+        return _to_tensor(whole, dtype).sum_to_size(shape)
+
+
+def _to_numpy(tensor: Tensor) -> Array:
+    return (tensor if tensor.dtype is torch.float64 else tensor.double()).numpy(force=True)
+
+
+def _to_tensor(array: Array, dtype: torch.dtype) -> Tensor:
+    tensor = torch.from_numpy(array)
+    return tensor if dtype is torch.float64 else tensor.to(dtype)
