@@ -13,6 +13,7 @@ import pandas as pd
 import torchdns as td
 
 MEASURES = ["rmse_ratio", "crps_ratio", "coverage_90"]
+HEADER = "| forecaster | RMSE ratio | CRPS ratio | inside 90% |\n|---|---|---|---|"
 
 
 def read(argument: str) -> tuple[str, td.YieldPanel, str | None]:
@@ -35,7 +36,7 @@ if __name__ == "__main__":
     parser.add_argument("data", nargs="+", type=read)
     files = parser.parse_args().data
 
-    print("| forecaster | RMSE ratio | CRPS ratio | inside 90% |\n|---|---|---|---|")
+    print(HEADER)
     tables = []
     for name, panel, start in files:
         tables.append(

@@ -68,6 +68,7 @@ def test_the_manuals_links_lead_somewhere(page):
     ("script", "expected"),
     [
         ("train.py", "Converged       yes"),
+        ("adaptive_network.py", "AdaptiveWithNetwork: held-out loss"),
         ("embed.py", " 200 "),
         ("compare_vasicek.py", "one_step_rmse_bp"),
     ],

@@ -2,8 +2,11 @@
 
 import copy
 import importlib.util
+import logging
 import subprocess
 import sys
+import tempfile
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -144,6 +147,27 @@ def adaptive_scaling(folder: Path) -> Case:
     panels = {f"{dates:,} × 10": td.demo_panel(dates) for dates in (900, 9000)}
     kind = td.AdaptiveNelsonSiegel
     return {name: partial(fit_anew, kind, panel) for name, panel in panels.items()}, None
+
+
+def pooled(folder: Path) -> Case:
+    """Three epochs of configs/global.yaml, from the panels to the result."""
+
+    def training(count: int) -> Work:
+        panels = td.data.demo_countries(count)
+
+        def work() -> None:
+            adam = partial(torch.optim.Adam, lr=0.01)
+            module = td.training.LikelihoodModule(td.AdaptiveNelsonSiegel([12]), adam)
+            data = td.training.PanelDataModule(panels, validation=0.2, batch_size=64)
+            with tempfile.TemporaryDirectory() as run, warnings.catch_warnings(action="ignore"):
+                trainer = td.training.make_trainer(run, max_epochs=3, enable_progress_bar=False)
+                trainer.fit(module, data)
+
+        return work
+
+    importlib.import_module("lightning.pytorch")
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    return {f"{count:,} panels": training(count) for count in (100, 1000)}, None
 
 
 def fit_anew(kind: type[td.YieldCurveModel], panel: td.YieldPanel) -> td.FitResult:
@@ -307,6 +331,7 @@ CASES: dict[str, Callable[[Path], Case]] = {
     "fit, US daily": daily_fit,
     "adaptive fit, US monthly": adaptive_fit,
     "adaptive fit, scaling": adaptive_scaling,
+    "pooled training, scaling": pooled,
     "backtest, US 1985-2023": backtest,
     "1,000 posterior paths": posterior,
     "Gibbs": sweep,

@@ -9,12 +9,15 @@ import torchdns as td
 from torchdns.training import LikelihoodModule, PanelDataModule, make_trainer
 
 
-def train(folder, devices):
+def train(folder, devices, kind):
     # Five panels in batches of four leave one process with nothing in the second batch.
     panels = [
         td.demo_panel(40 + 7 * seed, seed).select(maturities=[3, 24, 60, 360]) for seed in range(5)
     ]
     model = td.DynamicNelsonSiegel(panels[0].maturities, shrinkage=5)
+    if kind == "adaptive":
+        panels = [panel[-40 - 7 * place :] for place, panel in enumerate(td.data.demo_countries(5))]
+        model = td.AdaptiveNelsonSiegel(panels[0].maturities)
     module = LikelihoodModule(model, partial(torch.optim.Adam, lr=0.01), starts=1)
     options = {"devices": devices, "strategy": "ddp" if devices > 1 else "auto"}
     trainer = make_trainer(
@@ -26,4 +29,4 @@ def train(folder, devices):
 
 
 if __name__ == "__main__":
-    train(sys.argv[1], int(sys.argv[2]))
+    train(sys.argv[1], int(sys.argv[2]), sys.argv[3])

@@ -29,11 +29,12 @@ from torchdns.training import (
 pytestmark = pytest.mark.filterwarnings("ignore:Checkpoint directory")
 
 
-def test_two_processes_end_where_one_does(tmp_path):
-    distributed.train(tmp_path / "one", 1)
+@pytest.mark.parametrize("kind", ["dns", "adaptive"])
+def test_two_processes_end_where_one_does(tmp_path, kind):
+    distributed.train(tmp_path / "one", 1, kind)
     environment = {name: value for name, value in os.environ.items() if name != "MASTER_PORT"}
     subprocess.run(
-        [sys.executable, distributed.__file__, tmp_path / "two", "2"],
+        [sys.executable, distributed.__file__, tmp_path / "two", "2", kind],
         check=True,
         timeout=300,
         env=environment,

@@ -64,8 +64,10 @@ def add_data_arguments(parser: ArgumentParser, start: str = "start") -> None:
         group.add_argument(f"--{name}", type=kind, help=text)
 
 
-def read_panel(options: Namespace, start: str = "start") -> YieldPanel:
-    """The panel that the options describe: the simulated one if they name no file."""
+def read_panel(
+    options: Namespace, start: str = "start", simulated: YieldPanel | None = None
+) -> YieldPanel:
+    """The panel that the options describe: a simulated one if they name no file."""
     from torchdns.data import demo_panel, read_yields
 
     needs = dict.fromkeys(READER_OPTIONS, "data")
@@ -82,7 +84,7 @@ def read_panel(options: Namespace, start: str = "start") -> YieldPanel:
                 f"--{name} has no use without {'DATA' if needed == 'data' else f'--{needed}'}"
             )
     given = {name: options[name] for name in READER_OPTIONS if options[name] is not None}
-    panel = read_yields(options.data, **given) if options.data else demo_panel()
+    panel = read_yields(options.data, **given) if options.data else simulated or demo_panel()
     panel = panel.select(
         options.get(start), options.get("end"), items(options.get("maturities")) or None
     )

@@ -41,6 +41,9 @@ def parse(parser: ArgumentParser, arguments: list[str]) -> Namespace:
                 word += f",{words.pop(0)}"
         elif word in _SWITCHES and not (words and words[0].lower() in ("true", "false")):
             word += "=true"
+        elif word.partition("=")[0] == "--panels":
+            # It implies the model, unless a config or another option names one.
+            configs.insert(0, "--model.name=adaptive")
         if word.startswith("--config="):
             configs.append(f"--config={_config_file(word.removeprefix('--config='))}")
         else:

@@ -12,7 +12,7 @@ from jsonargparse import ArgumentParser, Namespace
 from torchdns.errors import InputError
 from torchdns.files import write_atomically
 
-CONFIG_FILE, REPORT_FILE = "config.yaml", "report.html"
+CONFIG_FILE, REPORT_FILE, PANELS_FILE = "config.yaml", "report.html", "panels.csv"
 _MARK = "# Written by "
 # What an earlier run may have left, besides the saved result, which is only ever replaced.
 _EARLIER = (
@@ -20,6 +20,7 @@ _EARLIER = (
     "factors.csv",
     "forecast.csv",
     "forecast_intervals.csv",
+    PANELS_FILE,
     REPORT_FILE,
     "tensorboard/events.out.tfevents.*",
     "tensorboard/hparams.yaml",
@@ -94,6 +95,8 @@ def write_config(folder: Path, options: Namespace, parser: ArgumentParser) -> No
     used.update(Namespace(out=None, overwrite=False))
     files = [used.data] if isinstance(used.data, str) else used.data
     used.data = [str(Path(file).resolve()) for file in files]
+    if used.get("panels"):
+        used.panels = [str(Path(file).resolve()) for file in used.panels]
     used.covariates = used.covariates and str(Path(used.covariates).resolve())
     if "ckpt_path" in used:
         used.ckpt_path = None

@@ -29,7 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--data",
         nargs="+",
         type=str,
-        help="Newer yields for a run; for an adaptive one, any curve.",
+        help="Newer yields; for an adaptive run, any curve.",
     )
     for name, word in (("start", "first"), ("end", "last")):
         group.add_argument(f"--{name}", type=str | int | None, help=f"The {word} date to keep.")

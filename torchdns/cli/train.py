@@ -16,8 +16,9 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import rank_zero_only
 
 from torchdns.cli import run_folder
-from torchdns.cli.data_options import add_data_arguments, read_panel
+from torchdns.cli.data_options import add_data_arguments
 from torchdns.cli.model_options import add_model_arguments, build_model
+from torchdns.cli.panels import describe_panels, read_panels, write_panels
 from torchdns.cli.results import announce, write_results
 from torchdns.errors import InputError
 from torchdns.training import (
@@ -43,6 +44,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     run_folder.add_output_arguments(parser)
     group = parser.add_argument_group("Training")
     group.add_argument(
+        "--panels",
+        nargs="*",
+        type=str,
+        help="Files that are each a curve of its own, under one adaptive model; or none, to "
+        "simulate some.",
+    )
+    group.add_argument(
         "--optimizer", type=OptimizerFactory | None, help="A torch optimiser; by default L-BFGS."
     )
     group.add_argument(
@@ -66,13 +74,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     group.add_argument(
         "--validation",
-        type=int | float,
+        type=int | float | str,
         default=0,
-        help="Dates held out at the end, or their share.",
+        help="Dates held out at the end, their share, or the first of them: 2005-01.",
     )
     group.add_argument("--window", type=int | None, help="Train on windows of this many dates.")
     group.add_argument("--stride", type=int | None, help="The step between windows.")
-    group.add_argument("--batch_size", type=int | None, help="Windows per step.")
+    group.add_argument("--batch_size", type=int | None, help="Panels or windows per step.")
     group.add_argument(
         "--ckpt_path", type=str | None, help="Resume from this file, or the last in --out."
     )
@@ -86,13 +94,13 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
     _quieten_lightning()
     leader = getattr(rank_zero_only, "rank", 0) == 0
     folder, resumed = _folder(options, leader)
-    panel = read_panel(options)
+    panels = read_panels(options)
     if leader:
-        print(panel.summary(), flush=True)
+        print(describe_panels(panels, options), flush=True)
     data = PanelDataModule(
-        panel, options.validation, options.window, options.stride, options.batch_size, options.seed
+        panels, options.validation, options.window, options.stride, options.batch_size, options.seed
     )
-    model = build_model(options, panel)
+    model = build_model(options, panels[0])
     if str(options.trainer.precision) in ("32", "32-true"):
         model.float()
     try:
@@ -150,6 +158,8 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
         result = module.result()
         write_results(result, folder, options)
         announce(result, folder, options)
+        if data.pooled:
+            write_panels(model, data, folder)
         if (folder / "tensorboard").exists():
             print(f"Watch it with: tensorboard --logdir {folder}")
     if trainer.interrupted:

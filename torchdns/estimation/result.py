@@ -225,7 +225,7 @@ class FitResult:
         details = {**self.details, "fitted_dates": 0}
         details.pop("validation_log_likelihood", None)
         outcome = Outcome(self.converged, self.message, [*self.outcome.trace], details=details)
-        outcome.notes = worse_than_no_change(model, sample)
+        outcome.notes = sample.doubts() + worse_than_no_change(model, sample)
         return self._on(model, sample, outcome)
 
     def save(self, path: StrPath, *, overwrite: bool = False) -> Path:

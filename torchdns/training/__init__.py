@@ -1,6 +1,6 @@
 """Training any `KalmanFilter` with Lightning."""
 
-from torchdns.training.callbacks import FigureLogger, ParameterLogger, ResultSaver
+from torchdns.training.callbacks import FigureLogger, PanelLossLogger, ParameterLogger, ResultSaver
 from torchdns.training.checkpoints import AtomicCheckpointIO
 from torchdns.training.data import PanelDataModule
 from torchdns.training.module import LikelihoodModule
@@ -11,6 +11,7 @@ __all__ = [
     "FigureLogger",
     "LikelihoodModule",
     "PanelDataModule",
+    "PanelLossLogger",
     "ParameterLogger",
     "ResultSaver",
     "make_trainer",

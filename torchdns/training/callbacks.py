@@ -1,5 +1,6 @@
 """Callbacks that show a `LikelihoodModule`'s progress, and keep it."""
 
+import math
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, cast
@@ -12,6 +13,7 @@ from torchdns.estimation import FitResult
 from torchdns.estimation.parameters import blocks
 from torchdns.files import StrPath
 from torchdns.models import YieldCurveModel
+from torchdns.training.data import PanelDataModule
 from torchdns.training.module import LikelihoodModule
 
 
@@ -62,6 +64,32 @@ class ParameterLogger(Callback):
             else:
                 logger.log_hyperparams(settings)
         self._described = True
+
+
+class PanelLossLogger(Callback):
+    """Logs each panel's held-out loss as `val_loss/NAME`, for the first `most` of several."""
+
+    def __init__(self, most: int = 50) -> None:
+        self.most = most
+
+    def on_validation_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, index: int, *loader: int
+    ) -> None:
+        # A callback that averages puts its weights in the model only while batches are validated.
+        data = trainer.datamodule  # type: ignore[attr-defined]
+        several = isinstance(data, PanelDataModule) and len(data.samples) > 1
+        if index or not (several and trainer.is_global_zero and trainer.loggers):
+            return
+        names = [sample.name for sample in data.samples[: self.most]]
+        scalars = {
+            f"val_loss/{name}" + (f" ({place + 1})" if names.count(name) > 1 else ""): loss
+            for place, (name, loss) in enumerate(
+                zip(names, data.held_out_losses(pl_module.model, self.most), strict=True)
+            )
+            if math.isfinite(loss)
+        }
+        for logger in trainer.loggers:
+            logger.log_metrics(scalars, step=trainer.global_step)
 
 
 class _Periodic(Callback):

@@ -32,6 +32,7 @@ from torchdns.training.data import Batch, PanelDataModule, as_batch
 from torchdns.training.handover import Handover, take_over
 from torchdns.training.optimizers import default_optimizer, lbfgs_step
 from torchdns.training.plateau import PlateauStepper
+from torchdns.training.pooling import on_curve, other_doubts
 from torchdns.training.progress import UNFINISHED, Progress
 
 OptimizerFactory = Callable[[Iterable[Any]], Optimizer]
@@ -177,10 +178,16 @@ class LikelihoodModule(LightningModule):
         if not finished:
             model = copy.deepcopy(model)
             model.load_state_dict(self.best.parameters or model.state_dict())
+        elif self.data.is_large:
+            outcome.message += "; so many panels are not checked for a peak"
         elif free_count(model) == free_count(model, networks=False):
             outcome = judged(
                 model, self.data.training_sample(), self.stop_reason, outcome.trace, outcome.peaks
             )
+        if self.data.pooled:
+            model = on_curve(model, sample.panel)
+            outcome.details["panels"] = [own.name for own in self.data.samples]
+            outcome.notes += other_doubts(self.data.samples, sample)
         fitted = self.data.training_dates(sample)
         outcome.details["fitted_dates"] = fitted if len(self.data.samples) == 1 else 0
         if self.data.validation:

@@ -11,7 +11,7 @@ from lightning.pytorch.plugins.io import CheckpointIO
 
 from torchdns.errors import InputError
 from torchdns.files import StrPath
-from torchdns.training.callbacks import ParameterLogger, ResultSaver
+from torchdns.training.callbacks import PanelLossLogger, ParameterLogger, ResultSaver
 from torchdns.training.checkpoints import AtomicCheckpointIO, RunCheckpoints
 from torchdns.training.placement import GpuIfItPays
 
@@ -40,7 +40,7 @@ def make_trainer(folder: StrPath, **options: Any) -> Trainer:
     def lacks(kind: type) -> bool:
         return not any(isinstance(given, kind) for given in callbacks + plugins)
 
-    callbacks += [ParameterLogger(), ResultSaver(folder)]
+    callbacks += [ParameterLogger(), PanelLossLogger(), ResultSaver(folder)]
     users = [own for own in callbacks if isinstance(own, ModelCheckpoint)]
     home = (folder / "checkpoints").resolve()
     for own in users:
