@@ -53,7 +53,7 @@ class Objective:
         self.batch_shape = posed.system.batch_shape_with(self.observations)
         self.learns_inputs = any(rows.requires_grad for rows in posed.inputs.values())
         self._system_inputs, self._varying = posed.inputs, posed.system.time_varying
-        self._can_vmap = not self.learns_inputs
+        self._can_vmap, self._penalty_weight = not self.learns_inputs, sample.penalty_weight
         states = posed.system.states + posed.system.series * (posed.system.noise_cov is not None)
         self._most_at_once = max(1, _BATCH_NUMBERS // (self.observations.numel() * (states + 1)))
 
@@ -254,7 +254,8 @@ class Objective:
             inputs = self._system_inputs
             if self.learns_inputs:
                 inputs, _ = self.model.derive_inputs(self.observations, self.inputs, None)
-            return self.model.system(**inputs), torch.as_tensor(self.model.penalty()).to(raw).sum()
+            penalty = torch.as_tensor(self.model.penalty()).to(raw).sum()
+            return self.model.system(**inputs), self._penalty_weight * penalty
 
         values = {f"model.{name}": value for name, value in self._split(raw).items()}
         built: tuple[StateSpace, Tensor] = torch.func.functional_call(

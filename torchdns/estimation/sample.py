@@ -27,6 +27,8 @@ class Sample:
     columns: list[str]
     inputs: dict[str, Any] = field(default_factory=dict)
     panel: YieldPanel | None = None
+    #: How many times the model's penalty counts against these data.
+    penalty_weight: float = 1.0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Older pickles spell weeks and days in months.

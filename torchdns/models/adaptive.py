@@ -45,7 +45,7 @@ PRIOR = {
     "slope_reversion": 0.005,
     "fast_weight": 0.7,
 }
-PRIOR_STD = 0.25
+PRIOR_STD = 0.2
 # A surprise at this maturity, in months, is news of where the short end is going.
 _LEADING_MATURITY = 24
 # Until there is a volatility, factors and noise have these variances, in squared percent.

@@ -179,6 +179,11 @@ class PanelDataModule(LightningDataModule):
         """Whether `training_sample` leaves some of a pool's panels out."""
         return self._members_at_once() < len(self.samples)
 
+    @property
+    def penalty_weight(self) -> float:
+        """Curves move together, so a pool of `n` counts against the prior as only `√n` would."""
+        return math.sqrt(len(self.samples)) if self.pooled else 1.0
+
     def training_sample(self) -> Sample:
         """Everything but the validation spans, as one batch."""
         if len(self.samples) == 1:
@@ -196,6 +201,7 @@ class PanelDataModule(LightningDataModule):
             inputs=batch.inputs,
             columns=columns,
             panel=None,
+            penalty_weight=self.penalty_weight,
         )
 
     def held_out_losses(self, model: KalmanFilter, most: int | None = None) -> list[float]:

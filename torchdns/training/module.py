@@ -125,7 +125,8 @@ class LikelihoodModule(LightningModule):
         self.step_cells = batch.cells * self.trainer.world_size
         # The penalty is spread over the epoch's batches.
         share = self.step_cells * (batch.per_epoch or self.trainer.num_training_batches)
-        loss = self.loss(batch) + torch.as_tensor(self.model.penalty()).sum() / share
+        weight = self.data.penalty_weight if self.data else 1.0
+        loss = self.loss(batch) + weight * torch.as_tensor(self.model.penalty()).sum() / share
         if self.best not in callbacks_of(self.trainer):
             # A tuner has set the callbacks aside. It compares losses by their ratio, which fails
             # below zero, so it gets the exponential's value with the loss's gradient.
