@@ -1,12 +1,12 @@
 """Quasi-Newton and Newton descent, from many starts at once.
 
 Each descent is a generator: it yields the points that it wants evaluated, and is sent their losses
-and gradients. `climb` gathers the requests of all descents into one batched call of the filter.
+and gradients. A `Party` gathers the requests of all descents into one batched call of the filter.
 """
 
 from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -19,7 +19,7 @@ Steps = Generator[Array, tuple[Array, Array], _Result]
 # Rounding in the loss can stop a line search that still expects to gain this much.
 _UNRESOLVABLE_GAIN = 1e-4
 # A Hessian is one batched call, and saves more iterations than it costs.
-_MOST_STEPS_PER_HESSIAN = 15
+_MOST_STEPS_PER_HESSIAN = 30
 
 
 @dataclass
@@ -55,27 +55,43 @@ class Curvature:
         self.downhill = vectors.T[values < -1e-5][:4]
 
 
+class Party(Generic[_Result]):
+    """Descents that run side by side. More may join while others are under way."""
+
+    def __init__(self, objective: Objective, tick: Callable[[], object] = lambda: None) -> None:
+        self._objective, self._tick = objective, tick
+        self._requests: dict[Steps[_Result], Array] = {}
+
+    def __len__(self) -> int:
+        return len(self._requests)
+
+    def add(self, descents: Iterable[Steps[_Result]]) -> None:
+        self._requests |= {steps: next(steps) for steps in descents}
+
+    def run(self, until: int = 0) -> list[_Result]:
+        """Go on, with a `tick` after each round, until so few are left. Returns those that end."""
+        results = []
+        while len(self) > until:
+            losses, gradients = self._objective(np.concatenate(list(self._requests.values())))
+            position = 0
+            for steps, points in list(self._requests.items()):
+                own = slice(position, position := position + len(points))
+                try:
+                    self._requests[steps] = steps.send((losses[own], gradients[own]))
+                except StopIteration as finished:
+                    results.append(finished.value)
+                    del self._requests[steps]
+            self._tick()
+        return results
+
+
 def climb(
-    objective: Objective,
-    descents: Iterable[Steps[_Result]],
-    tick: Callable[[], object] = lambda: None,
-) -> list[_Result]:
-    """Run descents side by side, calling `tick` after each round, and return their results."""
-    running = dict(enumerate(descents))
-    requests = {index: next(steps) for index, steps in running.items()}
-    results = {}
-    while requests:
-        losses, gradients = objective(np.concatenate(list(requests.values())))
-        position = 0
-        for index, points in list(requests.items()):
-            own = slice(position, position := position + len(points))
-            try:
-                requests[index] = running[index].send((losses[own], gradients[own]))
-            except StopIteration as finished:
-                results[index] = finished.value
-                del requests[index]
-        tick()
-    return [results[index] for index in running]
+    objective: Objective, steps: Steps[_Result], tick: Callable[[], object] = lambda: None
+) -> _Result:
+    """Run one descent to its end."""
+    party = Party[_Result](objective, tick)
+    party.add([steps])
+    return party.run()[0]
 
 
 def descend(
@@ -85,11 +101,13 @@ def descend(
     max_iterations: int,
     newton: bool = False,
     earlier: Sequence[float] = (),
+    is_known: Callable[[float], bool] = lambda loss: False,
 ) -> Steps[Climb]:
     """BFGS from a finite-difference Hessian, or Newton's method on the exact one.
 
     It has converged when a fresh Hessian predicts a gain below `tolerance` and shows no way down.
     `earlier` holds the losses of iterations that led to the start; they count toward the cap.
+    A loss that `is_known` as another descent's minimum needs no second Hessian to confirm it.
     """
     state = yield from begin(start)
     state.trace[:0] = earlier
@@ -114,6 +132,8 @@ def descend(
                 break
             inverse = _updated(inverse, state.point - point, state.gradient - gradient)
             gain = 10 * _gain(state, inverse)
+        if gain < tolerance and is_known(state.loss):
+            return state.end(True, at_a_peak(gain))
         if len(state.trace) > before:
             continue
         if (yield from _escape(objective, state, curvature, tolerance)):
@@ -139,7 +159,7 @@ def remaining_gain(objective: Objective, point: Array) -> float:
         yield from _escape(objective, state, curvature, 0.0)
         return max(gain, loss - state.loss)
 
-    return climb(objective, [judge()])[0] if objective.size else 0.0
+    return climb(objective, judge()) if objective.size else 0.0
 
 
 def begin(start: Array) -> Steps[Climb]:
@@ -181,7 +201,7 @@ def _line_search(objective: Objective, state: Climb, direction: Array) -> Steps[
             return True
         if -slope * length < 1e-15 * abs(state.loss):
             break
-        length *= np.clip(-slope * length / (2 * (rise - slope * length)), 0.1, 0.5)
+        length *= min(max(-slope * length / (2 * (rise - slope * length)), 0.1), 0.5)
     return False
 
 
@@ -206,8 +226,5 @@ def _updated(inverse: Array, step: Array, change: Array) -> Array:
     if curving <= 0:
         return 2 * inverse
     moved = inverse @ change
-    cross = np.outer(moved, step) / curving
-    updated: Array = (
-        inverse - cross - cross.T + (1 + change @ moved / curving) / curving * np.outer(step, step)
-    )
-    return updated
+    cross = step[:, None] * (((1 + change @ moved / curving) / 2 * step - moved) / curving)
+    return inverse + cross + cross.T

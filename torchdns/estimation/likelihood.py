@@ -152,7 +152,7 @@ def _polish(
     cap = settings.max_iterations or (200 if newton else 2000)
     descent = descend(objective, start.point, tolerance, cap, newton, earlier=start.trace[:-1])
     with progress_bar("Newton" if newton else "BFGS", settings.progress) as bar:
-        (end,) = climb(objective, [descent], bar.update)
+        end = climb(objective, descent, bar.update)
     objective.assign(
         objective.vanishing(end.point, tolerance) if end.converged else end.point, model
     )

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from torchdns.kalman.fused.passes import ArrayPass
 
 # One batch holds at most this many numbers in each of the filter's work arrays.
-_BATCH_NUMBERS = 20_000_000
+_BATCH_NUMBERS = 8_000_000
 # As good as zero, yet with a logarithm.
 _TINY = 1e-100
 
@@ -55,7 +55,9 @@ class Objective:
         self._system_inputs, self._varying = posed.inputs, posed.system.time_varying
         self._can_vmap, self._penalty_weight = not self.learns_inputs, sample.penalty_weight
         states = posed.system.states + posed.system.series * (posed.system.noise_cov is not None)
-        self._most_at_once = max(1, _BATCH_NUMBERS // (self.observations.numel() * (states + 1)))
+        most = _BATCH_NUMBERS // (self.observations.numel() * (states + 1))
+        # The kernel advances eight points together.
+        self._most_at_once = max(1, most if most < 8 else most - most % 8)
 
         plain = not (self.inputs or self.batch_shape or torch.is_tensor(self.model.penalty()))
         self._stated = self.model._fused_form(self.observations) if plain else None
@@ -116,7 +118,9 @@ class Objective:
         """The losses alone."""
         values = np.concatenate(
             [
-                -self._kernel_pass(part).totals() if self._stated else self._evaluate(part).cpu()
+                -self._kernel_pass(part).run.totals()
+                if self._stated
+                else self._evaluate(part).cpu()
                 for part in self._batches(self._to_raw(points)[0])
             ]
         )
@@ -197,7 +201,7 @@ class Objective:
         slopes = done.gradients([own.requires_grad for own in tensors], -np.ones((len(raw), 1)))
         by_tensor = dict(zip(map(id, tensors), slopes, strict=True))
         parts = [by_tensor[id(own)].reshape(len(raw), -1) for own in self._raw.values()]
-        return -done.totals(), np.concatenate(parts, 1)
+        return -done.run.totals(), np.concatenate(parts, 1)
 
     def _kernel_pass(self, raw: Tensor) -> "ArrayPass":
         """The filter at rows of raw parameters, by the model's fused form, and so without torch."""

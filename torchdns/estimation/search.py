@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from torchdns.errors import InputError
-from torchdns.estimation.climb import Climb, climb, descend
+from torchdns.estimation.climb import Climb, Party, descend
 from torchdns.estimation.objective import Objective
 from torchdns.models.regressions import Array
 
 _WAVE = 8
+_STRAGGLERS = 6
 _DRAWS_PER_START = 4
 # A likelihood with one peak ends after two waves; one with several may take this many starts.
 _DEFAULT_MOST_STARTS = 64
@@ -42,15 +43,27 @@ def search(
     points = [first, *_random_starts(objective, first, min(_WAVE, budget) - 1, rng)]
     probes: list[Array] = []
     best, quiet, probing = np.inf, 0, False
+    party = Party[Climb](objective, tick)
+
+    def is_known(loss: float) -> bool:
+        return any(own.converged and abs(own.loss - loss) < 10 * _TOLERANCE for own in climbs)
+
     while True:
-        descents = (descend(objective, point, _TOLERANCE, max_iterations) for point in points)
-        climbs = sorted(climbs + climb(objective, descents, tick), key=lambda state: state.loss)
+        party.add(
+            descend(objective, point, _TOLERANCE, max_iterations, is_known=is_known)
+            for point in points
+        )
+        count = min(_WAVE, budget - len(climbs) - len(party))
         quiet += 1
-        if climbs[0].loss < best - _SAME_PEAK:
-            best, quiet, probes = climbs[0].loss, 0, _probes(objective, climbs[0].point)
-        unanimous = climbs[-1].loss < best + _SAME_PEAK
-        count = min(_WAVE, budget - len(climbs))
-        if count <= 0 or (starts is None and quiet >= (1 if unanimous else _QUIET_WAVES)):
+        # The slowest climbs go on beside the next wave, and are waited for only if there is none.
+        for stragglers in (min(_STRAGGLERS, len(party) - 1), 0):
+            climbs = sorted(climbs + party.run(until=stragglers), key=lambda state: state.loss)
+            if climbs[0].loss < best - _SAME_PEAK:
+                best, quiet, probes = climbs[0].loss, 0, _probes(objective, climbs[0].point)
+            unanimous = climbs[-1].loss < best + _SAME_PEAK
+            if count > 0 and (starts is not None or quiet < (1 if unanimous else _QUIET_WAVES)):
+                break
+        else:
             return climbs
         probing = bool(probes) and not probing
         if probing:

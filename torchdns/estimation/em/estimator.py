@@ -84,10 +84,8 @@ def expectation_maximization(
             if not accelerate:
                 update_measurement(working, moments, yields, free, on_grid=plug_in)
             elif measurement.size:
-                (step,) = climb(
-                    measurement, [descend(measurement, measurement.point(), tolerance / 10, 3)]
-                )
-                measurement.assign(step.point)
+                steps = descend(measurement, measurement.point(), tolerance / 10, 3)
+                measurement.assign(climb(measurement, steps).point)
             if accelerate:
                 visited = [*visited[-1:], _extrapolate(starter, working, visited[0])]
             bar.update()

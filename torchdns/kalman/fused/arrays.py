@@ -43,7 +43,8 @@ class Gains(NamedTuple):
 class Path(NamedTuple):
     """The mean recursion's results."""
 
-    log_likelihoods: Array  # (members, dates)
+    changes: Flags  # (groups, dates): whether any lane begins a slot
+    log_likelihoods: Array  # (groups, dates, lanes)
     means: Array  # (groups, dates, states, lanes), filtered
     errors: Array  # (groups, dates, series, lanes), each given the cells before it
 

@@ -129,6 +129,7 @@ def _on_the_stack(context: Any, builder: Any, signature: Any, sizes: Any) -> Any
         data = cgutils.alloca_once(builder, number, int(np.prod([*map(len, signature.args)])))
     else:
         data = builder.alloca(number, shape[0] if len(shape) == 1 else builder.mul(*shape))
+    data.align = 64
     return _array(context, builder, signature.return_type, data, shape)
 
 

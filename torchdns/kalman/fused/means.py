@@ -35,23 +35,31 @@ def forward(
     n, width = len(size), len(lanes)
     y, _, c, _, _, d, _, x0, _ = problem
     slot, log_scale = gains.slot, gains.log_scale
-    log_likelihoods, means, errors = path
-    members, dates, series = log_likelihoods.shape[0], y.shape[1], y.shape[2]
-    x, before = matrix(size, lanes), matrix(size, lanes)
-    v, weighted, squares = vector(lanes), vector(lanes), vector(lanes)
+    changes, log_likelihoods, means, errors = path
+    dates, series = y.shape[1:]
+    x, start, before = matrix(size, lanes), matrix(size, lanes), matrix(size, lanes)
+    v, weighted, squares, scales = vector(lanes), vector(lanes), vector(lanes), vector(lanes)
 
     for group in range(len(errors)):
         first = group * width
         for t in range(dates):
             tc, td = at(t, c.shape[1]), at(t, d.shape[1])
+            if changes[group, t]:
+                for lane in range(width):
+                    row = at(first + lane, len(slot))
+                    scales[lane] = log_scale[slot[row, t], row]
+                    if t == 0 or slot[row, t] != slot[row, t - 1]:
+                        _fill(table, lane, first + lane, slot[row, t], problem, gains)
+            if t < 2 or c.shape[1] > 1:
+                for lane in range(width):
+                    bc, bx = at(first + lane, len(c)), at(first + lane, len(x0))
+                    for j in range(n):
+                        start[j, lane] = c[bc, tc, j] if t > 0 else x0[bx, 0, j]
             for lane in range(width):
-                b = first + lane
-                row = at(b, len(slot))
-                if t == 0 or slot[row, t] != slot[row, t - 1]:
-                    _fill(table, lane, b, slot[row, t], problem, gains)
                 squares[lane] = 0.0
-                for j in range(n):
-                    x[j, lane] = c[at(b, len(c)), tc, j] if t > 0 else x0[at(b, len(x0)), 0, j]
+            for j in range(n):
+                for lane in range(width):
+                    x[j, lane] = start[j, lane]
             if t > 0:
                 for j in range(n):
                     for k in range(n):
@@ -78,8 +86,7 @@ def forward(
                 for lane in range(width):
                     means[group, t, j, lane] = before[j, lane] = x[j, lane]
             for lane in range(width):
-                b, row = at(first + lane, members), at(first + lane, len(slot))
-                log_likelihoods[b, t] = log_scale[slot[row, t], row] - 0.5 * squares[lane]
+                log_likelihoods[group, t, lane] = scales[lane] - 0.5 * squares[lane]
 
 
 @kernel
@@ -104,27 +111,34 @@ def backward(
     """
     n, width = len(size), len(lanes)
     dy, dA, dc, _, dZ, dd, _, dx0, _ = gradient
-    slot, means, errors = gains.slot, path.means, path.errors
+    slot, (changes, _, means, errors) = gains.slot, path
     members, dates, series = len(d_log_likelihoods), errors.shape[1], errors.shape[2]
     x, r, later = matrix(size, lanes), matrix(size, lanes), matrix(size, lanes)
+    given, d_start = matrix(size, lanes), matrix(size, lanes)
     weight, weighted, dv = vector(lanes), vector(lanes), vector(lanes)
 
     for group in range(len(errors)):
         first = group * width
         for j in range(n):
             for lane in range(width):
-                r[j, lane], x[j, lane] = 0.0, means[group, dates - 1, j, lane]
+                r[j, lane] = given[j, lane] = d_start[j, lane] = 0.0
+                x[j, lane] = means[group, dates - 1, j, lane]
         for t in range(dates - 1, -1, -1):
-            for lane in range(width):
-                b = first + lane
-                row = at(b, len(slot))
-                if t == dates - 1 or slot[row, t] != slot[row, t + 1]:
-                    _fill(table, lane, b, slot[row, t], problem, gains)
-                own = d_log_likelihoods[at(b, members), at(t, d_log_likelihoods.shape[1])]
-                weight[lane] = own if b < members else 0.0
-                if b < len(d_means):
-                    for j in range(n):
-                        r[j, lane] += d_means[b, t, j]
+            if t == dates - 1 or changes[group, t + 1]:
+                for lane in range(width):
+                    row = at(first + lane, len(slot))
+                    if t == dates - 1 or slot[row, t] != slot[row, t + 1]:
+                        _fill(table, lane, first + lane, slot[row, t], problem, gains)
+            if t == dates - 1 or d_log_likelihoods.shape[1] > 1 or len(d_means):
+                for lane in range(width):
+                    b = first + lane
+                    own = d_log_likelihoods[at(b, members), at(t, d_log_likelihoods.shape[1])]
+                    weight[lane] = own if b < members else 0.0
+                    for j in range(n if b < len(d_means) else 0):
+                        given[j, lane] = d_means[b, t, j]
+            for j in range(n):
+                for lane in range(width):
+                    r[j, lane] += given[j, lane]
 
             for i in range(series - 1, -1, -1):
                 v, w = errors[group, t, i], table[i, 2 * n]
@@ -152,17 +166,23 @@ def backward(
             if t > 0:
                 for j in range(n):
                     for lane in range(width):
-                        dc[at(first + lane, len(dc)), at(t, dc.shape[1]), j] += r[j, lane]
+                        d_start[j, lane] += r[j, lane]
                         later[j, lane], r[j, lane] = r[j, lane], 0.0
                         x[j, lane] = means[group, t - 1, j, lane]
                 for j in range(n):
                     for k in range(n):
                         add_product(lanes, r[k], table[series + j, k], later[j])
                         add_product(lanes, sums[series + j, k], later[j], x[k])
-            for lane in range(width):
-                row = at(first + lane, len(slot))
-                if t == 0 or slot[row, t] != slot[row, t - 1]:
-                    _empty(sums, lane, first + lane, slot[row, t], d_gain, d_variance, dA, dZ)
+            if t == 1 or dc.shape[1] > 1:
+                for j in range(n):
+                    for lane in range(width):
+                        dc[at(first + lane, len(dc)), at(t, dc.shape[1]), j] += d_start[j, lane]
+                        d_start[j, lane] = 0.0
+            if changes[group, t]:
+                for lane in range(width):
+                    b, row = first + lane, at(first + lane, len(slot))
+                    if t == 0 or slot[row, t] != slot[row, t - 1]:
+                        _empty(sums, lane, b, slot[row, t], d_gain, d_variance, dA, dZ)
         for lane in range(width):
             for j in range(n):
                 dx0[at(first + lane, len(dx0)), 0, j] += r[j, lane]

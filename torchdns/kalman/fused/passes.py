@@ -22,10 +22,6 @@ class ArrayPass:
         self.form = Form.by_name[form](arrays)
         self.run = FilterRun(self.form.problem, members, kernel_threads())
 
-    def totals(self) -> Array:
-        # Summing here keeps torch's threads asleep; awake, they spin on the cores that ours need.
-        return self.run.log_likelihoods().sum(1)
-
     def gradients(
         self,
         needed: Sequence[bool],
@@ -55,7 +51,7 @@ class TensorPass:
         if wanted == "filter":
             arrays = [run.log_likelihoods(), run.means(), run.covariances()]
         else:
-            arrays = [self._pass.totals(), *(run.smoothed() if wanted == "smoother" else ())]
+            arrays = [run.totals(), *(run.smoothed() if wanted == "smoother" else ())]
         return [_to_tensor(own.reshape(self._batch + own.shape[1:]), self._dtype) for own in arrays]
 
     def gradients(

@@ -1,6 +1,7 @@
 """Running the kernels on NumPy arrays, with a batch shared out among threads."""
 
 import functools
+import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -8,6 +9,7 @@ from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchdns.kalman.fused import covariances, means, smoother
 from torchdns.kalman.fused.arrays import Array, Flags, Gains, Path, Problem, Smoothed
@@ -24,13 +26,12 @@ class _Share:
     """The members of a batch that one thread filters."""
 
     def __init__(self, whole: Problem, members: slice) -> None:
-        self.members = members
+        self.members, self.count = members, members.stop - members.start
         self.problem = Problem(*(array[members] if len(array) > 1 else array for array in whole))
         self.size = size_for(whole.transition.shape[-1])
 
     def forward(self) -> None:
         problem, n = self.problem, len(self.size)
-        count = self.members.stop - self.members.start
         _, dates, series = problem.observations.shape
         missing, repeats = _gaps(problem.observations)
         _, A, _, Q, Z, _, h, _, P0 = problem
@@ -45,30 +46,29 @@ class _Share:
             covariance=np.empty((dates, rows, n, n)),
         )
         covariances.forward(self.size, problem, missing, repeats, self.gains)
-        width = _LANES if count >= _LEAST_FOR_LANES else 1
-        self.lanes, groups = (0,) * width, -(-count // width)
-        self.table = np.empty((series + n, 2 * n + 1, width))
+        width = _LANES if self.count >= _LEAST_FOR_LANES else 1
+        self.lanes, groups = (0,) * width, -(-self.count // width)
+        self.table = _aligned(series + n, 2 * n + 1, width)
         self.path = Path(
-            np.empty((count, dates)),
-            np.empty((groups, dates, n, width)),
-            np.empty((groups, dates, series, width)),
+            _changes(self.gains.slot, groups, width),
+            _aligned(groups, dates, width),
+            _aligned(groups, dates, n, width),
+            _aligned(groups, dates, series, width),
         )
         means.forward(self.size, self.lanes, problem, self.gains, self.path, self.table)
 
-    def filtered_means(self) -> Array:
-        count, dates = self.path.log_likelihoods.shape
-        return (
-            self.path.means.transpose(0, 3, 1, 2).copy().reshape(-1, dates, len(self.size))[:count]
-        )
+    def by_member(self, by_lane: Array) -> Array:
+        """`(groups, dates, ..., lanes)` as a new array `(members, dates, ...)`."""
+        return np.moveaxis(by_lane, -1, 1).copy().reshape(-1, *by_lane.shape[1:-1])[: self.count]
 
     def filtered_covariances(self) -> Array:
         slot = self.gains.slot
         by_date = self.gains.covariance[slot, np.arange(len(slot))[:, None]]
-        return by_date.repeat(len(self.path.log_likelihoods) // len(slot), 0)
+        return by_date.repeat(self.count // len(slot), 0)
 
     def smooth(self) -> Smoothed:
         covs = self.filtered_covariances()
-        smoothed = Smoothed(self.filtered_means(), covs, np.empty(covs[:, 1:].shape))
+        smoothed = Smoothed(self.by_member(self.path.means), covs, np.empty(covs[:, 1:].shape))
         smoother.smooth(self.size, self.problem, self.gains, self.path, smoothed)
         return smoothed._replace(covariances=(covs + covs.swapaxes(-1, -2)) / 2)
 
@@ -85,7 +85,9 @@ class _Share:
         d_gains = np.zeros((slots, rows, series, n)), np.zeros((slots, rows, series))
         upstream = d_likelihoods[self.members], d_means[self.members]
         forward = self.size, self.lanes, problem, gains, self.path
-        means.backward(*forward, *upstream, *d_gains, gradient, *np.zeros((2, *self.table.shape)))
+        tables = _aligned(2, *self.table.shape)
+        tables.fill(0)
+        means.backward(*forward, *upstream, *d_gains, gradient, *tables)
 
         d_slots = np.zeros((slots if len(d_covs) else 0, rows, n, n))
         if len(d_covs):
@@ -94,6 +96,23 @@ class _Share:
             np.add.at(d_slots, (gains.slot, np.arange(rows)[:, None]), by_date)
         covariances.backward(self.size, problem, gains, *d_gains, d_slots, gradient)
         return gradient
+
+
+def _aligned(*shape: int) -> Array:
+    """An empty array whose rows of lanes each fill one cache line, rather than straddle two."""
+    if shape[-1] < _LANES:
+        return np.empty(shape)
+    spare = np.empty(math.prod(shape) + _LANES)
+    start = -(spare.ctypes.data // 8) % _LANES
+    return spare[start : start - _LANES].reshape(shape)
+
+
+def _changes(slot: NDArray[np.int64], groups: int, width: int) -> Flags:
+    begins = np.ones(slot.shape, dtype=bool)
+    np.not_equal(slot[:, 1:], slot[:, :-1], out=begins[:, 1:])
+    if len(slot) == 1 or width == 1:
+        return begins.repeat(groups // len(slot), 0)
+    return np.stack([begins[first : first + width].any(0) for first in range(0, len(slot), width)])
 
 
 def _gaps(observations: Array) -> tuple[Flags, Flags]:
@@ -123,11 +142,20 @@ class FilterRun:
         self._shares = [_Share(problem, slice(*span)) for span in pairwise(edges)]
         self._on_each_share(_Share.forward)
 
+    def totals(self) -> Array:
+        # Summing here keeps torch's threads asleep; awake, they spin on the cores that ours need.
+        return _joined(
+            [
+                np.einsum("gtl->gl", own.path.log_likelihoods).ravel()[: own.count]
+                for own in self._shares
+            ]
+        )
+
     def log_likelihoods(self) -> Array:
-        return _joined([share.path.log_likelihoods for share in self._shares])
+        return _joined([share.by_member(share.path.log_likelihoods) for share in self._shares])
 
     def means(self) -> Array:
-        return _joined([share.filtered_means() for share in self._shares])
+        return _joined([share.by_member(share.path.means) for share in self._shares])
 
     def covariances(self) -> Array:
         return _joined([share.filtered_covariances() for share in self._shares])
