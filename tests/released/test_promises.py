@@ -19,6 +19,9 @@ from torchdns.training import LikelihoodModule
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdns.FitWarning")
 
+#: Limits whose default may rise: a call that finished within the old one gives the same result.
+LIMITS = {"timeout"}
+
 
 def recorded(pattern):
     paths = sorted(SAVED.glob(f"release-*/{pattern}"))
@@ -41,6 +44,8 @@ def breaks(released, current):
             found.append(f"{name} is gone")
         elif "POSITIONAL" in kind and [own[:2] for own in current[place:]][:1] != [[name, kind]]:
             found.append(f"{name} has moved")
+        elif name in LIMITS and float(now[name][2]) >= float(default[0]):
+            continue
         elif default and now[name][2:] != default:
             found.append(f"{name} has another default")
     return found

@@ -6,7 +6,6 @@ from torchdns.errors import require_choice
 
 _SOURCES = ("us-treasury",)
 _PASSED_ON = ("start", "end", "url", "cache", "timeout", "retries", "user_agent")
-_TIMEOUT = 60.0
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -29,7 +28,6 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
     from torchdns.data import download_us_treasury
 
     given = {name: options[name] for name in _PASSED_ON if options[name] is not None}
-    given.setdefault("timeout", _TIMEOUT)
     panel = download_us_treasury(options.out, overwrite=options.overwrite, progress=True, **given)
     print(panel.summary())
     print(f"Wrote {options.out}")

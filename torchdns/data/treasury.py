@@ -32,7 +32,7 @@ def download_us_treasury(
     url: str = TREASURY_URL,
     cache: StrPath | None = None,
     overwrite: bool = False,
-    timeout: float = 30.0,
+    timeout: float = 60.0,
     retries: int = 3,
     progress: bool = False,
     user_agent: str = "torchdns",
