@@ -7,6 +7,7 @@ nav:
   - Estimators: estimators.md
   - Training and TensorBoard: training.md
   - Forecasting: forecasting.md
+  - Many curves at once: pooling.md
   - Embedding: embedding.md
   - Command line: command-line.md
   - Performance: performance.md

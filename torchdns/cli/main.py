@@ -1,5 +1,7 @@
 """Choosing the verb, and turning errors and warnings into single lines."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -30,6 +32,8 @@ _USAGE = "\n".join(
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if arguments is None:
+        _collect_garbage_rarely()
     verb, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if verb in ("-h", "--help", "--version"):
         print(f"torchdns {__version__}" if verb == "--version" else _USAGE)
@@ -53,6 +57,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("error", "interrupted")
         return 130
     return 0
+
+
+def _collect_garbage_rarely() -> None:
+    """The imports make a great many objects that stay, and each sweep of them is slow."""
+    gc.set_threshold(200_000, 50, 50)
+    atexit.register(gc.freeze)
 
 
 def _run(verb: str, arguments: list[str]) -> None:

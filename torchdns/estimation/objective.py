@@ -170,7 +170,7 @@ class Objective:
             trial, doubled = point.copy(), point.copy()
             trial[index], doubled[index] = 0, point[index] + self._deviation_unit
             at_zero, away = self.losses(np.stack([trial, doubled]))
-            if at_zero <= loss + slack and away != loss:
+            if at_zero <= loss + slack and away != at_zero:
                 point, loss = trial, min(loss, at_zero)
         return point
 
