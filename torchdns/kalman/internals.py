@@ -37,11 +37,6 @@ def is_only_mapped() -> bool:
     )
 
 
-def is_exporting() -> bool:
-    """Whether `torch.export` is tracing. Older releases of torch do not tell."""
-    return hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
-
-
 def constant_in_traces(function: _Function) -> _Function:
     """`torch.compiler.assume_constant_result`, without the seconds that its import takes.
 
@@ -49,6 +44,12 @@ def constant_in_traces(function: _Function) -> _Function:
     """
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
+
+
+@constant_in_traces
+def is_exporting() -> bool:
+    """Whether `torch.export` is tracing. Traced itself, torch 2.7 says yes to any compiler."""
+    return torch.compiler.is_exporting()
 
 
 def is_batched_gradient(gradient: Tensor) -> bool:

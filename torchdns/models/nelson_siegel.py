@@ -38,7 +38,7 @@ _DEFAULT_LAYERS = (
     StandardDeviations,
 )
 # What a system is built by. An instance that was given its own must have that run.
-_METHODS = frozenset(
+_METHODS = tuple(
     """pose derive_inputs system dynamics curve shapes decay_or forward transform factor cholesky
     moments stable_block variances""".split()  # noqa: SIM905
 )
@@ -160,7 +160,7 @@ class DynamicNelsonSiegel(FactorCurveModel):
             tuple([type(layer) for layer in layers]) == _DEFAULT_LAYERS
             and len(named) == len(layers)
             and not (self.walks or self.batch_shape or layers[2]._stores_value)
-            and all([_METHODS.isdisjoint(own.__dict__) for own in (self, *layers)])
+            and not any([name in own.__dict__ for own in (self, *layers) for name in _METHODS])
             and observations.ndim > 1
             and observations.shape[-1] == months.shape[0]
             and observations.numel() > 0
