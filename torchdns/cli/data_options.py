@@ -32,6 +32,8 @@ PREPARATION: dict[str, tuple[Any, str]] = {
     "resample_how": (str | None, "last (the default) or mean."),
     "covariate_lag": (int | None, "The covariates' publication lag, in periods; 0 by default."),
     "drop_outliers": READER_OPTIONS["drop_outliers"],
+    "to_zero": (bool | None, "The data are par yields: bootstrap them to zero yields."),
+    "coupons": (int | None, "Their coupons a year; 2 by default."),
 }
 FILE_OPTIONS: dict[str, tuple[Any, str]] = {
     **READER_OPTIONS,
@@ -73,6 +75,7 @@ def read_panel(
     needs = dict.fromkeys(READER_OPTIONS, "data")
     needs |= {
         "resample_how": "resample",
+        "coupons": "to_zero",
         "covariate_lag": "covariates",
         "covariate_sheet": "covariates",
     }
@@ -85,9 +88,11 @@ def read_panel(
             )
     given = {name: options[name] for name in READER_OPTIONS if options[name] is not None}
     panel = read_yields(options.data, **given) if options.data else simulated or demo_panel()
-    panel = panel.select(
-        options.get(start), options.get("end"), items(options.get("maturities")) or None
-    )
+    panel = panel.select(options.get(start), options.get("end"))
+    if options.to_zero:
+        # Before any maturity is dropped: each one helps to price the others' coupons.
+        panel = panel.to_zero(2 if options.coupons is None else options.coupons)
+    panel = panel.select(maturities=items(options.get("maturities")) or None)
     if options.resample is not None:
         panel = panel.resample(options.resample, options.resample_how or "last")
     if options.covariates is not None:

@@ -15,7 +15,8 @@ from torchdns.curves.maturities import as_maturities, maturity_label, maturity_l
 from torchdns.data import calendar
 from torchdns.data.covariates import align_by_period
 from torchdns.data.labels import months_of
-from torchdns.errors import InputError, require_choice
+from torchdns.data.par_yields import BOOTSTRAPPED, PAR_NOTE, are_bootstrapped, are_par, bootstrap
+from torchdns.errors import InputError, require_choice, require_count
 from torchdns.files import StrPath
 from torchdns.kalman.tensors import as_tensor
 
@@ -162,6 +163,23 @@ class YieldPanel:
             rows, notes=(*self.notes, f"Resampled to the {how} quote of each {period}.")
         )
 
+    def to_zero(self, coupons: int = 2) -> "YieldPanel":
+        """These par yields as continuously compounded zero yields. A gap stays a gap.
+
+        Each date's par yields are interpolated to every coupon date, and the discount factors are
+        solved for in turn. A maturity within one coupon period earns simple interest.
+
+        Args:
+            coupons: The coupons a year: 2 in the US, the UK and Japan, and 1 in most of Europe.
+        """
+        require_count("coupons", coupons)
+        if are_bootstrapped(self.notes):
+            raise InputError(f"{self.name} has been bootstrapped already, so it holds zero yields")
+        zero = bootstrap(self.yields.numpy(), self.maturities.numpy(), self.dates, coupons)
+        notes = [note for note in self.notes if not note.endswith(PAR_NOTE)]
+        notes.append(f"{BOOTSTRAPPED}, with {coupons} coupon{'s' * (coupons > 1)} a year.")
+        return self._changed(yields=zero, notes=notes)
+
     def with_covariates(
         self,
         source: pd.DataFrame | StrPath | None,
@@ -195,6 +213,8 @@ class YieldPanel:
             raise InputError(f"the new data have {' '.join(extra)}; select {' '.join(self.labels)}")
         if newer.covariate_names != self.covariate_names:
             raise InputError(f"the new data must have the covariates {list(self.covariate_names)}")
+        if are_bootstrapped(self.notes) and are_par(newer.notes):
+            raise InputError("the old data were bootstrapped, so the new par yields need to_zero()")
         code = calendar.PERIOD_CODES.get(self.frequency, "us")
         crowded = code != "W" and newer.dates.to_period(code).has_duplicates
         if crowded or (len(newer) > 3 and newer.frequency not in (self.frequency, "irregular")):

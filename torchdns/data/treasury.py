@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from torchdns.data.panel import YieldPanel
+from torchdns.data.par_yields import PAR_NOTE
 from torchdns.data.reading import read_yields
 from torchdns.errors import InputError, ReadError, require_count
 from torchdns.files import StrPath, write_atomically, write_csv
@@ -85,9 +86,8 @@ def download_us_treasury(
         raise ReadError(f"there are no yields for {today.year} yet; give an earlier start")
 
     joined = read_yields(frames, yield_unit="percent")
-    panel = YieldPanel(
-        joined.yields, joined.maturities, joined.dates, name="US Treasury par yields"
-    )
+    name = "US Treasury par yields"
+    panel = YieldPanel(joined.yields, joined.maturities, joined.dates, name=name, notes=[PAR_NOTE])
     if out is not None:
         # The file may have appeared while the years were being fetched.
         _check_output(out, overwrite)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import pandas as pd
 
 from torchdns.data.labels import parse_label
+from torchdns.data.par_yields import PAR_NOTE
 from torchdns.data.reading.account import Account
 from torchdns.data.reading.checking.shape import why_no_curve
 from torchdns.data.reading.locating.header import Header
@@ -14,7 +15,7 @@ from torchdns.data.reading.naming import single_series
 from torchdns.data.reading.naming.codes import refuse_parameters, with_numbered_codes
 from torchdns.data.reading.naming.long import code_column, long_series, maturity_column, row_series
 from torchdns.data.reading.naming.maturity_units import UnitNeeded, unit_named
-from torchdns.data.reading.naming.one_curve import choose_curve, is_kind
+from torchdns.data.reading.naming.one_curve import are_par_yields, choose_curve, is_kind
 from torchdns.data.reading.naming.series import Series
 from torchdns.data.reading.naming.stated import (
     ask_for_columns,
@@ -47,7 +48,10 @@ def read_table(
             raise ReadError(f"{question}; or give {draft_columns(header, options)}") from None
     if not options.columns:
         series = [replace(one, months=exact_months.get(one.name, one.months)) for one in series]
-    return _grid(name, header, series, options, account), is_kind(series[0], "real yields")
+    grid = _grid(name, header, series, options, account)
+    if are_par_yields(series, header):
+        account.note(PAR_NOTE)
+    return grid, is_kind(series[0], "real yields")
 
 
 def _grid(

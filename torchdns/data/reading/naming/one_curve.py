@@ -33,12 +33,30 @@ _KINDS = {
 }
 _NO_RATES = ("no yields", "prices")
 _RATES = ("forward rates", "par yields", "zero yields")
+_CONSTANT_MATURITY = re.compile(
+    r"constant.maturit|\b(?:[dw]?gs\d+(?:mo?)?|[dw]?fii\d+|riflgfc\w+|bc_\d+\w+)\b", re.IGNORECASE
+)
+_TREASURY_LABELS = {"3 Mo", "6 Mo", "1 Yr", "2 Yr", "3 Yr", "5 Yr", "7 Yr", "10 Yr"}
 
 
 def is_kind(series: Series, kind: str) -> bool:
     # A long comment can mention anything; a label or a short tag says what the series is.
     telling = (text for text in series.texts if len(text) <= 40 or parse_label(text) is not None)
     return any(_KINDS[kind].search(text) for text in telling)
+
+
+def are_par_yields(series: list[Series], header: Header) -> bool:
+    """Whether the labels or the title say so, or the series are the US Treasury's."""
+    if any(is_kind(one, kind) for one in series for kind in ("zero yields", "forward rates")):
+        return False
+    titles = [text for text in (header.layout.table.sheet, *header.titles) if len(text) <= 80]
+    kinds = {kind for kind in _RATES if any(map(_KINDS[kind].search, titles))}
+    named = (
+        is_kind(one, "par yields") or any(map(_CONSTANT_MATURITY.search, one.texts))
+        for one in series
+    )
+    # Others write "1 Yr" too, but the Treasury's own files always have these.
+    return kinds == {"par yields"} or all(named) or {one.name for one in series} >= _TREASURY_LABELS
 
 
 def choose_curve(

@@ -1,0 +1,46 @@
+"""The coupon dates of bonds that are quoted by their par yields."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+# In months. A bond of maturity 0 is priced as the limit of short ones.
+_INSTANT = 1e-9
+
+
+class Schedule(NamedTuple):
+    """`par = 100 (1 - d[last]) / (accruals @ d)`, for the discount factors `d` at `months`.
+
+    Attributes:
+        months: `(payments,)`, every date on which one of the bonds pays, ascending.
+        accruals: `(bonds, payments)`, the years of interest that each payment holds, or 0.
+        last: `(bonds,)`, the position of each bond's maturity among the payments.
+    """
+
+    months: NDArray[np.float64]
+    accruals: NDArray[np.float64]
+    last: NDArray[Any]
+
+
+@functools.lru_cache(maxsize=32)
+def coupon_schedule(maturities: tuple[float, ...], coupons: int) -> Schedule:
+    """Coupon dates are counted back from each maturity, so that only the first period is short."""
+    period = 12 / coupons
+    bonds = [
+        [round(months - period * back, 10) for back in reversed(range(_payments(months, period)))]
+        for months in [max(months, _INSTANT) for months in maturities]
+    ]
+    months = sorted({date for dates in bonds for date in dates})
+    position = {date: index for index, date in enumerate(months)}
+    accruals = np.zeros((len(bonds), len(months)))
+    for bond, dates in enumerate(bonds):
+        for date in dates:
+            accruals[bond, position[date]] = min(date, period) / 12
+    return Schedule(np.array(months), accruals, np.array([position[own[-1]] for own in bonds]))
+
+
+def _payments(months: float, period: float) -> int:
+    return max(1, math.ceil(months / period - _INSTANT))
