@@ -12,7 +12,7 @@ from torchdns.errors import InputError
 #: The type of an option that takes several items: `3M,1Y` or `3M 1Y`, or a list in a config.
 ITEMS: Any = str | int | float | list[str | int | float] | None
 
-_SWITCHES = ("--dayfirst", "--drop_outliers")
+_SWITCHES = ("--dayfirst", "--drop_outliers", "--to_zero")
 _SHIPPED = Path(__file__).parents[1] / "configs"
 _ALIASES = {
     "model": "model.name",
