@@ -7,7 +7,7 @@ from torchdns.errors import DataWarning, FitWarning, InputError, ReadError
 
 if TYPE_CHECKING:
     from torchdns.data import YieldPanel, demo_panel, read_yields
-    from torchdns.estimation import FitResult, fit, fit_curve, load
+    from torchdns.estimation import FitResult, acm, fit, fit_curve, load
     from torchdns.evaluation import backtest, compare, describe, diagnose
     from torchdns.kalman import KalmanFilter, StateSpace
     from torchdns.models import (
@@ -41,6 +41,7 @@ __all__ = [
     "YieldCurveModel",
     "YieldPanel",
     "YieldsMacro",
+    "acm",
     "backtest",
     "compare",
     "demo_panel",
