@@ -1,0 +1,181 @@
+"""The extended filter's passes on the kernel, and their gradient as one autograd operation."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdns.errors import InputError
+from torchdns.kalman import nonlinear
+from torchdns.kalman.bend import Bend
+from torchdns.kalman.fused import extended
+from torchdns.kalman.fused.arrays import Array, Flags, Problem
+from torchdns.kalman.fused.autograd import must_be_traceable
+from torchdns.kalman.fused.compiler import size_for
+from torchdns.kalman.fused.forms import Fields, Stated
+from torchdns.kalman.fused.passes import TensorPass
+from torchdns.kalman.system import StateSpace
+
+# Over the size of the states: the path's error, and a step that rounding keeps a date from ending.
+_ERROR, _LEFT_OVER, _ERROR_IN_FLOAT32 = 1e-11, 1e-9, 1e-4
+
+
+def settle_by_kernel(
+    system: nonlinear.BentSystem, observations: Tensor, start: Tensor | None
+) -> tuple[StateSpace, Tensor]:
+    """As `nonlinear.settle`."""
+    stated = Fields.of(system.with_independent_noise(), observations)
+    with torch.no_grad():
+        solved = _Passes(system, stated, system.batch_shape_with(observations), start)
+    path, tensors = solved.path, (*stated.tensors, *system.bend.tensors)
+    wanted = torch.is_grad_enabled()
+    intercepts, slopes, *more = nonlinear.tangents_at(system.bend, path, curvatures=wanted)
+    if wanted:
+        intercepts, slopes = _Moving.apply(solved, more[0].detach(), intercepts, slopes, *tensors)
+    return nonlinear.with_tangents(system, intercepts, slopes), path
+
+
+class _Passes(TensorPass):
+    """The linear part's filter gives the first path, and passes take it to the fixed point."""
+
+    def __init__(
+        self, system: nonlinear.BentSystem, stated: Stated, batch: torch.Size, start: Tensor | None
+    ) -> None:
+        super().__init__(stated, batch)
+        self.system, self.axes, like = system, stated.axes, stated.tensors[0]
+        self.problem = self._pass.form.problem
+        (_, dates, series), members = self.problem.observations.shape, self._members
+        n, width = self.problem.transition.shape[-1], system.bend.width
+        self.size, self.width = size_for(n), size_for(width)
+        self.work = np.empty((3, max(n, series), n + 1))
+        path = self._pass.run.means()[..., :width].copy()
+        if not np.isfinite(path).all() and like.isinf().any():
+            raise InputError("the data have an infinite value; mark a gap with NaN")
+        if start is not None:
+            path = np.where(np.isnan(given := self._rows(start, 2)), path, given)
+        shapes = (n,), (n, n), (series, 2 * n + 1)
+        strides = np.zeros((members, dates, width + 1))
+        strides[..., -1] = 1
+        self.trail = extended.Trail(
+            path, strides, *(np.empty((members, dates, *own)) for own in shapes)
+        )
+
+        shaped = torch.from_numpy(path).view(*batch, dates, width)
+        shocks = np.sqrt(self.problem.shock_cov[:, 0].diagonal(0, 1, 2)[:, :width].clip(0))
+        going, moves = np.ones(members, dtype=bool), np.zeros(members)
+        for _ in range(system.max_passes):
+            bend, states, chosen = self._unfinished(system.bend, shaped.to(like), going)
+            expansion = enumerate(bend.expand(states, curvatures=True), start=2)
+            local = extended.Local(*[self._rows(own, axes) for axes, own in expansion])
+            scales = (np.abs(path.mT, order="C").max(2) + shocks)[chosen]
+            scales[scales == 0] = 1
+            move, left = distances = np.empty((2, len(chosen)))
+            known = self.size, self.width, self.problem, local, self.trail, chosen, scales
+            extended.forward(*known, system.iterated, distances, self.work)
+            path[chosen[~np.isfinite(move)]] = np.nan
+            arrived = _has_arrived(move, moves[chosen], left, like.dtype)
+            going[chosen], moves[chosen] = np.isfinite(move) & ~arrived, move
+            if not going.any():
+                break
+        path[going] = np.nan
+        self.path = shaped.to(like)
+
+    def pull_back(
+        self, curvatures: Tensor, upstream: Sequence[Tensor], needed: Sequence[bool]
+    ) -> list[Tensor | None]:
+        """The gradients of the tangents, and of the stated tensors, given the tangents' own."""
+        tangents = [self._rows(own, axes).copy() for axes, own in enumerate(upstream, start=2)]
+        gradient = Problem(*[np.zeros(array.shape) for array in self.problem])
+        known = self.size, self.width, self.problem, self._rows(curvatures, 4), self.trail
+        extended.backward(
+            *known, self.system.iterated, tangents[0], tangents[1], gradient, self.work
+        )
+        fields = [
+            self._unflatten(slope, *layout).to(curvatures.device) if wanted else None
+            for slope, layout, wanted in zip(gradient, self._layouts, needed, strict=False)
+        ]
+        pairs = zip(tangents, upstream, strict=True)
+        return [*[torch.from_numpy(own).view(like.shape).to(like) for own, like in pairs], *fields]
+
+    @staticmethod
+    def _unfinished(
+        bend: Bend, path: Tensor, going: Flags
+    ) -> tuple[Bend, Tensor, extended.Indices]:
+        """The bend and the path of as few members as can be split off, and those members."""
+        if not bend.stacked or going.all():
+            return bend, path, np.arange(len(going))
+        groups = going.reshape(len(path), -1).any(1)
+        rows = torch.from_numpy(np.flatnonzero(groups)).to(path.device)
+        members = np.flatnonzero(groups.repeat(len(going) // len(path)))
+        return replace(bend, tensors=[own[rows] for own in bend.tensors]), path[rows], members
+
+    @staticmethod
+    def _rows(tensor: Tensor, axes: int) -> Array:
+        """`(members, ...)`, contiguous and in float64."""
+        rows = tensor.double().contiguous().numpy(force=True)
+        return rows.reshape(-1, *tensor.shape[-axes:])
+
+
+@np.errstate(all="ignore")
+def _has_arrived(move: Array, before: Array, left: Array, dtype: torch.dtype) -> Flags:
+    """Whether the path's error is negligible. It is a multiple of the last move's square.
+
+    That multiple is taken for 10, unless the move before shows it to be smaller.
+    """
+    if dtype != torch.float64:
+        return np.maximum(move, left) < _ERROR_IN_FLOAT32
+    multiple = 10 * np.fmin(1, np.maximum(move / before**2, 1e-2))
+    return (multiple * move**2 < _ERROR) & (left < _LEFT_OVER)
+
+
+class _Moving(torch.autograd.Function):
+    """The tangents as they are. Their gradient gains the part that comes from the path's moving."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        solved: _Passes,
+        curvatures: Tensor,
+        intercepts: Tensor,
+        slopes: Tensor,
+        *rest: Any,
+    ) -> tuple[Tensor, Tensor]:
+        ctx.solved = solved
+        ctx.save_for_backward(curvatures, *rest)
+        return intercepts.view_as(intercepts), slopes.view_as(slopes)
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
+        (curvatures, *tensors), needed = ctx.saved_tensors, ctx.needs_input_grad[4:]
+        if must_be_traceable(upstream):
+            return None, None, None, None, *_traced(ctx.solved, tensors, upstream, needed)
+        unused = [None] * (len(tensors) - len(Problem._fields))
+        return None, None, *ctx.solved.pull_back(curvatures, upstream, needed), *unused
+
+
+def _traced(
+    solved: _Passes, tensors: Sequence[Tensor], upstream: Sequence[Tensor], needed: Sequence[bool]
+) -> list[Tensor | None]:
+    """The same gradients through passes of the scan, which autograd can differentiate again."""
+    count = len(Problem._fields)
+    with torch.enable_grad():
+        constants = [own.detach() for own in tensors[count:]]
+        if solved.system.bend.function(solved.path, *constants).requires_grad:
+            raise InputError(
+                "the measurement reads a tensor that is no parameter or input of the model; make "
+                "it one, or use backend='scan' for higher derivatives"
+            )
+        # Views keep two tensors' gradients apart where one was computed from the other.
+        views = [own.view_as(own) for own in tensors]
+        linear = Fields.system(views[:count], solved.axes)
+        system = solved.system.changed(linear, replace(solved.system.bend, tensors=views[count:]))
+        tangents = nonlinear.tangents_at(system.bend, nonlinear.passes(system, views[0], "scan"))
+        # Linear pieces have constant slopes, which `grad` would refuse without this tie.
+        tangents = tuple(own + 0 * tangents[0].sum() for own in tangents)
+    wanted = [view for view, own in zip(views, needed, strict=True) if own]
+    options = {"create_graph": torch.is_grad_enabled(), "allow_unused": True}
+    gradients = iter(torch.autograd.grad(tangents, wanted, upstream, **options))
+    return [next(gradients) if own else None for own in needed]
