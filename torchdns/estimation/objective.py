@@ -1,18 +1,21 @@
 """The loss as a function of flat vectors, many at a time: what the optimisers work on."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchdns.errors import InputError
 from torchdns.estimation.sample import Sample
+from torchdns.estimation.warm_paths import WarmPaths
 from torchdns.kalman import KalmanFilter, StateSpace, backends
+from torchdns.kalman.bend import call_with
+from torchdns.kalman.nonlinear import BentSystem, settle
 from torchdns.kalman.tensors import as_tensor
 from torchdns.layers import Constrained, SemidefiniteCovariance, StandardDeviations
 from torchdns.layers.transforms import RAW_ZERO, inverse_softplus, softplus
@@ -23,6 +26,8 @@ if TYPE_CHECKING:
 
 # One batch holds at most this many numbers in each of the filter's work arrays.
 _BATCH_NUMBERS = 8_000_000
+# A bend's expansions are many times the size of the data, so its batches hold this many cells.
+_BENT_CELLS = 80_000
 # As good as zero, yet with a logarithm.
 _TINY = 1e-100
 
@@ -55,7 +60,10 @@ class Objective:
         self._system_inputs, self._varying = posed.inputs, posed.system.time_varying
         self._can_vmap, self._penalty_weight = not self.learns_inputs, sample.penalty_weight
         states = posed.system.states + posed.system.series * (posed.system.noise_cov is not None)
-        most = _BATCH_NUMBERS // (self.observations.numel() * (states + 1))
+        self._bent = posed.system if isinstance(posed.system, BentSystem) else None
+        self.is_bent, self._paths = self._bent is not None, WarmPaths()
+        cells = _BENT_CELLS if self.is_bent else _BATCH_NUMBERS // (states + 1)
+        most = cells // self.observations.numel()
         # The kernel advances eight points together.
         self._most_at_once = max(1, most if most < 8 else most - most % 8)
 
@@ -88,7 +96,7 @@ class Objective:
         """The point at which `self.model` stands."""
         parts = [raw.detach().cpu().flatten() for raw in self._raw.values()]
         flat = torch.cat(parts) if parts else torch.empty(0, dtype=torch.float64)
-        return np.where(self.is_deviation, softplus(flat).sqrt().numpy(), flat.numpy())
+        return self._to_points(flat)
 
     @torch.no_grad()
     def assign(self, point: Array, model: KalmanFilter | None = None) -> None:
@@ -174,6 +182,9 @@ class Objective:
                 point, loss = trial, min(loss, at_zero)
         return point
 
+    def _to_points(self, raw: Tensor) -> Array:
+        return np.where(self.is_deviation, softplus(raw).sqrt().numpy(), raw.numpy())
+
     def _to_raw(self, points: Array) -> tuple[Array, Array]:
         """The raw parameters of points, and their derivatives."""
         raw, slopes = points.copy(), np.ones_like(points)
@@ -194,7 +205,7 @@ class Objective:
 
     def _with_gradients(self, raw: Tensor) -> tuple[Array, Array]:
         if self._stated is None:
-            loss = self._evaluate(raw.requires_grad_())
+            loss = self._evaluate(raw.requires_grad_(), warm=True)
             (gradient,) = torch.autograd.grad(loss.sum(), raw)
             return loss.numpy(force=True), gradient.numpy(force=True)
         done, tensors = self._kernel_pass(raw), self._stated.tensors
@@ -216,42 +227,57 @@ class Objective:
         ]
         return ArrayPass(self._stated.form, arrays, len(raw))
 
-    def _evaluate(self, raw: Tensor) -> Tensor:
+    def _evaluate(self, raw: Tensor, warm: bool = False) -> Tensor:
         """The loss at each row of raw parameters."""
         losses = []
-        for system, penalties in self._systems(raw):
+        for system, penalties in self._systems(raw, warm):
             if system is not None:
                 totals = backends.log_likelihood(system, self.observations, self.model.backend)
                 penalties = penalties - totals.reshape(len(penalties), -1).sum(1)
             losses.append(penalties)
         return torch.cat(losses)
 
-    def _systems(self, raw: Tensor) -> list[tuple[StateSpace | None, Tensor]]:
-        """Systems and penalties at rows of raw parameters: one batched system, or one a row."""
+    def _systems(self, raw: Tensor, warm: bool = False) -> list[tuple[StateSpace | None, Tensor]]:
+        """Linear systems and penalties at rows of raw parameters: one batch, or one a row."""
         if len(raw) > 1 and self._can_vmap:
             try:
-                fields, penalties = torch.func.vmap(self._fields)(raw)
-                return [(StateSpace(**fields, time_varying=self._varying), penalties)]
+                fields, bend, penalties = torch.func.vmap(self._fields)(raw)
+                system = StateSpace(**fields, time_varying=self._varying)
+                if self._bent is not None:
+                    system = self._bent.changed(system, self._bent.bend.stack(bend))
+                return [(self._linear(system, raw, warm), penalties)]
             except RuntimeError:
                 # A system built with in-place writes or `.item()` is the same, one row at a time.
                 self._can_vmap = False
-        return [self._system_or_none(row) for row in raw]
+        return [self._system_or_none(row, warm) for row in raw]
 
-    def _system_or_none(self, raw: Tensor) -> tuple[StateSpace | None, Tensor]:
+    def _system_or_none(self, raw: Tensor, warm: bool) -> tuple[StateSpace | None, Tensor]:
         try:
             system, penalty = self._build(raw)
         except InputError:
             # A model without constraints can step to where it has no system, as at a root above 1.
             return None, torch.nan * raw[:1]
-        return system, penalty[None]
+        return self._linear(system, raw, warm), penalty[None]
 
-    def _fields(self, raw: Tensor) -> tuple[dict[str, Any], Tensor]:
+    def _linear(self, system: StateSpace, raw: Tensor, warm: bool) -> StateSpace:
+        """A nonlinear system's tangents, which hold NaN where the passes do not converge."""
+        if not isinstance(system, BentSystem):
+            return system
+        points = self._to_points(raw.detach().cpu().view(-1, self.size))
+        scales = self.scales(points)
+        start = self._paths.near(points, scales) if warm else None
+        tangents, path = settle(system, self.observations, self.model.backend, start)
+        self._paths.keep(points, scales, path if raw.ndim > 1 else path[None])
+        return tangents
+
+    def _fields(self, raw: Tensor) -> tuple[dict[str, Any], list[Tensor], Tensor]:
         system, penalty = self._build(raw)
         rank = len(self.batch_shape)
-        return {
+        fields = {
             name: field[(None,) * (rank - len(system.batch_shape_of(name)))]
             for name, field in system.tensors().items()
-        }, penalty
+        }
+        return fields, [*system.bend.tensors] if isinstance(system, BentSystem) else [], penalty
 
     def _build(self, raw: Tensor) -> tuple[StateSpace, Tensor]:
         def build() -> tuple[StateSpace, Tensor]:
@@ -259,21 +285,10 @@ class Objective:
             if self.learns_inputs:
                 inputs, _ = self.model.derive_inputs(self.observations, self.inputs, None)
             penalty = torch.as_tensor(self.model.penalty()).to(raw).sum()
-            return self.model.system(**inputs), self._penalty_weight * penalty
+            return self.model._whole_system(inputs), self._penalty_weight * penalty
 
-        values = {f"model.{name}": value for name, value in self._split(raw).items()}
-        built: tuple[StateSpace, Tensor] = torch.func.functional_call(
-            _Calling(self.model, build), values, ()
-        )
+        built: tuple[StateSpace, Tensor] = call_with(self.model, self._split(raw), build)
         return built
-
-
-class _Calling(nn.Module):
-    """Lets `functional_call`, which only knows `forward`, run any function of a model."""
-
-    def __init__(self, model: nn.Module, function: Callable[[], Any]) -> None:
-        super().__init__()
-        self.model, self.forward = model, function
 
 
 @contextmanager

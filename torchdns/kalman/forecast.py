@@ -1,40 +1,95 @@
 """Forecasts: the filter run over empty rows, or the smoother over a scenario's."""
 
+import functools
+from dataclasses import replace
+
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchdns.errors import InputError
 from torchdns.kalman.backends import Backend, run_filter, run_smoother
-from torchdns.kalman.linalg import concatenate, matvec, symmetrize
+from torchdns.kalman.bend import Bend
+from torchdns.kalman.linalg import concatenate, matvec, semidefinite_root, symmetrize
+from torchdns.kalman.nonlinear import linearize
 from torchdns.kalman.outputs import Forecast
 from torchdns.kalman.system import StateSpace, common_batch
 
+_POINTS = 2048
+
 
 def forecast(
-    system: StateSpace, observations: Tensor, horizon: int, backend: Backend, given: Tensor | None
+    system: StateSpace,
+    observations: Tensor,
+    horizon: int,
+    backend: Backend,
+    given: Tensor | None,
+    bend: Bend | None = None,
 ) -> Forecast:
-    """The law of the last `horizon` rows, which are empty, given any cells of `given`."""
+    """The law of the last `horizon` rows, which are empty and have this `bend`, given any cells."""
     states, future = system.states, slice(-horizon, None)
     if given is None:
-        _, means, covs = run_filter(system, observations, backend)
+        _, means, covs = run_filter(linearize(system, observations, backend), observations, backend)
     else:
         if given.shape[-2:] != (horizon, system.series):
             raise InputError(
                 f"given must have shape (..., {horizon}, {system.series}), got {tuple(given.shape)}"
             )
         common_batch([system.batch_shape_with(observations), given.shape[:-2]])
+        rows = concatenate([observations[..., :-horizon, :], given], -2)
         # A given cell says something of its neighbours' noise, unless the noise is independent.
-        system = system.with_independent_noise()
-        smoothed = run_smoother(
-            system, concatenate([observations[..., :-horizon, :], given], -2), backend
-        )
+        tangents = linearize(system, rows, backend).with_independent_noise()
+        smoothed = run_smoother(tangents, rows, backend)
         means, covs = smoothed.means, smoothed.covariances
-    means, covs = means[..., future, :], covs[..., future, :, :]
-    design = system.during("design", future)
-    mean = system.during("observation_intercept", future) + matvec(design, means)
-    covariance = symmetrize(design @ covs @ design.mT + system.noise_covariance(future))
+        system = system.with_independent_noise()
+    law = observed(
+        means[..., future, :],
+        covs[..., future, :, :],
+        system.during("observation_intercept", future),
+        system.during("design", future),
+        system.noise_covariance(future),
+        bend,
+    )
+    mean, covariance, points = law.mean, law.covariance, law.points
     if given is not None:
         free = given.isnan()
         mean = torch.where(free, mean, given)
         covariance = covariance * (free.unsqueeze(-1) & free.unsqueeze(-2))
-    return Forecast(mean, covariance, means[..., :states], covs[..., :states, :states])
+        points = None if points is None else torch.where(free, points, given)
+    own = law.state_mean[..., :states], law.state_covariance[..., :states, :states]
+    return Forecast(mean, covariance, *own, points=points)
+
+
+def observed(
+    means: Tensor, covs: Tensor, intercept: Tensor, design: Tensor, noise: Tensor, bend: Bend | None
+) -> Forecast:
+    """The law of `intercept + design x + bend(x) + N(0, noise)`, for each date's normal `x`."""
+    centre = intercept + matvec(design, means)
+    law = Forecast(centre, symmetrize(design @ covs @ design.mT + noise), means, covs)
+    if bend is None:
+        return law
+    # The root is triangular, so its first columns hold all that moves the states which are bent.
+    root = semidefinite_root(covs)[..., : bend.width]
+    normals = torch.from_numpy(_even_normals(bend.width)).to(root, non_blocking=True)
+    moves = (root @ normals).movedim(-1, 0)
+    linear = (design @ root @ normals).movedim(-1, 0)
+    points = centre + linear + bend.of_draws(means + moves, centre.shape[-1])
+    mean = points.mean(0)
+    change = _covariance(points - mean) - _covariance(linear)
+    return replace(law, mean=mean, covariance=symmetrize(law.covariance + change), points=points)
+
+
+def _covariance(deviations: Tensor) -> Tensor:
+    return deviations.movedim(0, -1) @ deviations.movedim(0, -2) / len(deviations)
+
+
+@functools.cache
+def _even_normals(width: int) -> NDArray[np.float64]:
+    """`(width, points)`: Sobol's points as normals, with an exact mean and covariance."""
+    half = _POINTS // 2
+    uniforms = torch.quasirandom.SobolEngine(width).draw(half, dtype=torch.float64)
+    # A quarter of a step off the grid, the mirror images fall between the points.
+    normals = torch.special.ndtri(uniforms + 0.25 / half).numpy().T
+    normals = np.concatenate([normals, -normals], 1)
+    return np.linalg.solve(np.linalg.cholesky(normals @ normals.T / _POINTS), normals)

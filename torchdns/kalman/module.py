@@ -11,11 +11,13 @@ from torch import Tensor, nn
 from torchdns.errors import InputError, require_choice, require_count
 from torchdns.kalman import backends
 from torchdns.kalman.backends import BACKENDS, Backend
+from torchdns.kalman.bend import Bend, call_with
 from torchdns.kalman.constrained import ConstrainedModule
 from torchdns.kalman.distribution import PanelDistribution
 from torchdns.kalman.forecast import forecast
 from torchdns.kalman.fused.forms import Stated, Wanted
 from torchdns.kalman.linalg import concatenate, matvec
+from torchdns.kalman.nonlinear import BentSystem, linearize, signal
 from torchdns.kalman.outputs import FilterOutput, FilterState, Forecast, Paths, SmootherOutput
 from torchdns.kalman.parallel import predict
 from torchdns.kalman.precision import precisely
@@ -51,7 +53,7 @@ class Posed(NamedTuple):
     """A call's arguments as a plain filtering problem.
 
     After a `state`, row 0 stands for the date that the state describes, and `first` is 1.
-    A forecast's dates are empty rows at the end.
+    A forecast's dates are empty rows at the end. A nonlinear model's system is a `BentSystem`.
     """
 
     system: StateSpace
@@ -62,7 +64,9 @@ class Posed(NamedTuple):
 
 
 class KalmanFilter(ConstrainedModule):
-    """A linear Gaussian model as a module. A subclass writes `system`, and inherits the rest.
+    """A Gaussian state-space model as a module. A subclass writes `system`, and inherits the rest.
+
+    One whose observations are not linear in the state also writes `measurement`.
 
     Data are `(..., dates, series)`, with NaN for a missing cell. Other keyword arguments of a call
     are *inputs*, each `(..., dates, width)`, and are handed to `system`.
@@ -78,6 +82,10 @@ class KalmanFilter(ConstrainedModule):
     least_dates: int = 1
     #: The climbs of a fit that is not told how many. None searches for as long as that pays.
     default_starts: int | None = None
+    #: Whether a nonlinear measurement gets the iterated extended Kalman filter, or the plain one.
+    iterated: bool = True
+    #: The most passes of that filter. All of them are run in a trace, and on a GPU under "scan".
+    max_passes: int = 100
 
     def __init__(self, backend: Backend = "auto") -> None:
         super().__init__()
@@ -91,6 +99,14 @@ class KalmanFilter(ConstrainedModule):
     def system(self, *args: Any, **inputs: Any) -> StateSpace:
         """The system at the current parameters."""
         raise NotImplementedError(f"{type(self).__name__} must define system()")
+
+    def measurement(self, states: Tensor, *args: Any, **inputs: Any) -> Tensor:
+        """`(..., dates, series)`: the observations without noise, at `(..., dates, states)`.
+
+        It replaces the system's design and observation intercept, which then only give the filter
+        its first guess. Any differentiable torch function of each date's own state will do.
+        """
+        raise NotImplementedError(f"{type(self).__name__} defines no measurement() of its own")
 
     def initialize(self, observations: Any, *args: Any, **inputs: Any) -> None:
         """Set the parameters that are not frozen to a start computed from the data."""
@@ -122,15 +138,56 @@ class KalmanFilter(ConstrainedModule):
         """A plain call's problem in a form that spares the kernel `system`, if there is one."""
         return None
 
+    def _bend(self, system: StateSpace, inputs: dict[str, Tensor]) -> Bend | None:
+        """What the measurement adds to the linear `system`, if it is not linear."""
+        if not has_own_measurement(self):
+            return None
+        parameters = dict(self.named_parameters())
+
+        def departure(states: Tensor, intercept: Tensor, design: Tensor, *rest: Tensor) -> Tensor:
+            values = dict(zip(parameters, rest, strict=False))
+            given = dict(zip(inputs, rest[len(parameters) :], strict=True))
+            linear = intercept + matvec(design, states)
+            own = call_with(self, values, lambda: self.measurement(states, **given))
+            if own.shape[-2:] != linear.shape[-2:]:
+                raise InputError(
+                    f"measurement() must return shape {tuple(linear.shape)} for states of shape "
+                    f"{tuple(states.shape)}, got {tuple(own.shape)}"
+                )
+            return own - linear
+
+        line = system.over_time("observation_intercept"), system.over_time("design")
+        return Bend(departure, (*line, *parameters.values(), *inputs.values()), system.states)
+
+    def _whole_system(
+        self, inputs: dict[str, Tensor], state: FilterState | None = None
+    ) -> StateSpace:
+        """`system`, with any bend, and from `state` on."""
+        system = self.system(**inputs)
+        if state is not None:
+            system = system.replace(initial_mean=state.mean, initial_cov=state.covariance)
+        if (bend := self._bend(system, inputs)) is None:
+            return system
+        require_count("max_passes", self.max_passes)
+        return BentSystem(system, bend, self.iterated, self.max_passes)
+
+    def _bend_ahead(self, posed: Posed, horizon: int) -> Bend | None:
+        """The bend of the last `horizon` dates alone."""
+        if not isinstance(posed.system, BentSystem):
+            return None
+        inputs = {name: rows[..., -horizon:, :] for name, rows in posed.inputs.items()}
+        return self._bend(posed.system.cut(slice(-horizon, None)), inputs)
+
     @in_full_precision
     def forward(
         self, observations: Any, *, state: FilterState | None = None, **inputs: Any
     ) -> FilterOutput:
         """Filter the data, from the initial distribution or onward from an earlier `state`."""
         system, y, first, inputs, memory = self.pose(observations, state, inputs)
-        densities, means, covs = backends.run_filter(system, y, self.backend)
+        densities, means, covs = backends.run_filter(
+            linearize(system, y, self.backend), y, self.backend
+        )
         predicted_means, predicted_covs = predict(system, means, covs)
-        offset, design = system.over_time("observation_intercept"), system.over_time("design")
         last_inputs = {name: rows[..., -1:, :] for name, rows in inputs.items()}
         return FilterOutput(
             log_likelihood=densities.sum(-1),
@@ -139,7 +196,7 @@ class KalmanFilter(ConstrainedModule):
             covariances=covs[..., first:, :, :],
             predicted_means=predicted_means[..., first:, :],
             predicted_covariances=predicted_covs[..., first:, :, :],
-            predictions=(offset + matvec(design, predicted_means))[..., first:, :],
+            predictions=signal(system, predicted_means)[..., first:, :],
             state=FilterState(means[..., -1, :], covs[..., -1, :, :], last_inputs, memory),
         )
 
@@ -149,12 +206,14 @@ class KalmanFilter(ConstrainedModule):
     ) -> Tensor:
         """The log-likelihood alone, of shape `(...)`: the fast path for training.
 
-        It is NaN where no density exists, as when more series are exact than there are states.
+        It is NaN where no density exists, as when more series are exact than there are states;
+        and, with a warning, where a nonlinear model's passes do not converge.
         """
         if state is None and not inputs and (outputs := self._shortcut(observations, "total")):
             return outputs[0]
-        posed = self.pose(observations, state, inputs)
-        return backends.log_likelihood(posed.system, posed.observations, self.backend)
+        system, y, *_ = self.pose(observations, state, inputs)
+        tangents = linearize(system, y, self.backend, strict=False)
+        return backends.log_likelihood(tangents, y, self.backend)
 
     @in_full_precision
     def smooth(
@@ -165,7 +224,7 @@ class KalmanFilter(ConstrainedModule):
         if plain and (outputs := self._shortcut(observations, "smoother")):
             return SmootherOutput(*outputs)
         system, y, first, _, _ = self.pose(observations, state, inputs)
-        smoothed = backends.run_smoother(system, y, self.backend)
+        smoothed = backends.run_smoother(linearize(system, y, self.backend), y, self.backend)
         return SmootherOutput(
             smoothed.log_likelihood,
             smoothed.means[..., first:, :],
@@ -193,9 +252,11 @@ class KalmanFilter(ConstrainedModule):
             **inputs: Per-date inputs of the system.
         """
         require_count("horizon", horizon)
-        system, y, *_ = self.pose(observations, state, inputs, horizon)
+        system, y, *_ = posed = self.pose(observations, state, inputs, horizon)
         scenario = None if given is None else as_tensor(given, "given", y)
-        return forecast(system, y, horizon, self.backend, scenario)
+        return forecast(
+            system, y, horizon, self.backend, scenario, self._bend_ahead(posed, horizon)
+        )
 
     @in_full_precision
     def simulate(
@@ -213,8 +274,9 @@ class KalmanFilter(ConstrainedModule):
         With None for the data, paths begin after `state`, or else at the initial distribution.
         """
         require_count("horizon", horizon)
-        system, y, *_ = self.pose(observations, state, inputs, horizon)
-        return simulate(system, y, horizon, paths, self.backend, seed)
+        system, y, *_ = posed = self.pose(observations, state, inputs, horizon)
+        bend = self._bend_ahead(posed, horizon)
+        return simulate(system, y, horizon, paths, self.backend, seed, bend)
 
     @in_full_precision
     def sample_posterior(
@@ -229,7 +291,8 @@ class KalmanFilter(ConstrainedModule):
         """`(draws, ..., dates, states)`: state paths given all the data. They have no gradient."""
         with torch.no_grad():
             system, y, first, _, _ = self.pose(observations, state, inputs)
-            return sample_posterior(system, y, draws, self.backend, seed)[..., first:, :]
+            tangents = linearize(system, y, self.backend)
+            return sample_posterior(tangents, y, draws, self.backend, seed)[..., first:, :]
 
     def distribution(
         self, dates: int, *, state: FilterState | None = None, **inputs: Any
@@ -267,7 +330,7 @@ class KalmanFilter(ConstrainedModule):
             y = nn.functional.pad(y, (0, 0, 0, horizon), value=torch.nan)
         given, memory = self.derive_inputs(y, given, state.memory if state else None)
         if state is None:
-            system = self.system(**given)
+            system = self._whole_system(given)
             return Posed(system, y.to(system.design.dtype), 0, given, memory)
 
         if given.keys() != state.inputs.keys():
@@ -276,7 +339,7 @@ class KalmanFilter(ConstrainedModule):
                 f"but this call gives {sorted(given)}"
             )
         given = {name: concatenate([state.inputs[name], rows], -2) for name, rows in given.items()}
-        system = self.system(**given).replace(initial_mean=state.mean, initial_cov=state.covariance)
+        system = self._whole_system(given, state)
         return Posed(
             system,
             nn.functional.pad(y.to(system.design.dtype), (0, 0, 1, 0), value=torch.nan),
@@ -301,6 +364,10 @@ class KalmanFilter(ConstrainedModule):
         }
         columns = {name: rows[:, None] if rows.ndim == 1 else rows for name, rows in given.items()}
         return self.system(**(state.inputs if state else columns)).series
+
+
+def has_own_measurement(model: KalmanFilter) -> bool:
+    return type(model).measurement is not KalmanFilter.measurement
 
 
 def _checked_input(name: str, value: Any, dates: int, horizon: int, like: Tensor) -> Tensor:

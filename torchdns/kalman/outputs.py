@@ -63,7 +63,8 @@ class FilterOutput(Movable):
         covariances: `(..., dates, states, states)`.
         predicted_means: `(..., dates, states)`, given the data before each date.
         predicted_covariances: `(..., dates, states, states)`.
-        predictions: `(..., dates, series)`, the one-step forecast of each row.
+        predictions: `(..., dates, series)`, the one-step forecast of each row; for a nonlinear
+            model, the measurement at the predicted mean.
         state: Pass it as `state=` to go on from the last date.
     """
 
@@ -104,6 +105,8 @@ class Forecast(Movable):
         state_mean: `(..., horizon, states)`.
         state_covariance: `(..., horizon, states, states)`.
         degrees_of_freedom: Of the Student's t with these moments; None if the law is normal.
+        points: For a nonlinear model, `(points, ..., horizon, series)`: the means at equally likely
+            states. The law is the even mixture of normals about them, and may be skewed.
     """
 
     mean: Tensor
@@ -111,6 +114,7 @@ class Forecast(Movable):
     state_mean: Tensor
     state_covariance: Tensor
     degrees_of_freedom: int | None = None
+    points: Tensor | None = None
 
     @property
     def std(self) -> Tensor:
@@ -122,6 +126,7 @@ class Forecast(Movable):
         """Each date's own law, with batch shape `(..., horizon)`.
 
         For their joint law see `KalmanFilter.distribution`. A scenario's has no density.
+        For a nonlinear model it is only the normal with the right moments; see `points`.
         """
         root = cholesky(self.covariance)
         if values_can_be_checked(root) and root.isnan().any():

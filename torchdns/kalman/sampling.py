@@ -7,7 +7,9 @@ from torch import Tensor
 
 from torchdns.errors import require_count
 from torchdns.kalman.backends import Backend, run_filter
+from torchdns.kalman.bend import Bend
 from torchdns.kalman.linalg import concatenate, matvec, semidefinite_root
+from torchdns.kalman.nonlinear import linearize
 from torchdns.kalman.outputs import Paths
 from torchdns.kalman.parallel import predict
 from torchdns.kalman.random import Normals, Seed, require_memory
@@ -21,16 +23,21 @@ _DATES_AT_ONCE = 16
 
 
 def simulate(
-    system: StateSpace, observations: Tensor, horizon: int, paths: int, backend: Backend, seed: Seed
+    system: StateSpace,
+    observations: Tensor,
+    horizon: int,
+    paths: int,
+    backend: Backend,
+    seed: Seed,
+    bend: Bend | None = None,
 ) -> Paths:
-    """Paths over the last `horizon` rows of `observations`, which are empty."""
+    """Paths over the last `horizon` rows of `observations`, which are empty, with their `bend`."""
     require_count("paths", paths)
     batch, n, m = system.batch_shape_with(observations), system.states, system.series
     require_memory(f"{paths:,} paths", (paths, math.prod(batch), horizon, n + m), observations, 3)
     first = observations.shape[-2] - horizon
-    _, means, covs = run_filter(
-        system.cut(slice(first + 1)), observations[..., : first + 1, :], backend
-    )
+    past = linearize(system, observations, backend).cut(slice(first + 1))
+    _, means, covs = run_filter(past, observations[..., : first + 1, :], backend)
     normals = Normals(seed, observations)
 
     def by_step(field: Tensor) -> Tensor:
@@ -58,7 +65,8 @@ def simulate(
     noise = by_step(semidefinite_root(system.noise_covariance(future))).flatten(0, 1)
     rows = torch.baddbmm(by_step(d).flatten(0, 1), noise, normals.draw(horizon * members, m, paths))
     rows.baddbmm_(by_step(Z).flatten(0, 1), states)
-    return Paths(_draws_first(rows, batch), _draws_first(states, batch))
+    rows, states = _draws_first(rows, batch), _draws_first(states, batch)
+    return Paths(rows if bend is None else rows + bend.of_draws(states, m), states)
 
 
 @serial_torch()
