@@ -28,7 +28,11 @@ _CLASS_OPTIONS: dict[str, tuple[Any, str]] = {
         "Pull the transition toward a random walk, with the weight of this many dates.",
     ),
     "white_noise_std": (float, "White noise on top of AR(1) noise, in percent."),
-    "dt": (float, "Years between dates (adaptive, vasicek, afns). By default the data's."),
+    "dt": (float, "Years between dates (continuous-time models). By default the data's."),
+    "quotes": (str, "What the data are: zero or par yields."),
+    "coupons": (int, "The coupons a year of par yields; 2 by default."),
+    "lower_bound": (float | str, "In percent, or 'estimate' (shadow-rate); 0 by default."),
+    "iterated": (bool, "For a nonlinear curve: false gives the plain extended Kalman filter."),
     "second_hump": (str, "longer or shorter (svensson)."),
     "hidden_size": (int, "The GRU's width (neural)."),
 }
@@ -41,7 +45,7 @@ def add_model_arguments(parser: ArgumentParser) -> None:
         "--model.name",
         type=str,
         default="dns",
-        help="Or --model: dns, adaptive, svensson, afns, yields-macro, vasicek, "
+        help="Or --model: dns, adaptive, svensson, afns, shadow-rate, yields-macro, vasicek, "
         "correlated-vasicek, neural.",
     )
     for name, (kind, text) in _CLASS_OPTIONS.items():

@@ -13,7 +13,7 @@ from torchdns.kalman.linalg import matvec
 
 # Nodes x = s² on (0, 1) crowd near 0, where the exponentials move.
 _s, _w = np.polynomial.legendre.leggauss(48)
-_RULE = torch.from_numpy(np.stack([((_s + 1) / 2) ** 2, _w * (_s + 1) / 2]))
+RULE = torch.from_numpy(np.stack([((_s + 1) / 2) ** 2, _w * (_s + 1) / 2]))
 
 
 def vasicek_curve(
@@ -34,7 +34,7 @@ def vasicek_curve(
         volatility: σ, in percent per root year.
         price_of_risk: λ. A negative price gives a positive term premium.
     """
-    nodes, weights = _RULE.to(maturities, non_blocking=True)
+    nodes, weights = RULE.to(maturities, non_blocking=True)
     years = maturities / 12
     times = years.unsqueeze(-1) * nodes
     B = times * average_decay(mean_reversion[..., None, None] * times)
@@ -54,7 +54,7 @@ def afns_adjustment(maturities: Tensor, decay: Tensor, diffusion_cov: Tensor) ->
         decay: `(...)`, per month.
         diffusion_cov: `(..., 3, 3)`, Ω in squared percent per year.
     """
-    nodes, weights = _RULE.to(maturities, non_blocking=True)
+    nodes, weights = RULE.to(maturities, non_blocking=True)
     months = maturities.unsqueeze(-1) * nodes
     b = loadings_at(decay[..., None, None] * months) * (months / 12).unsqueeze(-1)
     return (matvec(diffusion_cov[..., None, None, :, :], b) * b).sum(-1) @ weights / 200

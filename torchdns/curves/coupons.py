@@ -20,7 +20,7 @@ class Schedule(NamedTuple):
         last: `(bonds,)`, the position of each bond's maturity among the payments.
     """
 
-    months: NDArray[np.float64]
+    months: tuple[float, ...]
     accruals: NDArray[np.float64]
     last: NDArray[Any]
 
@@ -34,12 +34,12 @@ def coupon_schedule(maturities: tuple[float, ...], coupons: int) -> Schedule:
         for months in [max(months, _INSTANT) for months in maturities]
     ]
     months = sorted({date for dates in bonds for date in dates})
-    position = {date: index for index, date in enumerate(months)}
-    accruals = np.zeros((len(bonds), len(months)))
-    for bond, dates in enumerate(bonds):
-        for date in dates:
-            accruals[bond, position[date]] = min(date, period) / 12
-    return Schedule(np.array(months), accruals, np.array([position[own[-1]] for own in bonds]))
+    accruals = [
+        [min(date, period) / 12 if date in dates else 0.0 for date in months]
+        for dates in map(set, bonds)
+    ]
+    last = [months.index(dates[-1]) for dates in bonds]
+    return Schedule(tuple(months), np.array(accruals), np.array(last))
 
 
 def _payments(months: float, period: float) -> int:

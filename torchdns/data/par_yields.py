@@ -30,7 +30,8 @@ def bootstrap(par: Array, months: Array, dates: pd.DatetimeIndex, coupons: int) 
     patterns, pattern_of = np.unique(~np.isnan(par), axis=0, return_inverse=True)
     for index in np.flatnonzero(patterns.any(1)):
         rows, quoted = pattern_of.ravel() == index, patterns[index]
-        payments, _, last = coupon_schedule(tuple(months[quoted].tolist()), coupons)
+        schedule = coupon_schedule(tuple(months[quoted].tolist()), coupons)
+        payments, last = np.array(schedule.months), schedule.last
         rates = _interpolated(months[quoted], par[np.ix_(rows, quoted)], payments) / 100
         losses = _discounts_less_one(rates, payments, 12 / coupons)
         for row, payment in np.argwhere(~((losses > -1) & np.isfinite(losses)))[:1]:
@@ -59,7 +60,7 @@ def _discounts_less_one(rates: Array, payments: Array, period: float) -> Array:
     """Each bond is worth par, and all its payments but the last have been priced before it."""
     losses, annuities = np.empty_like(rates), np.empty_like(rates)
     for index, (rate, months) in enumerate(zip(rates.T, payments, strict=True)):
-        accrual, earlier = min(months, period) / 12, 0.0
+        accrual, earlier = min(months, period) / 12, np.zeros(1)
         if months > period + 1e-8:
             earlier = annuities[:, np.abs(payments - (months - period)).argmin()]
         losses[:, index] = -rate * (earlier + accrual) / (1 + rate * accrual)

@@ -5,6 +5,7 @@ from torchdns.models.arbitrage_free import ArbitrageFreeNelsonSiegel
 from torchdns.models.base import Curve, Dynamics, YieldCurveModel
 from torchdns.models.nelson_siegel import DynamicNelsonSiegel
 from torchdns.models.neural import NeuralNelsonSiegel
+from torchdns.models.shadow_rate import ShadowRateNelsonSiegel
 from torchdns.models.svensson import DynamicSvensson
 from torchdns.models.vasicek import CorrelatedNoiseVasicek, Vasicek
 from torchdns.models.yields_macro import YieldsMacro
@@ -15,6 +16,7 @@ MODELS: dict[str, type[YieldCurveModel]] = {
     "adaptive": AdaptiveNelsonSiegel,
     "svensson": DynamicSvensson,
     "afns": ArbitrageFreeNelsonSiegel,
+    "shadow-rate": ShadowRateNelsonSiegel,
     "yields-macro": YieldsMacro,
     "vasicek": Vasicek,
     "correlated-vasicek": CorrelatedNoiseVasicek,
@@ -30,6 +32,7 @@ __all__ = [
     "DynamicSvensson",
     "Dynamics",
     "NeuralNelsonSiegel",
+    "ShadowRateNelsonSiegel",
     "Vasicek",
     "YieldCurveModel",
     "YieldsMacro",

@@ -23,6 +23,7 @@ from torchdns.models.base import Curve, Dynamics
 from torchdns.models.factor_curve import FactorCurveModel
 from torchdns.models.nelson_siegel import Structure, covariance_layer
 from torchdns.models.noise import NOISE_NAMES, NoiseKind
+from torchdns.models.pricing import Quotes
 from torchdns.models.regressions import Array, autoregress, definite
 
 
@@ -42,6 +43,9 @@ class ArbitrageFreeNelsonSiegel(FactorCurveModel):
         covariates: The number or the names of covariates in the factors' mean.
         white_noise_std: A fixed white noise on top of AR(1) noise, in percent.
         batch_shape: Leading axes of every parameter.
+        quotes: Whether the data are "zero" or "par" yields.
+        coupons: The coupons a year of par yields.
+        iterated: For a nonlinear curve: the iterated extended filter, or else the plain one.
     """
 
     dt: float
@@ -59,6 +63,9 @@ class ArbitrageFreeNelsonSiegel(FactorCurveModel):
         covariates: int | Sequence[str] = 0,
         white_noise_std: float = 0.0,
         batch_shape: Sequence[int] = (),
+        quotes: Quotes = "zero",
+        coupons: int = 2,
+        iterated: bool = True,
     ) -> None:
         super().__init__(
             maturities,
@@ -67,6 +74,9 @@ class ArbitrageFreeNelsonSiegel(FactorCurveModel):
             backend=backend,
             white_noise_std=white_noise_std,
             batch_shape=batch_shape,
+            quotes=quotes,
+            coupons=coupons,
+            iterated=iterated,
         )
         require_choice("transition", transition, ("full", "diagonal"))
         self.dt = require_positive("dt", dt)

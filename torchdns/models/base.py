@@ -6,21 +6,23 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchdns.curves.maturities import as_maturities, maturity_labels
 from torchdns.errors import InputError, require_choice, require_count
-from torchdns.kalman import KalmanFilter, Paths, StateSpace
+from torchdns.kalman import Paths, StateSpace
 from torchdns.kalman.backends import Backend
 from torchdns.kalman.linalg import concatenate, matvec
 from torchdns.kalman.module import Posed
 from torchdns.kalman.system import common_batch
 from torchdns.kalman.tensors import as_tensor
 from torchdns.models.noise import NOISE_NAMES, NoiseKind, make_noise
+from torchdns.models.pricing import SHARED_INPUTS as SHARED_INPUTS
+from torchdns.models.pricing import Curve as Curve
+from torchdns.models.pricing import CurvePricing, Quotes
 from torchdns.models.regressions import Array, typical_move
 
-SHARED_INPUTS = ("mean_shift", "yield_shift", "shock_scale", "noise_scale")
+QUOTE_DEFAULTS = {"quotes": "zero", "coupons": 2, "iterated": True}
 
 
 class Dynamics(NamedTuple):
@@ -35,13 +37,6 @@ class Dynamics(NamedTuple):
     initial_cov: Tensor | None = None
 
 
-class Curve(NamedTuple):
-    """`yields = intercept + loadings @ factors`, with loadings `(..., maturities, factors)`."""
-
-    loadings: Tensor
-    intercept: Tensor | None = None
-
-
 @dataclass(frozen=True)
 class CurvePaths(Paths):
     """Paths with views of their `yields`, without macro series, and `factors`, without noise."""
@@ -50,7 +45,7 @@ class CurvePaths(Paths):
     factors: Tensor
 
 
-class YieldCurveModel(KalmanFilter):
+class YieldCurveModel(CurvePricing):
     """The base of the yield-curve models. A subclass writes `dynamics`, `curve` and `initialize`.
 
     The first states are the factors; AR(1) noise adds a state per maturity after them.
@@ -69,11 +64,11 @@ class YieldCurveModel(KalmanFilter):
         backend: See `KalmanFilter`.
         white_noise_std: A fixed white noise on top of AR(1) noise, in percent.
         batch_shape: Leading axes of every parameter, for many models in one call.
+        quotes: Whether the data are "zero" or "par" yields. The factors are the zero curve's.
+        coupons: The coupons a year of par yields.
+        iterated: For a nonlinear curve: the iterated extended filter, or else the plain one.
     """
 
-    maturities: Tensor
-    #: Keyword arguments of `curve` that a call may give per date.
-    curve_inputs: tuple[str, ...] = ()
     #: The covariates that the model takes from a panel.
     covariate_names: tuple[str, ...] = ()
     #: The years between dates, for a model in continuous time.
@@ -91,6 +86,9 @@ class YieldCurveModel(KalmanFilter):
         backend: Backend = "auto",
         white_noise_std: float = 0.0,
         batch_shape: Sequence[int] = (),
+        quotes: Quotes = "zero",
+        coupons: int = 2,
+        iterated: bool = True,
     ) -> None:
         super().__init__(backend)
         months = as_maturities(maturities).detach().cpu().clone()
@@ -111,16 +109,20 @@ class YieldCurveModel(KalmanFilter):
             "white_noise_std": float(white_noise_std),
             "batch_shape": list(self.batch_shape),
         }
+        require_choice("quotes", quotes, ("zero", "par"))
+        require_count("coupons", coupons)
+        chosen = {"quotes": quotes, "coupons": int(coupons), "iterated": bool(iterated)}
+        for name, value in chosen.items():
+            # Left out at their defaults, so that a subclass need not take them to be rebuilt.
+            if value != QUOTE_DEFAULTS[name]:
+                self.hyperparameters[name] = value
+                setattr(self, name, value)
 
     # What a subclass writes.
 
     def dynamics(self) -> Dynamics:
         """The factors' law of motion over one date."""
         raise NotImplementedError(f"{type(self).__name__} must define dynamics()")
-
-    def curve(self, maturities: Tensor, *args: Any, **inputs: Any) -> Curve:
-        """The map from factors to yields in percent, at any maturities in months."""
-        raise NotImplementedError(f"{type(self).__name__} must define curve()")
 
     def arrange(
         self, yields: Tensor, covariates: Tensor | None
@@ -140,37 +142,6 @@ class YieldCurveModel(KalmanFilter):
         if self.noise != "full":
             return []
         return ["full noise is identified only up to the span of the loadings: read it with care"]
-
-    # Curves at any maturity.
-
-    def yields(self, factors: Any, maturities: Any = None, **inputs: Any) -> Tensor:
-        """Zero yields in percent, `(..., dates, maturities)`, without noise.
-
-        Args:
-            factors: `(..., dates, factors)` or `(factors,)`. Whole states will do.
-            maturities: In months; the model's own by default.
-            **inputs: Per-date inputs of the curve, such as `decay`.
-        """
-        return self._curve_values(factors, self._months(maturities), inputs)
-
-    def forwards(self, factors: Any, maturities: Any = None, **inputs: Any) -> Tensor:
-        """Instantaneous forward rates in percent: the derivative of maturity times yield."""
-        months = self._months(maturities)
-        rates: Tensor = torch.func.jvp(
-            lambda at: at * self._curve_values(factors, at, inputs),
-            (months,),
-            (torch.ones_like(months),),
-        )[1]
-        return rates
-
-    def discount_factors(self, factors: Any, maturities: Any = None, **inputs: Any) -> Tensor:
-        """Zero-coupon bond prices per unit of face value, under continuous compounding."""
-        months = self._months(maturities)
-        return (self._curve_values(factors, months, inputs) * months / -1200).exp()
-
-    def short_rate(self, factors: Any, **inputs: Any) -> Tensor:
-        """`(..., dates)`: the yield at maturity 0."""
-        return self.yields(factors, [0.0], **inputs).squeeze(-1)
 
     def simulate(
         self, observations: Any, horizon: int, paths: int = 10_000, **options: Any
@@ -308,44 +279,6 @@ class YieldCurveModel(KalmanFilter):
 
     def _series(self, *args: Any) -> int:
         return len(self.series_names)
-
-    def _months(self, maturities: Any) -> Tensor:
-        if maturities is None:
-            return self.maturities
-        return as_maturities(maturities, self.like, distinct=False)
-
-    def _curve_by_date(self, months: Tensor, inputs: dict[str, Tensor]) -> Curve:
-        if not inputs:
-            return self.curve(months)
-        for name in inputs:
-            require_choice("input", name, (*SHARED_INPUTS, *self.curve_inputs))
-        # With time as the outermost axis, dates broadcast against parameters like any batch.
-        batch = torch.broadcast_shapes(
-            self.batch_shape, *(rows.shape[:-2] for rows in inputs.values())
-        )
-        by_date = {
-            name: rows.expand(*batch, -1, -1).movedim(-2, 0) for name, rows in inputs.items()
-        }
-        loadings, intercept = self.curve(months, **by_date)
-        return Curve(
-            loadings.movedim(0, -3), None if intercept is None else intercept.movedim(0, -2)
-        )
-
-    def _curve_values(self, factors: Any, months: Tensor, inputs: dict[str, Any]) -> Tensor:
-        values = as_tensor(factors, "factors", self.like)
-        count = len(self.factor_names)
-        if values.ndim == 0 or values.shape[-1] not in (count, len(self.state_names)):
-            raise InputError(f"factors must have shape (..., {count}), got {tuple(values.shape)}")
-        for name in inputs:
-            require_choice("an input of the curve", name, self.curve_inputs)
-        given = {name: as_tensor(rows, name, self.like) for name, rows in inputs.items()}
-        given = {name: rows[:, None] if rows.ndim == 1 else rows for name, rows in given.items()}
-        loadings, intercept = self._curve_by_date(months, given)
-        if values.ndim > 1 and not given:
-            loadings = loadings.unsqueeze(-3)
-            intercept = None if intercept is None else intercept.unsqueeze(-2)
-        curve = matvec(loadings, values[..., :count])
-        return curve if intercept is None else curve + intercept
 
 
 def end_to_end(batch: Array) -> Array:

@@ -27,6 +27,7 @@ from torchdns.models import default_form
 from torchdns.models.base import Dynamics
 from torchdns.models.factor_curve import FactorCurveModel
 from torchdns.models.noise import NoiseKind
+from torchdns.models.pricing import Quotes
 from torchdns.models.regressions import Array, autoregress, definite, regress, shrink_to_stable
 
 Structure = Literal["full", "diagonal"]
@@ -70,6 +71,9 @@ class DynamicNelsonSiegel(FactorCurveModel):
         covariates: The number or the names of covariates in the factors' mean.
         white_noise_std: A fixed white noise on top of AR(1) noise, in percent.
         batch_shape: Leading axes of every parameter.
+        quotes: Whether the data are "zero" or "par" yields.
+        coupons: The coupons a year of par yields.
+        iterated: For a nonlinear curve: the iterated extended filter, or else the plain one.
     """
 
     decay: Any
@@ -94,6 +98,9 @@ class DynamicNelsonSiegel(FactorCurveModel):
         covariates: int | Sequence[str] = 0,
         white_noise_std: float = 0.0,
         batch_shape: Sequence[int] = (),
+        quotes: Quotes = "zero",
+        coupons: int = 2,
+        iterated: bool = True,
     ) -> None:
         super().__init__(
             maturities,
@@ -103,6 +110,9 @@ class DynamicNelsonSiegel(FactorCurveModel):
             backend=backend,
             white_noise_std=white_noise_std,
             batch_shape=batch_shape,
+            quotes=quotes,
+            coupons=coupons,
+            iterated=iterated,
         )
         require_choice("transition", transition, ("full", "diagonal"))
         require_choice("level", level, ("stationary", "random-walk"))
@@ -159,6 +169,7 @@ class DynamicNelsonSiegel(FactorCurveModel):
         usable = (
             tuple([type(layer) for layer in layers]) == _DEFAULT_LAYERS
             and len(named) == len(layers)
+            and self.quotes == "zero"
             and not (self.walks or self.batch_shape or layers[2]._stores_value)
             and not any([name in own.__dict__ for own in (self, *layers) for name in _METHODS])
             and observations.ndim > 1

@@ -14,6 +14,7 @@ from torchdns.kalman.backends import Backend
 from torchdns.layers import Positive, Unconstrained
 from torchdns.models.base import Curve, Dynamics, YieldCurveModel
 from torchdns.models.noise import NOISE_NAMES, NoiseKind
+from torchdns.models.pricing import Quotes
 from torchdns.models.regressions import (
     Array,
     autoregress,
@@ -37,6 +38,9 @@ class Vasicek(YieldCurveModel):
         backend: "auto", "reference", "fused" or "scan".
         white_noise_std: A fixed white noise on top of AR(1) noise, in percent.
         batch_shape: Leading axes of every parameter.
+        quotes: Whether the data are "zero" or "par" yields.
+        coupons: The coupons a year of par yields.
+        iterated: For a nonlinear curve: the iterated extended filter, or else the plain one.
     """
 
     dt: float
@@ -51,6 +55,9 @@ class Vasicek(YieldCurveModel):
         *,
         white_noise_std: float = 0.0,
         batch_shape: Sequence[int] = (),
+        quotes: Quotes = "zero",
+        coupons: int = 2,
+        iterated: bool = True,
     ) -> None:
         super().__init__(
             maturities,
@@ -59,6 +66,9 @@ class Vasicek(YieldCurveModel):
             backend=backend,
             white_noise_std=white_noise_std,
             batch_shape=batch_shape,
+            quotes=quotes,
+            coupons=coupons,
+            iterated=iterated,
         )
         self.dt = self.hyperparameters["dt"] = require_positive("dt", dt)
         self.constrained.update(
@@ -144,6 +154,9 @@ class CorrelatedNoiseVasicek(Vasicek):
         white_noise_std: A fixed white noise on top, in percent. It may be 0.
         backend: "auto", "reference", "fused" or "scan".
         batch_shape: Leading axes of every parameter.
+        quotes: Whether the data are "zero" or "par" yields.
+        coupons: The coupons a year of par yields.
+        iterated: For a nonlinear curve: the iterated extended filter, or else the plain one.
     """
 
     def __init__(
@@ -154,8 +167,19 @@ class CorrelatedNoiseVasicek(Vasicek):
         backend: Backend = "auto",
         *,
         batch_shape: Sequence[int] = (),
+        quotes: Quotes = "zero",
+        coupons: int = 2,
+        iterated: bool = True,
     ) -> None:
         super().__init__(
-            maturities, dt, "ar1", backend, white_noise_std=white_noise_std, batch_shape=batch_shape
+            maturities,
+            dt,
+            "ar1",
+            backend,
+            white_noise_std=white_noise_std,
+            batch_shape=batch_shape,
+            quotes=quotes,
+            coupons=coupons,
+            iterated=iterated,
         )
         del self.hyperparameters["noise"]

@@ -1,0 +1,133 @@
+"""The two ways in which quotes leave a linear curve: as par yields, and by a lower bound.
+
+Both are built from sums `weights @ f(intercept + loadings @ x)`, whose derivatives in the factors
+`x` take one product each. See `Expansion` for the order of the axes.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdns.curves.coupons import Schedule
+from torchdns.kalman.bend import Bend, Expansion
+
+# Beyond this many deviations a normal's density is below rounding, and slow to compute.
+_FAR = 9.0
+
+
+def floor_bend(weights: Tensor, intercept: Tensor, loadings: Tensor) -> Bend:
+    """`weights @ g(intercept + loadings @ x)`, for `g(z) = E max(0, N(z, 1))`."""
+    return Bend(_floor, (weights, intercept, loadings), loadings.shape[-1], _floor_expansion)
+
+
+def expected_excess(z: Tensor) -> Tensor:
+    """`g(z) = z Φ(z) + φ(z)`."""
+    return _excess_derivatives(z)[0]
+
+
+def par_bend(schedule: Schedule, intercept: Tensor, loadings: Tensor, inner: Bend | None) -> Bend:
+    """Par yields less the linear zero yields, `intercept + loadings @ x` at the schedule's months.
+
+    `inner` is the zero curve's own bend at those months, if it has one.
+    """
+    months, accruals, last = (
+        torch.from_numpy(np.asarray(own)).to(loadings.device, non_blocking=True) for own in schedule
+    )
+    spans, annuities = (months / -1200).to(loadings), (accruals / 100).to(loadings)
+    fixed = spans, annuities, last, inner and replace(inner, tensors=())
+    tensors = intercept, loadings, *(inner.tensors if inner else ())
+    return Bend(partial(_par, *fixed), tensors, loadings.shape[-1], partial(_par_expansion, *fixed))
+
+
+def _excess_derivatives(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    near = z.clamp(-_FAR, _FAR) * math.sqrt(0.5)
+    below = near.erf().add_(1).mul_(0.5)
+    density = (near * near).neg_().sub_(math.log(2 * math.pi) / 2).exp_()
+    return density.addcmul(z, below), below, density
+
+
+def _floor(states: Tensor, weights: Tensor, intercept: Tensor, loadings: Tensor) -> Tensor:
+    return expected_excess(intercept.unsqueeze(-2) + states @ loadings.mT) @ weights.mT
+
+
+def _floor_expansion(
+    states: Tensor, weights: Tensor, intercept: Tensor, loadings: Tensor, *, curvatures: bool
+) -> Expansion:
+    derivatives = _excess_derivatives(intercept.unsqueeze(-1) + loadings @ states.mT)
+    return _sums(weights, loadings, derivatives[: 2 + curvatures])
+
+
+def _sums(weights: Tensor, loadings: Tensor, derivatives: Sequence[Tensor]) -> Expansion:
+    """The expansion of `weights @ f`, given the derivatives of `f`, each `(..., nodes, dates)`."""
+    sums, table, axes = [weights @ derivatives[0]], weights, [weights.shape[-2]]
+    for derivative in derivatives[1:]:
+        table = (loadings.mT.unsqueeze(-2) * table.unsqueeze(-3)).flatten(-3, -2)
+        axes.insert(0, loadings.shape[-1])
+        sums.append((table @ derivative).unflatten(-2, axes))
+    return sums
+
+
+def _par(
+    spans: Tensor,
+    annuities: Tensor,
+    last: Tensor,
+    inner: Bend | None,
+    states: Tensor,
+    intercept: Tensor,
+    loadings: Tensor,
+    *others: Tensor,
+) -> Tensor:
+    linear = intercept.unsqueeze(-2) + states @ loadings.mT
+    logs = spans * (linear if inner is None else linear + inner.function(states, *others))
+    return -logs[..., last].expm1() / (logs.exp() @ annuities.mT) - linear[..., last]
+
+
+def _par_expansion(
+    spans: Tensor,
+    annuities: Tensor,
+    last: Tensor,
+    inner: Bend | None,
+    states: Tensor,
+    intercept: Tensor,
+    loadings: Tensor,
+    *others: Tensor,
+    curvatures: bool,
+) -> Expansion:
+    """The quotient rule for `par = (1 - final) / annuity`, both sums of discount factors."""
+    linear, spans = intercept.unsqueeze(-1) + loadings @ states.mT, spans.unsqueeze(-1)
+    if inner is None:
+        logs, exposures = spans * linear, spans * loadings
+        discounts = logs.exp()
+        annuity = _sums(annuities, exposures, [discounts] * (2 + curvatures))
+        own = exposures.index_select(-2, last).mT.unsqueeze(-1)
+        final = [own * discounts.index_select(-2, last).unsqueeze(-3)]
+        if curvatures:
+            final.append(own.unsqueeze(-3) * final[0].unsqueeze(-4))
+    else:
+        bent = replace(inner, tensors=others).expand(states, curvatures)
+        logs, own = spans * (linear + bent[0]), spans * (loadings.mT.unsqueeze(-1) + bent[1])
+        each = [discounts := logs.exp(), own * discounts.unsqueeze(-3)]
+        if curvatures:
+            turns = spans * bent[2] + own.unsqueeze(-3) * own.unsqueeze(-4)
+            each.append(turns * discounts[..., None, None, :, :])
+        annuity = [annuities @ part for part in each]
+        final = [part.index_select(-2, last) for part in each[1:]]
+
+    per = (-1 / annuity[0]).unsqueeze(-3)
+    par = logs.index_select(-2, last).expm1().unsqueeze(-3) * per
+    slopes = final[0].addcmul(par, annuity[1]) * per
+    expansion = [
+        par.squeeze(-3) - linear.index_select(-2, last),
+        slopes - loadings.index_select(-2, last).mT.unsqueeze(-1),
+    ]
+    if curvatures:
+        total = final[1].addcmul(par.unsqueeze(-3), annuity[2])
+        for left, right in ((slopes, annuity[1]), (annuity[1], slopes)):
+            total = total.addcmul(left.unsqueeze(-3), right.unsqueeze(-4))
+        expansion.append(total.mul_(per.unsqueeze(-3)))
+    return expansion

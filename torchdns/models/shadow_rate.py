@@ -1,0 +1,111 @@
+"""Shadow-rate Nelson-Siegel (Krippner 2013; Christensen and Rudebusch 2015)."""
+
+import math
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdns.curves.bends import floor_bend
+from torchdns.curves.shadow import INSTANT, averaging_rule, shadow_forwards
+from torchdns.errors import InputError
+from torchdns.kalman.bend import Bend
+from torchdns.layers import Unconstrained
+from torchdns.models.arbitrage_free import ArbitrageFreeNelsonSiegel
+from torchdns.models.pricing import with_bend
+from torchdns.models.regressions import Array
+
+
+class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel):
+    """Arbitrage-free Nelson-Siegel whose short rate is `max(lower_bound, level + slope)`.
+
+    ```
+    forward(τ) = f(τ) + ω(τ) g((lower_bound - f(τ)) / ω(τ)),    g(z) = z Φ(z) + φ(z)
+    ```
+
+    `f` is the forward rate without the bound and `ω` its deviation; a yield is the mean of the
+    forwards up to its maturity. The factors, and `curve`, describe the curve without the bound.
+
+    Parameters: `lower_bound` (percent), and those of `ArbitrageFreeNelsonSiegel`.
+
+    Args:
+        maturities: In months, in the order of the data's columns.
+        dt: The years between dates.
+        lower_bound: In percent, and it may be negative; or "estimate". A number is frozen.
+        **options: As for `ArbitrageFreeNelsonSiegel`.
+    """
+
+    lower_bound: Any
+
+    def __init__(
+        self,
+        maturities: Any,
+        dt: float = 1 / 12,
+        lower_bound: float | Literal["estimate"] = 0.0,
+        **options: Any,
+    ) -> None:
+        super().__init__(maturities, dt, **options)
+        fixed = isinstance(lower_bound, Real) and not isinstance(lower_bound, bool)
+        if not (math.isfinite(float(lower_bound)) if fixed else lower_bound == "estimate"):
+            raise InputError(
+                f"lower_bound must be a number in percent, or 'estimate'; got {lower_bound!r}"
+            )
+        value = float(lower_bound) if fixed else 0.0
+        self.hyperparameters["lower_bound"] = value if fixed else lower_bound
+        self.constrained["lower_bound"] = Unconstrained(value, batch_shape=self.batch_shape)
+        if fixed:
+            self.freeze("lower_bound")
+
+    def shadow_rate(self, factors: Any) -> Tensor:
+        """`(..., dates)`: level plus slope, which is the short rate before the bound."""
+        return self._factors(factors)[..., :2].sum(-1)
+
+    def yields(self, factors: Any, maturities: Any = None, **inputs: Any) -> Tensor:
+        return self._floored(super().yields(factors, maturities, **inputs), factors, inputs)
+
+    def forwards(self, factors: Any, maturities: Any = None, **inputs: Any) -> Tensor:
+        months, given = self._months(maturities).clamp_min(INSTANT), self._curve_inputs(inputs)
+        deviations, intercept, loadings = self._shortfalls(months, given)
+        bend = floor_bend(torch.diag_embed(deviations), intercept, loadings)
+        linear = super().forwards(factors, maturities, **inputs)
+        return self._floored(
+            with_bend(linear, bend, self._factors(factors), given), factors, inputs
+        )
+
+    def initialize(self, observations: Any, covariates: Any = None, **inputs: Any) -> None:
+        """As without a bound. One that is estimated starts at the lowest yield, or at zero."""
+        lowest = float(np.nanmin(self.data_for_start(observations)))
+        self.assign_unless_frozen(lower_bound=min(lowest, 0.0))
+        super().initialize(observations, covariates, **inputs)
+
+    def start_noise(self, residuals: Array, yields: Array) -> None:
+        """Only noise can take a yield under the bound, so it must start large enough for that."""
+        under = np.minimum(yields - float(self.lower_bound.detach().max()), 0) * self._may_bend
+        super().start_noise(np.where(under < 0, under - np.abs(residuals), residuals), yields)
+
+    def _zero_bend(self, maturities: Any, inputs: dict[str, Tensor]) -> Bend:
+        nodes, weights = (
+            torch.from_numpy(own).to(self.like, non_blocking=True)
+            for own in averaging_rule(self._plain_months(maturities), self._plain_months(None))
+        )
+        deviations, intercept, loadings = self._shortfalls(nodes, inputs)
+        return floor_bend(weights * deviations.unsqueeze(-2), intercept, loadings)
+
+    def _shortfalls(
+        self, months: Tensor, inputs: dict[str, Tensor]
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """`ω`, and the intercept and loadings of `(lower_bound - f) / ω`; with inputs, by date."""
+        decay = self.decay_or(inputs.get("decay"))
+        cov, bound = self.diffusion_cov, self.lower_bound.unsqueeze(-1)
+        if inputs:
+            cov, bound = cov.unsqueeze(-3), bound.unsqueeze(-2)
+        intercept, loadings, deviations = shadow_forwards(months, decay, cov)
+        return deviations, (bound - intercept) / deviations, loadings / -deviations.unsqueeze(-1)
+
+    def _floored(self, rates: Tensor, factors: Any, inputs: dict[str, Any]) -> Tensor:
+        """Far below the bound, rounding and quadrature could leave a rate just under it."""
+        bound = self.lower_bound.unsqueeze(-1)
+        dated = inputs or self._factors(factors).ndim > 1
+        return rates.maximum(bound.unsqueeze(-2) if dated else bound)
