@@ -14,7 +14,9 @@ from torchdns.models.regressions import Array
 
 
 class CurveForecast:
-    """The law of each future cell: a normal, a Student's t, or a mixture over posterior draws.
+    """The law of each future cell: a normal, a Student's t, or a mixture of normals.
+
+    A mixture is over posterior draws, or follows a nonlinear curve, and may then be skewed.
 
     Attributes:
         mean: By date and series.

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from torchdns.data.par_yields import are_bootstrapped
 from torchdns.errors import FitWarning, InputError, require_choice
 from torchdns.estimation.em import expectation_maximization
 from torchdns.estimation.gibbs import GibbsResult, gibbs
@@ -22,7 +23,7 @@ from torchdns.estimation.two_step import TwoStepResult, two_step
 from torchdns.kalman import KalmanFilter
 from torchdns.kalman.linalg import spectral_radius
 from torchdns.kalman.threads import serial_torch
-from torchdns.models import YieldCurveModel
+from torchdns.models import ShadowRateNelsonSiegel, YieldCurveModel
 
 METHODS: dict[str, Callable[..., Outcome]] = {
     "mle": maximum_likelihood,
@@ -35,6 +36,7 @@ METHODS: dict[str, Callable[..., Outcome]] = {
 RESULT_TYPES: dict[str, type[FitResult]] = {"two-step": TwoStepResult, "gibbs": GibbsResult}
 
 _LIKE_DECIMALS = 0.3
+_BEYOND_NOISE = 0.1
 
 
 @serial_torch()
@@ -137,6 +139,15 @@ def _concerns(model: KalmanFilter, sample: Sample) -> list[str]:
 
 def _curve_concerns(model: YieldCurveModel, sample: Sample) -> list[str]:
     notes = worse_than_no_change(model, sample) + model.concerns()
+    if model.quotes == "par" and sample.panel is not None and are_bootstrapped(sample.panel.notes):
+        notes.append("the data were bootstrapped to zero yields, yet the model has quotes='par'")
+    if isinstance(model, ShadowRateNelsonSiegel):
+        bound = float(model.lower_bound)
+        if (below := float((sample.observations < bound - _BEYOND_NOISE).sum())) > 0:
+            notes.append(
+                f"{below:.0f} yield(s) lie over {100 * _BEYOND_NOISE:g} bp under the lower bound "
+                f"of {bound:.3g}%, which only noise can explain; consider lowering it"
+            )
     size = float(sample.observations.nan_to_num().abs().max())
     has_convexity = model.dt is not None and model.curve(model.maturities).intercept is not None
     if has_convexity and size < _LIKE_DECIMALS:

@@ -18,7 +18,9 @@ from torchdns.errors import InputError, require_choice, require_count
 from torchdns.estimation.curve_forecast import CurveForecast
 from torchdns.estimation.sample import Sample, factor_names
 from torchdns.kalman import Forecast, KalmanFilter, StateSpace
+from torchdns.kalman.forecast import observed
 from torchdns.kalman.linalg import concatenate, matvec
+from torchdns.kalman.module import has_own_measurement
 from torchdns.kalman.outputs import path_quantiles
 from torchdns.kalman.random import Seed
 from torchdns.kalman.tensors import Movable, as_tensor
@@ -27,6 +29,8 @@ from torchdns.models.regressions import Array
 
 #: The dates ahead that run folders, reports and figures show.
 STANDARD_HORIZON = 12
+# In the mixture for a nonlinear model's cell. It divides the number of points.
+_NORMALS = 128
 
 
 @dataclass(frozen=True)
@@ -65,8 +69,9 @@ def forecast(
     law = model.forecast(sample.observations, horizon, given=scenario, **inputs)
     if scenario is not None and not law.mean.isfinite().all():
         raise InputError("the scenario fixes more cells of one date than the model can match")
-    means, stds, columns = law.mean, law.std, sample.columns
-    if maturities is not None:
+    if maturities is None:
+        (means, stds), columns = as_mixture(law), sample.columns
+    else:
         model, months = curve_model(model, maturities)
         system = model.pose(sample.observations, None, inputs, horizon).system
         means, stds = at_maturities(model, law, system.cut(slice(-horizon, None)), months)
@@ -101,7 +106,12 @@ def curve_model(model: KalmanFilter, maturities: Any) -> tuple[YieldCurveModel, 
 def at_maturities(
     model: YieldCurveModel, law: Forecast, future: StateSpace, months: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Means and standard errors at any maturities, with noise interpolated between the model's."""
+    """`as_mixture` at any maturities, with noise interpolated between the model's."""
+    if has_own_measurement(model):
+        raise InputError(
+            f"the measurement of {type(model).__name__} gives its own maturities alone, so leave "
+            "out maturities="
+        )
     own, count = model.maturities.numpy(force=True), len(model.maturities)
     order = own.argsort()
     columns = [
@@ -112,21 +122,43 @@ def at_maturities(
     if model.noise == "ar1":
         design = concatenate([design.mT, weights.mT], -2).mT
     design = design.unsqueeze(-3)
-    means = matvec(design, law.state_mean) + (0 if intercept is None else intercept.unsqueeze(-2))
     # What the system adds to the curve, such as today's residuals, is interpolated like the noise.
     added = future.over_time("observation_intercept")[..., :count]
     if (own_intercept := model.curve(model.maturities).intercept) is not None:
         added = added - own_intercept.unsqueeze(-2)
-    means = means + matvec(weights, added)
-    noise = future.noise_covariance().diagonal(dim1=-2, dim2=-1)[..., :count]
-    variances = (design @ law.state_covariance * design).sum(-1) + matvec(weights, noise)
+    offset = matvec(weights, added) + (0 if intercept is None else intercept.unsqueeze(-2))
+    noise = matvec(weights, future.noise_covariance().diagonal(dim1=-2, dim2=-1)[..., :count])
+    if (bend := model._quoted_bend(months, {})) is None:
+        means = offset + matvec(design, law.state_mean)
+        stds = ((design @ law.state_covariance * design).sum(-1) + noise).clamp_min(0).sqrt()
+    else:
+        states = law.state_mean, law.state_covariance
+        means, stds = as_mixture(observed(*states, offset, design, noise.diag_embed(), bend))
     # The model's own maturities are known better: a scenario may have fixed them.
-    weight, nearest = weights.max(-1)
-    exact = weight > 1 - 1e-9
+    distance, nearest = (months.unsqueeze(-1) - model.maturities).abs().min(-1)
+    exact, (own_means, own_stds) = distance <= 1e-6 * months, as_mixture(law)
     return (
-        torch.where(exact, law.mean[..., nearest], means),
-        torch.where(exact, law.std[..., nearest], variances.clamp_min(0).sqrt()),
+        torch.where(exact, own_means[..., nearest], means),
+        torch.where(exact, own_stds[..., nearest], stds),
     )
+
+
+def as_mixture(law: Forecast) -> tuple[Tensor, Tensor]:
+    """Each cell's mean and deviation; for a nonlinear model, those of normals to mix evenly.
+
+    Each normal stands for a stretch of the cell's sorted points. The stretches overlap, so that the
+    density is smooth even without noise, and the mixture has the law's own mean and variance.
+    """
+    if law.points is None:
+        return law.mean, law.std
+    ordered = (law.points - law.mean).movedim(0, -1).sort().values
+    places = (torch.arange(len(law.points)).to(ordered) + 0.5) * _NORMALS / len(law.points) - 0.5
+    apart = places.clamp(0, _NORMALS - 1).unsqueeze(-1) - torch.arange(_NORMALS).to(ordered)
+    shares = (1 - apart.abs()).clamp_min(0) * _NORMALS / len(law.points)
+    centres, squares = ordered @ shares, ordered.square() @ shares
+    noise = (law.std.square() - squares.mean(-1)).clamp_min(0)
+    variances = (squares - centres.square()).clamp_min(0).movedim(-1, 0) + noise
+    return law.mean + centres.movedim(-1, 0), variances.sqrt()
 
 
 def held(sample: Sample) -> str | None:

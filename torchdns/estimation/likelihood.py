@@ -11,7 +11,9 @@ from torchdns.estimation.objective import Objective
 from torchdns.estimation.outcome import Outcome, Settings, progress_bar
 from torchdns.estimation.sample import Sample
 from torchdns.estimation.search import distinct_peaks, search
+from torchdns.estimation.straightened import straightened_search
 from torchdns.kalman import KalmanFilter
+from torchdns.kalman.module import has_own_measurement
 
 #: A point counts as a peak, whoever found it, if at most this much log-likelihood is left to gain.
 NEAR_PEAK = 1e-3
@@ -128,14 +130,18 @@ def find_start(
         )
     if not np.isfinite(objective.losses(objective.point()[None])[0]):
         raise InputError(
-            "the likelihood is not finite at the start; are too many series free of noise?"
+            "the likelihood is not finite at the start; are too many series free of noise, or do a "
+            "nonlinear filter's passes not converge there?"
         )
     starts = starts or model.default_starts
     if starts == 1:
         return objective, Climb(objective.point(), np.nan, np.empty(0)), []
     cap = min(settings.max_iterations or _SEARCH_ITERATIONS, _SEARCH_ITERATIONS)
     with progress_bar("global search", settings.progress) as bar:
-        climbs = search(objective, starts, settings.seed, cap, bar.update)
+        if starts is None and objective.is_bent and not has_own_measurement(model):
+            climbs = straightened_search(objective, sample, settings.seed, cap, bar.update)
+        else:
+            climbs = search(objective, starts, settings.seed, cap, bar.update)
     return objective, climbs[0], distinct_peaks(objective, climbs)
 
 

@@ -19,6 +19,7 @@ from torchdns.estimation.storage import FACTS_FILE, FORMAT_VERSION, MODEL_FILE, 
 from torchdns.files import StrPath
 from torchdns.kalman import KalmanFilter
 from torchdns.models import MODELS
+from torchdns.models.base import QUOTE_DEFAULTS
 
 
 def load(path: StrPath, model: KalmanFilter | None = None) -> FitResult:
@@ -72,8 +73,8 @@ def check_same_model(
     model: KalmanFilter, description: dict[str, Any], state: dict[str, Tensor]
 ) -> None:
     """Raise unless saved parameters mean in `model` what they meant when they were saved."""
-    saved = description["hyperparameters"]
-    for name, value in json.loads(json.dumps(model.hyperparameters)).items():
+    saved = QUOTE_DEFAULTS | description["hyperparameters"]
+    for name, value in json.loads(json.dumps(QUOTE_DEFAULTS | model.hyperparameters)).items():
         if saved.get(name, value) != value:
             raise InputError(f"the saved model has {name}={saved[name]!r}, and this one {value!r}")
     own = {name: value.shape for name, value in model.state_dict().items()}

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 from tqdm.auto import tqdm
 
 from torchdns.errors import InputError, require_count
+from torchdns.models import YieldCurveModel
 from torchdns.models.regressions import Array
 
 GENERAL_METHODS = "'mle', 'newton' or 'gradient-descent'"
@@ -44,6 +45,12 @@ class Outcome:
 
 def refuse(method: str, reason: str, instead: str = GENERAL_METHODS) -> NoReturn:
     raise InputError(f"method={method!r} {reason}; use {instead}")
+
+
+def refuse_par_quotes(method: str, model: YieldCurveModel) -> None:
+    if model.quotes == "par":
+        instead = f"{GENERAL_METHODS}; or zero yields, from panel.to_zero()"
+        refuse(method, "needs a curve that is linear in its factors, not quotes='par'", instead)
 
 
 def progress_bar(label: str, show: bool | None, total: int | None = None) -> "tqdm[Any]":

@@ -1,4 +1,7 @@
-"""Impulse responses and forecast variance decompositions, at the matrices of the dates ahead."""
+"""Impulse responses and forecast variance decompositions, at the matrices of the dates ahead.
+
+For a nonlinear model those are the tangents at the expected state, so they hold for small shocks.
+"""
 
 import pandas as pd
 import torch
@@ -9,6 +12,7 @@ from torchdns.estimation.forecasts import future_inputs, held
 from torchdns.estimation.sample import Sample, factor_names
 from torchdns.kalman import KalmanFilter, StateSpace
 from torchdns.kalman.linalg import semidefinite_root
+from torchdns.kalman.nonlinear import linearize
 
 
 @torch.no_grad()
@@ -41,7 +45,8 @@ def _state_responses(
     """`(horizon + 1, states, shocks)`: `Aʰ L`, for the shocks' Cholesky factor `L`."""
     require_count("horizon", horizon)
     inputs = future_inputs(sample, 2, held(sample))
-    system = model.pose(sample.observations, None, inputs, 2).system
+    system, rows, *_ = model.pose(sample.observations, None, inputs, 2)
+    system = linearize(system, rows, model.backend)
     # The shock comes on the first date ahead, and is passed on as from there to the second.
     steps = [semidefinite_root(system.at("shock_cov", -2))]
     for _ in range(horizon):

@@ -14,7 +14,7 @@ from torchdns.curves.maturities import maturity_labels
 from torchdns.data import YieldPanel
 from torchdns.data.calendar import ADJECTIVES
 from torchdns.errors import InputError, require_choice
-from torchdns.estimation import forecasts, responses, storage
+from torchdns.estimation import forecasts, premia, responses, storage
 from torchdns.estimation.curve_forecast import CurveForecast
 from torchdns.estimation.forecasts import Simulation
 from torchdns.estimation.inference import Covariance, estimates, standard_errors, with_tests
@@ -25,7 +25,7 @@ from torchdns.estimation.sample import Sample, as_panel, as_sample, factor_names
 from torchdns.estimation.summary import summarize
 from torchdns.files import StrPath
 from torchdns.kalman import KalmanFilter
-from torchdns.kalman.linalg import matvec
+from torchdns.kalman.nonlinear import signal
 from torchdns.kalman.random import Seed
 from torchdns.models import AdaptiveNelsonSiegel
 
@@ -133,8 +133,7 @@ class FitResult:
     def fitted(self, kind: Kind = "smoothed") -> pd.DataFrame:
         """The data's expected values. AR(1) noise is a state, so it counts as fitted."""
         system = self.snapshot.pose(self.sample.observations, None, self.sample.inputs).system
-        signal = matvec(system.over_time("design"), self._states(kind)[0])
-        return self.sample.frame(system.over_time("observation_intercept") + signal)
+        return self.sample.frame(signal(system, self._states(kind)[0]))
 
     def residuals(self, kind: Kind = "smoothed") -> pd.DataFrame:
         """Observed less fitted, in percent."""
@@ -142,10 +141,27 @@ class FitResult:
 
     @torch.no_grad()
     def curves(self, maturities: Any = None, kind: Kind = "smoothed") -> pd.DataFrame:
-        """The factors' yield curve by date, without noise, at labels or months."""
+        """The factors' zero yields by date, without noise, at labels or months."""
         model, months = forecasts.curve_model(self.snapshot, maturities)
         values = model.yields(self.factors(kind), months).numpy(force=True)
         return pd.DataFrame(values, self.sample.index, maturity_labels(months))
+
+    def expected_short_rate(self, maturities: Any = None, kind: Kind = "smoothed") -> pd.DataFrame:
+        """By date, the mean of the short rates that the model expects up to each maturity.
+
+        A mean that moves, with covariates or a network, is held at each date's own value.
+        """
+        return premia.expected_short_rate(
+            self.snapshot, self.sample, self.factors(kind), maturities
+        )
+
+    def term_premium(self, maturities: Any = None, kind: Kind = "smoothed") -> pd.DataFrame:
+        """`curves` less `expected_short_rate`, in percent. The model must be stationary.
+
+        Premia depend heavily on the sample, which sets the mean and the speed of reverting to it.
+        """
+        expected = self.expected_short_rate(maturities, kind)
+        return self.curves(maturities, kind) - expected
 
     # The future.
 

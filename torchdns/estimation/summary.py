@@ -34,6 +34,10 @@ def facts(result: FitResult) -> dict[str, str]:
     ]
     if model.hyperparameters.get("level") == "random-walk":
         choices.append("random-walk level")
+    if isinstance(model, YieldCurveModel) and model.quotes == "par":
+        choices.append(f"par quotes with {model.coupons} coupon{'s' * (model.coupons > 1)} a year")
+    if not model.iterated:
+        choices.append("plain extended filter")
     lines = {
         "Model": type(model).__name__ + (f" ({', '.join(choices)})" if choices else ""),
         "Data": f"{result.sample.name}: {len(index)} dates, {first} to {last}",

@@ -13,12 +13,13 @@ from torchdns.errors import InputError, require_choice, require_count
 from torchdns.estimation.curve_forecast import CurveForecast
 from torchdns.estimation.forecasts import at_maturities, curve_model
 from torchdns.estimation.inference import Covariance, estimates, with_tests
-from torchdns.estimation.outcome import Outcome, Settings, refuse
+from torchdns.estimation.outcome import Outcome, Settings, refuse, refuse_par_quotes
 from torchdns.estimation.result import FitResult, Kind
 from torchdns.estimation.sample import Sample
 from torchdns.estimation.static import fit_decay
 from torchdns.kalman import Forecast, KalmanFilter
 from torchdns.kalman.linalg import matvec
+from torchdns.kalman.module import has_own_measurement
 from torchdns.kalman.tensors import as_tensor
 from torchdns.models import DynamicNelsonSiegel, NeuralNelsonSiegel
 from torchdns.models.regressions import Array, Regression, complete_rows, regress
@@ -43,11 +44,16 @@ def two_step(
         regress_from: The first date that the autoregressions explain. Earlier ones serve as lags.
     """
     require_choice("forecasts", forecasts, ("iterated", "direct"))
-    if not isinstance(model, DynamicNelsonSiegel) or isinstance(model, NeuralNelsonSiegel):
+    if (
+        not isinstance(model, DynamicNelsonSiegel)
+        or isinstance(model, NeuralNelsonSiegel)
+        or has_own_measurement(model)
+    ):
         refuse(
             "two-step",
             f"needs a curve that is linear in its factors alone, not {type(model).__name__}",
         )
+    refuse_par_quotes("two-step", model)
     if settings.starts not in (None, 1):
         refuse("two-step", "has a closed form and takes no starts", "'mle'")
     plain = _is_plain(model)

@@ -37,8 +37,8 @@ class Backtest:
         forecasts: A row per `origin`, `horizon` and `maturity`: the `target` date, the `mean`,
             `std` and 90% interval (`lower`, `upper`), the `actual` value, and the `random_walk`'s
             forecast, which is the origin's quote, with its `random_walk_std`. The law is a t with
-            `degrees_of_freedom`, infinite for a normal. A mixture over posterior draws adds its
-            `mixture_crps`, `mixture_log_score` and `mixture_pit`.
+            `degrees_of_freedom`, infinite for a normal. A mixture, over posterior draws or for a
+            nonlinear curve, adds its `mixture_crps`, `mixture_log_score` and `mixture_pit`.
         refits: By origin: the `dates` fitted, `log_likelihood`, `converged` and `message`.
     """
 

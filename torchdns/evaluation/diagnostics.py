@@ -11,6 +11,7 @@ from torchdns.estimation import FitResult
 from torchdns.estimation.one_step import one_step_errors
 from torchdns.estimation.result import Kind
 from torchdns.evaluation.statistics import autocorrelations, jarque_bera, ljung_box
+from torchdns.kalman.nonlinear import linearize
 
 # Residuals this much smaller than the one-step errors are rounding, and have no autocorrelation.
 _EXACT = 1e-5
@@ -102,7 +103,8 @@ def _require_result(result: object) -> None:
 @torch.no_grad()
 def _one_step_std(result: FitResult) -> pd.DataFrame:
     model, sample = result.snapshot, result.sample
-    system = model.pose(sample.observations, None, sample.inputs).system
+    system, rows, *_ = model.pose(sample.observations, None, sample.inputs)
+    system = linearize(system, rows, model.backend)
     covariances = model.forward(sample.observations, **sample.inputs).predicted_covariances
     design = system.over_time("design")
     noise = system.noise_covariance().diagonal(dim1=-2, dim2=-1)

@@ -14,6 +14,7 @@ from torchdns.report.fit_figures import (
 )
 from torchdns.report.forecast_figures import plot_densities, plot_fan
 from torchdns.report.page import write_report
+from torchdns.report.premium_figures import plot_shadow_rate, plot_term_premium
 
 __all__ = [
     "plot_autocorrelations",
@@ -26,9 +27,11 @@ __all__ = [
     "plot_loadings",
     "plot_residuals",
     "plot_scree",
+    "plot_shadow_rate",
     "plot_skill",
     "plot_study",
     "plot_surface",
+    "plot_term_premium",
     "plot_trace",
     "training_figures",
     "write_backtest_report",

@@ -7,7 +7,8 @@ from torchdns.estimation.forecasts import STANDARD_HORIZON, held
 from torchdns.estimation.summary import facts, footnotes
 from torchdns.evaluation import describe, diagnose
 from torchdns.files import StrPath
-from torchdns.models import YieldCurveModel
+from torchdns.models import ShadowRateNelsonSiegel, YieldCurveModel
+from torchdns.models.expectations import why_no_premia
 from torchdns.report.data_figures import plot_autocorrelations, plot_scree, plot_surface
 from torchdns.report.fit_figures import (
     plot_factors,
@@ -18,6 +19,7 @@ from torchdns.report.fit_figures import (
 )
 from torchdns.report.forecast_figures import plot_densities, plot_fan
 from torchdns.report.html import write_page
+from torchdns.report.premium_figures import plot_shadow_rate, plot_term_premium
 from torchdns.report.style import chosen_labels
 
 _MOST_FORECAST_COLUMNS = 10
@@ -29,6 +31,7 @@ def write_report(result: FitResult, path: StrPath, title: str | None = None) -> 
     future, curved = held(result.sample), len(panel.labels) > 1
     forecast = result.forecast_distribution(STANDARD_HORIZON, covariates=future)
     exact = isinstance(model, YieldCurveModel) and model.noise_persists
+    has_premia = isinstance(model, YieldCurveModel) and not why_no_premia(model)
     figures = {
         "fan": plot_fan(result, forecast),
         "densities": plot_densities(
@@ -36,6 +39,8 @@ def write_report(result: FitResult, path: StrPath, title: str | None = None) -> 
         ),
         "factors": plot_factors(result),
         "loadings": plot_loadings(result) if isinstance(model, YieldCurveModel) else None,
+        "shadow": plot_shadow_rate(result) if isinstance(model, ShadowRateNelsonSiegel) else None,
+        "premia": plot_term_premium(result) if has_premia else None,
         "fit": plot_fit(result, kind="one-step" if exact else "smoothed"),
         "residuals": plot_residuals(result, "one-step" if exact else "smoothed"),
         "trace": plot_trace(result) if len(result.trace) > 1 else None,

@@ -11,7 +11,7 @@ from torchdns.estimation.em.dynamics import Moments, update_dynamics
 from torchdns.estimation.em.measurement import update_measurement
 from torchdns.estimation.likelihood import find_start, judged
 from torchdns.estimation.objective import Objective
-from torchdns.estimation.outcome import Outcome, Settings, progress_bar, refuse
+from torchdns.estimation.outcome import Outcome, Settings, progress_bar, refuse, refuse_par_quotes
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
 from torchdns.models import DynamicNelsonSiegel, DynamicSvensson, YieldsMacro
@@ -43,6 +43,7 @@ def expectation_maximization(
     if type(model) not in (DynamicNelsonSiegel, DynamicSvensson, YieldsMacro):
         refuse("em", f"has no M-step for {type(model).__name__}")
     assert isinstance(model, DynamicNelsonSiegel)
+    refuse_par_quotes("em", model)
     if model.noise == "ar1" or model.hyperparameters["shrinkage"]:
         refuse("em", "needs white noise and no shrinkage")
     accelerate = accelerate and not plug_in

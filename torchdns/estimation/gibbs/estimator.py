@@ -11,7 +11,7 @@ from torchdns.estimation.gibbs.priors import GibbsPriors
 from torchdns.estimation.gibbs.result import by_parameter
 from torchdns.estimation.gibbs.sweep import PARAMETERS, Chains
 from torchdns.estimation.likelihood import find_start
-from torchdns.estimation.outcome import Outcome, Settings, progress_bar, refuse
+from torchdns.estimation.outcome import Outcome, Settings, progress_bar, refuse, refuse_par_quotes
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
 from torchdns.kalman.backends import choose_backend
@@ -43,6 +43,7 @@ def gibbs(
     """
     if type(model) is not DynamicNelsonSiegel:
         refuse("gibbs", f"samples DynamicNelsonSiegel, not {type(model).__name__}")
+    refuse_par_quotes("gibbs", model)
     if model.noise != "diagonal" or model.covariate_names or model.hyperparameters["shrinkage"]:
         refuse("gibbs", "needs diagonal noise, no covariates and no shrinkage")
     if settings.max_iterations is not None:
