@@ -4,6 +4,7 @@ nav:
   - Quick start: index.md
   - Data: data.md
   - Models: models.md
+  - Par yields, the lower bound and term premia: quotes.md
   - Estimators: estimators.md
   - Training and TensorBoard: training.md
   - Forecasting: forecasting.md
