@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +19,15 @@ from torchdns.kalman.bend import Bend, Expansion
 
 # Beyond this many deviations a normal's density is below rounding, and slow to compute.
 _FAR = 9.0
+
+
+class _Bonds(NamedTuple):
+    """What par yields need besides the curve, scaled for yields in percent."""
+
+    spans: Tensor  # times a zero yield, the logarithm of its discount factor
+    annuities: Tensor  # times the discount factors, the value of a coupon of 1%
+    last: Tensor
+    inner: Bend | None
 
 
 def floor_bend(weights: Tensor, intercept: Tensor, loadings: Tensor) -> Bend:
@@ -39,9 +49,9 @@ def par_bend(schedule: Schedule, intercept: Tensor, loadings: Tensor, inner: Ben
         torch.from_numpy(np.asarray(own)).to(loadings.device, non_blocking=True) for own in schedule
     )
     spans, annuities = (months / -1200).to(loadings), (accruals / 100).to(loadings)
-    fixed = spans, annuities, last, inner and replace(inner, tensors=())
+    bonds = _Bonds(spans, annuities, last, inner and replace(inner, tensors=()))
     tensors = intercept, loadings, *(inner.tensors if inner else ())
-    return Bend(partial(_par, *fixed), tensors, loadings.shape[-1], partial(_par_expansion, *fixed))
+    return Bend(partial(_par, bonds), tensors, loadings.shape[-1], partial(_par_expansion, bonds))
 
 
 def _excess_derivatives(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -73,25 +83,16 @@ def _sums(weights: Tensor, loadings: Tensor, derivatives: Sequence[Tensor]) -> E
 
 
 def _par(
-    spans: Tensor,
-    annuities: Tensor,
-    last: Tensor,
-    inner: Bend | None,
-    states: Tensor,
-    intercept: Tensor,
-    loadings: Tensor,
-    *others: Tensor,
+    bonds: _Bonds, states: Tensor, intercept: Tensor, loadings: Tensor, *others: Tensor
 ) -> Tensor:
+    spans, annuities, last, inner = bonds
     linear = intercept.unsqueeze(-2) + states @ loadings.mT
     logs = spans * (linear if inner is None else linear + inner.function(states, *others))
     return -logs[..., last].expm1() / (logs.exp() @ annuities.mT) - linear[..., last]
 
 
 def _par_expansion(
-    spans: Tensor,
-    annuities: Tensor,
-    last: Tensor,
-    inner: Bend | None,
+    bonds: _Bonds,
     states: Tensor,
     intercept: Tensor,
     loadings: Tensor,
@@ -99,6 +100,7 @@ def _par_expansion(
     curvatures: bool,
 ) -> Expansion:
     """The quotient rule for `par = (1 - final) / annuity`, both sums of discount factors."""
+    spans, annuities, last, inner = bonds
     linear, spans = intercept.unsqueeze(-1) + loadings @ states.mT, spans.unsqueeze(-1)
     if inner is None:
         logs, exposures = spans * linear, spans * loadings
