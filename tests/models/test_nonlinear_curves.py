@@ -171,7 +171,8 @@ kinds = pytest.mark.parametrize("kind", ["par", "bound", "both"])
 
 
 @kinds
-def test_written_derivatives_are_autograds(kind):
+def test_written_derivatives_are_autograds(kind, monkeypatch):
+    monkeypatch.setattr("torchdns.kalman.bend._STATES_AT_ONCE", 4)
     model, y = each_kind(kind)
     bend, states = model.pose(y, None, {}).system.bend, model(y).means.detach()
     plain = Bend(bend.function, bend.tensors, bend.width)

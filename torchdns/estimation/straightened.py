@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchdns.estimation.climb import Climb, climb, descend
+from torchdns.estimation.climb import Climb, Party, descend
 from torchdns.estimation.objective import Objective
 from torchdns.estimation.sample import Sample
 from torchdns.estimation.search import _SAME_PEAK, _TOLERANCE, search
@@ -50,5 +50,6 @@ def straightened_search(
     points = np.where(objective.is_deviation, lifted, [end.point for end in peaks])
     # A peak that is truly worse than where the best climb began is an artefact of straightening.
     promising = points[objective.losses(points) < climbs[0].trace[0]]
-    descents = [descend(objective, point, _TOLERANCE, max_iterations) for point in promising]
-    return sorted(climbs + climb(objective, descents, tick), key=lambda end: end.loss)
+    party = Party[Climb](objective, tick)
+    party.add(descend(objective, point, _TOLERANCE, max_iterations) for point in promising)
+    return sorted(climbs + party.run(), key=lambda end: end.loss)

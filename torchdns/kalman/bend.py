@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 #: asked for, its curvatures `(..., states, states, series, dates)`. With dates last, the
 #: arithmetic runs along long rows.
 Expansion = Sequence[Tensor]
+# So many at a time keep the work in cache.
 _STATES_AT_ONCE = 2048
 
 
@@ -25,6 +25,7 @@ class Bend:
         tensors: Its other arguments.
         width: How many of the first states it reads.
         derivatives: `(states, *tensors, curvatures=)` to an `Expansion`; by default autograd's.
+            Unless `stacked`, it must be the same function on every date.
         stacked: Whether the states and all tensors have a first axis of independent members.
     """
 
@@ -40,13 +41,17 @@ class Bend:
         return nn.functional.pad(values, (0, series - values.shape[-1]))
 
     def of_draws(self, states: Tensor, series: int) -> Tensor:
-        """The same for many draws along a first axis, a few at a time to keep the work in cache."""
+        """The same for many draws along a first axis."""
         parts = states.split(max(1, _STATES_AT_ONCE // states[0, ..., 0].numel()))
         return torch.cat([self(part.contiguous(), series) for part in parts])
 
     def expand(self, states: Tensor, curvatures: bool = False) -> Expansion:
-        derivatives = self.derivatives or partial(_by_autograd, self.function)
-        return derivatives(states, *self.tensors, curvatures=curvatures)
+        if self.derivatives is None:
+            return _by_autograd(self.function, states, *self.tensors, curvatures=curvatures)
+        if self.stacked or states.shape[-2] <= _STATES_AT_ONCE:
+            return self.derivatives(states, *self.tensors, curvatures=curvatures)
+        parts = [self.expand(part, curvatures) for part in states.split(_STATES_AT_ONCE, -2)]
+        return [torch.cat(pieces, -1) for pieces in zip(*parts, strict=True)]
 
     def stack(self, tensors: Sequence[Tensor]) -> "Bend":
         """Many such bends in one, given each tensor with a first axis for them."""
