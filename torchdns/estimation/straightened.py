@@ -40,11 +40,17 @@ def straightened_search(
 
     # A fused form makes the open-ended search cheap. Without one it would outlast all the rest.
     starts = None if linear.model._fused_form(straight) else _LINEAR_STARTS
+    first = linear.losses(linear.point()[None])[0]
     ends = search(linear, starts, seed, min(max_iterations, _LINEAR_ITERATIONS), tick)
     peaks = ends[:1]
     for end in ends:
         if end.converged and end.loss > peaks[-1].loss + _SAME_PEAK and len(peaks) < _MOST_PEAKS:
             peaks.append(end)
+    # The peak that the best true one leads to would only lead back.
+    known = min(ends, key=lambda end: abs(end.trace[0] - first))
+    peaks = [end for end in peaks if abs(end.loss - known.loss) > _SAME_PEAK]
+    if not peaks:
+        return climbs
     least = _LEAST_NOISE * objective.scales(np.zeros(objective.size))
     lifted = [np.maximum(np.abs(end.point), least) for end in peaks]
     points = np.where(objective.is_deviation, lifted, [end.point for end in peaks])
