@@ -39,7 +39,7 @@ def test_a_report_is_whole_and_stands_alone(tmp_path, name, options):
     result = td.fit(ALL[name](), panel_for(name), **options)
     page = Page(report.write_report(result, tmp_path / "report.html"))
     pictures = [link.split(",")[1] for link in page.links if link.startswith("data:image/png")]
-    assert len(pictures) == 9 + (len(result.trace) > 1)
+    assert len(pictures) == 10 + (len(result.trace) > 1)
     assert all(base64.b64decode(picture).startswith(b"\x89PNG") for picture in pictures)
     assert all(link.startswith(("data:", "#")) for link in page.links)
     assert f"{result.log_likelihood:.4f}" in page.text
