@@ -15,6 +15,7 @@ from pathlib import Path
 import torch
 from benchmarks.cases import CASES, Missing
 from benchmarks.devices import DEVICE_CASES
+from benchmarks.nonlinear import NONLINEAR
 from benchmarks.timing import race
 
 if __name__ == "__main__":
@@ -24,7 +25,7 @@ if __name__ == "__main__":
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--device", default="cpu", help="cuda or cuda:N, to time that GPU")
     options = parser.parse_args()
-    cases, subject = CASES, options.data
+    cases, subject = CASES | NONLINEAR, options.data
     if options.device != "cpu":
         if not (options.device.startswith("cuda") and torch.cuda.is_available()):
             parser.error(f"--device {options.device} is no CUDA device that torch can use here")
