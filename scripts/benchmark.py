@@ -10,6 +10,7 @@ GPU as the device, the rows set it beside the CPU, and need no extra.
 import argparse
 import os
 import platform
+import warnings
 from pathlib import Path
 
 import torch
@@ -18,6 +19,8 @@ from benchmarks.devices import DEVICE_CASES
 from benchmarks.nonlinear import NONLINEAR
 from benchmarks.timing import race
 
+from torchdns import FitWarning
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared" / "data")
@@ -25,6 +28,7 @@ if __name__ == "__main__":
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--device", default="cpu", help="cuda or cuda:N, to time that GPU")
     options = parser.parse_args()
+    warnings.simplefilter("ignore", FitWarning)
     cases, subject = CASES | NONLINEAR, options.data
     if options.device != "cpu":
         if not (options.device.startswith("cuda") and torch.cuda.is_available()):

@@ -21,8 +21,8 @@ _DRAWS_PER_START = 4
 _DEFAULT_MOST_STARTS = 64
 _QUIET_WAVES = 4
 # Climbs stop this far below their peak, and are told apart by this much.
-_TOLERANCE = 1e-3
-_SAME_PEAK = 0.05
+CLIMB_TOLERANCE = 1e-3
+SAME_PEAK = 0.05
 
 
 def search(
@@ -46,11 +46,11 @@ def search(
     party = Party[Climb](objective, tick)
 
     def is_known(loss: float) -> bool:
-        return any(own.converged and abs(own.loss - loss) < 10 * _TOLERANCE for own in climbs)
+        return any(own.converged and abs(own.loss - loss) < 10 * CLIMB_TOLERANCE for own in climbs)
 
     while True:
         party.add(
-            descend(objective, point, _TOLERANCE, max_iterations, is_known=is_known)
+            descend(objective, point, CLIMB_TOLERANCE, max_iterations, is_known=is_known)
             for point in points
         )
         count = min(_WAVE, budget - len(climbs) - len(party))
@@ -58,9 +58,9 @@ def search(
         # The slowest climbs go on beside the next wave, and are waited for only if there is none.
         for stragglers in (min(_STRAGGLERS, len(party) - 1), 0):
             climbs = sorted(climbs + party.run(until=stragglers), key=lambda state: state.loss)
-            if climbs[0].loss < best - _SAME_PEAK:
+            if climbs[0].loss < best - SAME_PEAK:
                 best, quiet, probes = climbs[0].loss, 0, _probes(objective, climbs[0].point)
-            unanimous = climbs[-1].loss < best + _SAME_PEAK
+            unanimous = climbs[-1].loss < best + SAME_PEAK
             if count > 0 and (starts is not None or quiet < (1 if unanimous else _QUIET_WAVES)):
                 break
         else:
@@ -78,10 +78,10 @@ def distinct_peaks(objective: Objective, climbs: list[Climb]) -> list[dict[str, 
     for state in climbs:
         if not state.converged:
             continue
-        if peaks and peaks[-1]["log_likelihood"] + state.loss < _SAME_PEAK:
+        if peaks and peaks[-1]["log_likelihood"] + state.loss < SAME_PEAK:
             peaks[-1]["starts"] += 1
             continue
-        exact = objective.is_deviation & (objective.vanishing(state.point, _SAME_PEAK) == 0)
+        exact = objective.is_deviation & (objective.vanishing(state.point, SAME_PEAK) == 0)
         names = " ".join(objective.deviation_labels[exact[objective.is_deviation]])
         peaks.append({"log_likelihood": -state.loss, "starts": 1, "exact": names})
     return peaks

@@ -13,7 +13,7 @@ import torch
 from torchdns.estimation.climb import Climb, Party, descend
 from torchdns.estimation.objective import Objective
 from torchdns.estimation.sample import Sample
-from torchdns.estimation.search import _SAME_PEAK, _TOLERANCE, search
+from torchdns.estimation.search import CLIMB_TOLERANCE, SAME_PEAK, search
 from torchdns.kalman.nonlinear import BentSystem, settle
 from torchdns.models import YieldCurveModel
 
@@ -44,11 +44,11 @@ def straightened_search(
     ends = search(linear, starts, seed, min(max_iterations, _LINEAR_ITERATIONS), tick)
     peaks = ends[:1]
     for end in ends:
-        if end.converged and end.loss > peaks[-1].loss + _SAME_PEAK and len(peaks) < _MOST_PEAKS:
+        if end.converged and end.loss > peaks[-1].loss + SAME_PEAK and len(peaks) < _MOST_PEAKS:
             peaks.append(end)
     # The peak that the best true one leads to would only lead back.
     known = min(ends, key=lambda end: abs(end.trace[0] - first))
-    peaks = [end for end in peaks if abs(end.loss - known.loss) > _SAME_PEAK]
+    peaks = [end for end in peaks if abs(end.loss - known.loss) > SAME_PEAK]
     if not peaks:
         return climbs
     least = _LEAST_NOISE * objective.scales(np.zeros(objective.size))
@@ -57,5 +57,5 @@ def straightened_search(
     # A peak that is truly worse than where the best climb began is an artefact of straightening.
     promising = points[objective.losses(points) < climbs[0].trace[0]]
     party = Party[Climb](objective, tick)
-    party.add(descend(objective, point, _TOLERANCE, max_iterations) for point in promising)
+    party.add(descend(objective, point, CLIMB_TOLERANCE, max_iterations) for point in promising)
     return sorted(climbs + party.run(), key=lambda end: end.loss)
