@@ -270,7 +270,9 @@ class TestLogs:
 
     def test_an_overflow_of_the_scale_is_no_divergence(self, start):
         scaler = torch.amp.GradScaler("cpu", init_scale=1e38, backoff_factor=1e-30)
-        module = module_for(model=copy.deepcopy(start).float())
+        module = module_for(model=copy.deepcopy(start).float(), warm_start=True)
+        # So far from the peak, the gradient is large enough to overflow at that scale.
+        module.model.noise_std = 0.003
         fitted(module, max_epochs=3, plugins=MixedPrecision("16-mixed", "cpu", scaler))
         first, second, third = module.history["trace"]
         assert first == second < third

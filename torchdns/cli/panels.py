@@ -7,7 +7,7 @@ import pandas as pd
 from jsonargparse import Namespace
 
 from torchdns.cli.data_options import read_panel
-from torchdns.cli.run_folder import PANELS_FILE
+from torchdns.cli.run_folder import PANELS_FILE, data_files
 from torchdns.cli.tables import show
 from torchdns.data import YieldPanel, demo_countries
 from torchdns.errors import InputError
@@ -20,7 +20,7 @@ _MOST_SHOWN = 20
 
 def read_panels(options: Namespace) -> list[YieldPanel]:
     """The curves of `--panels`, or simulated ones if it names none; without it, that of DATA."""
-    if options.panels is None:
+    if options.panels is None or (not options.panels and len(data_files(options)) == 1):
         return [read_panel(options)]
     if options.data:
         raise InputError(
@@ -40,7 +40,7 @@ def read_panels(options: Namespace) -> list[YieldPanel]:
 
 
 def describe_panels(panels: list[YieldPanel], options: Namespace) -> str:
-    if options.panels == []:
+    if options.panels == [] and not options.data:
         return (
             f"No --panels were given, so these are {len(panels)} simulated countries, not market "
             "data."

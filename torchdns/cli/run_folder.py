@@ -89,12 +89,16 @@ def staged(folder: Path) -> Iterator[Path]:
             file.replace(folder / file.name)
 
 
+def data_files(options: Namespace) -> list[str]:
+    """DATA, which a config may give as one name."""
+    return [options.data] if isinstance(options.data, str) else options.data
+
+
 def write_config(folder: Path, options: Namespace, parser: ArgumentParser) -> None:
     """The options used, in a form that `--config` reads. Leave to overwrite is not inherited."""
     used = options.clone()
     used.update(Namespace(out=None, overwrite=False))
-    files = [used.data] if isinstance(used.data, str) else used.data
-    used.data = [str(Path(file).resolve()) for file in files]
+    used.data = [str(Path(file).resolve()) for file in data_files(used)]
     if used.get("panels"):
         used.panels = [str(Path(file).resolve()) for file in used.panels]
     used.covariates = used.covariates and str(Path(used.covariates).resolve())
