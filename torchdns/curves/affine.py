@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchdns.curves.nelson_siegel import average_decay, loadings_at
-from torchdns.kalman.linalg import matvec
 
 # Nodes x = s² on (0, 1) crowd near 0, where the exponentials move.
 _s, _w = np.polynomial.legendre.leggauss(48)
@@ -57,4 +56,7 @@ def afns_adjustment(maturities: Tensor, decay: Tensor, diffusion_cov: Tensor) ->
     nodes, weights = RULE.to(maturities, non_blocking=True)
     months = maturities.unsqueeze(-1) * nodes
     b = loadings_at(decay[..., None, None] * months) * (months / 12).unsqueeze(-1)
-    return (matvec(diffusion_cov[..., None, None, :, :], b) * b).sum(-1) @ weights / 200
+    # A matrix product of this size would wake torch's threads.
+    rows = b.mT.contiguous()
+    products = ((rows * weights).unsqueeze(-2) * rows.unsqueeze(-3)).sum(-1)
+    return (products * diffusion_cov.unsqueeze(-3)).sum((-2, -1)) / 200
