@@ -12,16 +12,16 @@ import torchdns as td
 from tests.examples import Fixed, gradient, started
 from tests.oracles import Dense, by_date, close, random_problem
 from torchdns.kalman import backends
-from torchdns.kalman.fused import runner
-from torchdns.kalman.fused.sampler import sample_backward
 from torchdns.kalman.threads import kernel_threads, serial_torch
+from torchdns.kernels import runner
+from torchdns.kernels.sampler import sample_backward
 
 
 @pytest.fixture
 def shares(monkeypatch):
     """Every thread's share of the kernel's work, as it is made."""
-    made, forward = [], runner._Share.forward
-    monkeypatch.setattr(runner._Share, "forward", lambda self: (made.append(self), forward(self)))
+    made, forward = [], runner.Share.forward
+    monkeypatch.setattr(runner.Share, "forward", lambda self: (made.append(self), forward(self)))
     return made
 
 

@@ -19,19 +19,21 @@ from tests.oracles import close, random_problem
 from torchdns.estimation.objective import Objective
 from torchdns.estimation.sample import as_sample
 from torchdns.kalman import scan
-from torchdns.kalman.fused import compiler, covariances
 from torchdns.kalman.linalg import cholesky
+from torchdns.kernels import compiler, covariances
 from torchdns.layers import Positive
 
 ROOT = Path(__file__).parents[2]
+PAR = {"quotes": "par"}
 
 
 class Unfused(td.DynamicNelsonSiegel):
     """A subclass takes the layers' own path."""
 
 
-def twins(months=MONTHS, size=0.3, seed=0):
-    return (jiggle(kind(months), size, seed) for kind in (td.DynamicNelsonSiegel, Unfused))
+def twins(months=MONTHS, size=0.3, seed=0, **options):
+    kinds = td.DynamicNelsonSiegel, Unfused
+    return (jiggle(kind(months, **options), size, seed) for kind in kinds)
 
 
 @given(
@@ -39,13 +41,14 @@ def twins(months=MONTHS, size=0.3, seed=0):
     st.lists(st.sampled_from([0, 0.25, 3, 12, 60, 120, 600]), min_size=4, unique=True),
     st.sampled_from([(), (1,), (9,), (2, 2)]),
     st.sets(st.sampled_from(["decay", "mean", "shock_cov", "noise_std"]), max_size=2),
+    st.sampled_from([{}, {}, PAR, {**PAR, "coupons": 1, "iterated": False}]),
 )
-def test_the_fused_form_is_the_layers(seed, months, batch, frozen):
+def test_the_fused_form_is_the_layers(seed, months, batch, frozen, options):
     rng = np.random.default_rng(seed)
     cells = rng.normal(3, 1, (*batch, 9, len(months)))
     y = torch.tensor(np.where(rng.random(cells.shape) < 0.15, np.nan, cells), requires_grad=True)
     weights, answers = torch.tensor(rng.normal(size=batch)), []
-    for model in twins(months, 1.0, seed):
+    for model in twins(months, 0.3 if options else 1.0, seed, **options):
         value, smoothed = model.freeze(*frozen).log_prob(y), model.smooth(y)
         (slopes,) = torch.autograd.grad((value * weights).sum(), y, retain_graph=True)
         through_the_smoother = gradient(model, smoothed.means.square())
@@ -55,18 +58,20 @@ def test_the_fused_form_is_the_layers(seed, months, batch, frozen):
         close(fused, plain)
 
 
-def test_it_spares_nearly_all_of_torchs_operations():
+@pytest.mark.parametrize("options", [{}, PAR])
+def test_it_spares_nearly_all_of_torchs_operations(options):
     y, counts = started("dns")[1], []
-    for model in twins():
+    for model in twins(**options):
         with Operations() as operations:
             model.log_prob(y).backward()
         counts.append(operations.count)
     assert counts[0] < counts[1] / 4
 
 
-def test_the_optimiser_sees_the_same_losses_and_rejects_impossible_points():
+@pytest.mark.parametrize("options", [{}, PAR])
+def test_the_optimiser_sees_the_same_losses_and_rejects_impossible_points(options):
     y = started("dns")[1]
-    fused, plain = (Objective(own.freeze("mean"), as_sample(own, y)) for own in twins())
+    fused, plain = (Objective(own.freeze("mean"), as_sample(own, y)) for own in twins(**options))
     assert fused._stated
     assert not plain._stated
     points = fused.point() + np.random.default_rng(0).normal(0, 0.1, (11, fused.size))

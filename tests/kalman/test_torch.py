@@ -129,7 +129,7 @@ class Likelihoods(torch.utils.data.Dataset):
 
 def test_loader_workers_forked_after_the_kernels_threads_ran(monkeypatch):
     model, y, _ = started("dns")
-    monkeypatch.setattr("torchdns.kalman.fused.runner._WORK_PER_THREAD", 1)
+    monkeypatch.setattr("torchdns.kernels.runner._WORK_PER_THREAD", 1)
     monkeypatch.setattr("torchdns.kalman.fused.passes.kernel_threads", lambda: 2)
     data = Likelihoods(model, y.expand(4, -1, -1))
     expected = torch.stack([data[0], data[1]])

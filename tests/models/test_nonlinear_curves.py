@@ -84,7 +84,6 @@ def test_par_quotes_get_the_textbook_filter(backend, iterated, noise):
         return np.array(par) + (x[3:] if noise == "ar1" else 0)
 
     densities, means, _ = extended_filter(model.system(), measure, y, iterated)
-    assert model._fused_form(y) is None
     close(model.log_prob(y), densities.sum(), 1e-8)
     close(model(y).means, means, 1e-8)
 

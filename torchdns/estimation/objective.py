@@ -17,6 +17,7 @@ from torchdns.kalman import KalmanFilter, StateSpace, backends
 from torchdns.kalman.bend import call_with
 from torchdns.kalman.nonlinear import BentSystem, settle
 from torchdns.kalman.tensors import as_tensor
+from torchdns.kernels.arrays import Workspace
 from torchdns.layers import Constrained, SemidefiniteCovariance, StandardDeviations
 from torchdns.layers.transforms import RAW_ZERO, inverse_softplus, softplus
 from torchdns.models.regressions import Array, typical_move
@@ -70,6 +71,7 @@ class Objective:
         plain = not (self.inputs or self.batch_shape or torch.is_tensor(self.model.penalty()))
         self._stated = self.model._fused_form(self.observations) if plain else None
 
+        self._memory = Workspace()
         self._sizes = [own.numel() for own in self._raw.values()]
         self.size = sum(self._sizes)
         layers = {
@@ -225,7 +227,7 @@ class Objective:
             np.ascontiguousarray(free.get(id(own), own.numpy(force=True))).reshape(-1, *own.shape)
             for own in self._stated.tensors
         ]
-        return ArrayPass(self._stated.form, arrays, len(raw))
+        return ArrayPass(self._stated.form, arrays, len(raw), self._memory)
 
     def _evaluate(self, raw: Tensor, warm: bool = False) -> Tensor:
         """The loss at each row of raw parameters."""

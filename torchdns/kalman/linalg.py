@@ -1,7 +1,9 @@
 """Small batched matrix helpers. None of them waits for the device or raises on bad values."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,6 +11,16 @@ from torchdns.kalman.tensors import values_are_readable
 from torchdns.kalman.threads import serial_torch
 
 _SMALL = 10_000
+
+
+def broadcast(*shapes: Sequence[int]) -> tuple[int, ...]:
+    """`torch.broadcast_shapes`, which is slow and imports SymPy, where the sizes are numbers."""
+    if torch.compiler.is_compiling():
+        return tuple(torch.broadcast_shapes(*shapes))
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError as error:
+        raise RuntimeError(error) from None
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -87,7 +99,7 @@ def concatenate(parts: list[Tensor], dim: int) -> Tensor:
         return parts[0]
     shapes = [part.shape[:dim] for part in parts]
     if any(shape != shapes[0] for shape in shapes):
-        leading = torch.broadcast_shapes(*shapes)
+        leading = broadcast(*shapes)
         parts = [part.expand(*leading, *part.shape[dim:]) for part in parts]
     return torch.cat(parts, dim)
 
@@ -116,7 +128,7 @@ def stationary_covariance(transition: Tensor, shock_cov: Tensor) -> Tensor:
 def solve(matrix: Tensor, vector: Tensor) -> Tensor:
     """The `x` with `matrix @ x = vector`, broadcasting the leading axes."""
     # Equal ranks keep torch from taking a column for a batch of vectors.
-    leading = torch.broadcast_shapes(matrix.shape[:-2], vector.shape[:-1])
+    leading = broadcast(matrix.shape[:-2], vector.shape[:-1])
     column = vector.expand(*leading, -1).unsqueeze(-1)
     return torch.linalg.solve_ex(matrix.expand(*leading, -1, -1), column).result.squeeze(-1)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdns.errors import InputError, require_choice
 from torchdns.kalman.linalg import (
     block_diagonal,
+    broadcast,
     cholesky,
     concatenate,
     identity_like,
@@ -240,7 +241,7 @@ def _or_zeros(vector: Tensor | None, size: int, like: Tensor) -> Tensor:
 def common_batch(shapes: Sequence[Sequence[int]]) -> torch.Size:
     """The shape that these batch shapes broadcast to."""
     try:
-        return torch.Size(torch.broadcast_shapes(*map(tuple, shapes)))
+        return torch.Size(broadcast(*map(tuple, shapes)))
     except RuntimeError:
         listed = " and ".join(dict.fromkeys(str(tuple(shape)) for shape in shapes if shape))
         raise InputError(f"the batch shapes {listed} do not broadcast") from None

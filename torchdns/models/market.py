@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdns.kalman.linalg import identity_like, solve
+from torchdns.kalman.linalg import broadcast, identity_like, solve
 from torchdns.models.recursions import accumulate, carry_forward, since_last
 
 #: A volatility needs the changes between this many dates.
@@ -78,7 +78,7 @@ def read_market(
     dates, m = yields.shape[-2:]
     widths = [1, 1, m, m, m, m, 3, m, 2 * m + 12, 2 * m + 12, 4]
     memory = yields.new_zeros(sum(widths)) if memory is None else memory
-    batch = torch.broadcast_shapes(yields.shape[:-2], memory.shape[:-1], loadings.shape[:-2])
+    batch = broadcast(yields.shape[:-2], memory.shape[:-1], loadings.shape[:-2])
     first = _Memory(*memory.expand(*batch, -1).reshape(-1, 1, sum(widths)).split(widths, -1))
     y = yields.expand(*batch, -1, -1).reshape(-1, dates, m)
     market, last = _read(y, loadings.expand(*batch, m, 3).reshape(-1, m, 3), months, first)

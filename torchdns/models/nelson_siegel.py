@@ -8,22 +8,18 @@ import torch
 from torch import Tensor
 
 from torchdns.errors import InputError, require_choice, require_positive
-from torchdns.kalman.backends import Backend, choose_backend
+from torchdns.kalman.backends import Backend
 from torchdns.kalman.fused.forms import Stated
-from torchdns.kalman.internals import is_transformed
 from torchdns.kalman.linalg import block_diagonal, identity_like
 from torchdns.layers import (
     CholeskyCovariance,
     Covariance,
     DiagonalCovariance,
     DiagonalTransition,
-    Positive,
     StableTransition,
-    StandardDeviations,
     Transition,
-    Unconstrained,
 )
-from torchdns.models import default_form
+from torchdns.models import fused_forms
 from torchdns.models.base import Dynamics
 from torchdns.models.factor_curve import FactorCurveModel
 from torchdns.models.noise import NoiseKind
@@ -31,18 +27,6 @@ from torchdns.models.pricing import Quotes
 from torchdns.models.regressions import Array, autoregress, definite, regress, shrink_to_stable
 
 Structure = Literal["full", "diagonal"]
-_DEFAULT_LAYERS = (
-    Positive,
-    Unconstrained,
-    StableTransition,
-    CholeskyCovariance,
-    StandardDeviations,
-)
-# What a system is built by. An instance that was given its own must have that run.
-_METHODS = tuple(
-    """pose derive_inputs system dynamics curve shapes decay_or forward transform factor cholesky
-    moments stable_block variances""".split()  # noqa: SIM905
-)
 
 
 class DynamicNelsonSiegel(FactorCurveModel):
@@ -162,28 +146,7 @@ class DynamicNelsonSiegel(FactorCurveModel):
         return self.shrinkage / 2 * (weighted * (change @ P)).sum((-2, -1))
 
     def _fused_form(self, observations: Any) -> Stated | None:
-        if type(self) is not DynamicNelsonSiegel or not isinstance(observations, Tensor):
-            return None
-        named, months = self.constrained, self.maturities
-        layers: list[Any] = [named[name] for name in default_form.LAYERS if name in named]
-        usable = (
-            tuple([type(layer) for layer in layers]) == _DEFAULT_LAYERS
-            and len(named) == len(layers)
-            and self.quotes == "zero"
-            and not (self.walks or self.batch_shape or layers[2]._stores_value)
-            and not any([name in own.__dict__ for own in (self, *layers) for name in _METHODS])
-            and observations.ndim > 1
-            and observations.shape[-1] == months.shape[0]
-            and observations.numel() > 0
-            and observations.is_cpu
-            and months.is_cpu
-            and not (months.requires_grad or is_transformed())
-            and choose_backend(self.backend, months) == "fused"
-        )
-        if not usable:
-            return None
-        tensors = [observations.to(months.dtype), months, *[layer.raw for layer in layers]]
-        return Stated("DefaultForm", tensors, default_form.AXES)
+        return fused_forms.stated(self, observations)
 
     def start_dynamics(self, deviations: Array, scale: float) -> None:
         diagonal = self.hyperparameters["transition"] == "diagonal"
@@ -204,6 +167,9 @@ class DynamicNelsonSiegel(FactorCurveModel):
         else:
             A[stable, stable] = shrink_to_stable(A[stable, stable], len(errors))
         self.assign_unless_frozen(shock_cov=definite(Q, scale), transition=A)
+
+
+fused_forms.ZeroForm.definition = DynamicNelsonSiegel
 
 
 def covariance_layer(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdns.errors import InputError, require_count
-from torchdns.kalman.linalg import concatenate
+from torchdns.kalman.linalg import broadcast, concatenate
 from torchdns.models.nelson_siegel import DynamicNelsonSiegel
 from torchdns.models.regressions import column_means, typical_move
 
@@ -78,7 +78,7 @@ class NeuralNelsonSiegel(DynamicNelsonSiegel):
         if memory is None:
             memory = observations.new_zeros(*batch, sum(widths))
             memory[..., widths[0] : widths[0] + series] = torch.nan
-        batch = list(torch.broadcast_shapes(tuple(batch), memory.shape[:-1]))
+        batch = list(broadcast(tuple(batch), memory.shape[:-1]))
         hidden, last_row, last_output = (
             memory.expand(*batch, -1).reshape(-1, 1, sum(widths)).split(widths, -1)
         )

@@ -13,7 +13,7 @@ from torchdns.curves.maturities import as_maturities
 from torchdns.errors import InputError, require_choice, require_count
 from torchdns.kalman import KalmanFilter, StateSpace
 from torchdns.kalman.bend import Bend
-from torchdns.kalman.linalg import matvec
+from torchdns.kalman.linalg import broadcast, matvec
 from torchdns.kalman.tensors import as_tensor
 
 Quotes = Literal["zero", "par"]
@@ -162,9 +162,7 @@ class CurvePricing(KalmanFilter):
         for name in inputs:
             require_choice("input", name, (*SHARED_INPUTS, *self.curve_inputs))
         # With time as the outermost axis, dates broadcast against parameters like any batch.
-        batch = torch.broadcast_shapes(
-            self.batch_shape, *(rows.shape[:-2] for rows in inputs.values())
-        )
+        batch = broadcast(self.batch_shape, *(rows.shape[:-2] for rows in inputs.values()))
         by_date = {
             name: rows.expand(*batch, -1, -1).movedim(-2, 0) for name, rows in inputs.items()
         }

@@ -60,9 +60,9 @@ class Chains:
         return log_likelihoods
 
     def _draw_decay_and_factors(self, yields: Array) -> tuple[Array, Array]:
-        from torchdns.kalman.fused.arrays import Problem
-        from torchdns.kalman.fused.runner import FilterRun
-        from torchdns.kalman.fused.sampler import sample_backward
+        from torchdns.kernels.arrays import Problem
+        from torchdns.kernels.runner import FilterRun
+        from torchdns.kernels.sampler import sample_backward
 
         decay, mean, A, Q, noise = (self.values[name] for name in PARAMETERS)
         decays = [decay]

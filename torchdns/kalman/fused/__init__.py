@@ -1,1 +1,1 @@
-"""The CPU back end: Numba kernels with a hand-derived reverse pass, behind autograd."""
+"""The CPU back end: the kernels behind autograd, and as torch operators."""

@@ -11,16 +11,13 @@ from torch import Tensor
 from torchdns.errors import InputError
 from torchdns.kalman import nonlinear
 from torchdns.kalman.bend import Bend
-from torchdns.kalman.fused import extended
-from torchdns.kalman.fused.arrays import Array, Flags, Problem
 from torchdns.kalman.fused.autograd import must_be_traceable
-from torchdns.kalman.fused.compiler import size_for
 from torchdns.kalman.fused.forms import Fields, Stated
 from torchdns.kalman.fused.passes import TensorPass
 from torchdns.kalman.system import StateSpace
-
-# Over the size of the states: the path's error, and a step that rounding keeps a date from ending.
-_ERROR, _LEFT_OVER, _ERROR_IN_FLOAT32 = 1e-11, 1e-9, 1e-4
+from torchdns.kernels import extended
+from torchdns.kernels.arrays import Array, Flags, Problem
+from torchdns.kernels.fixed_point import FixedPoint
 
 
 def settle_by_kernel(
@@ -47,40 +44,20 @@ class _Passes(TensorPass):
         super().__init__(stated, batch)
         self.system, self.axes, like = system, stated.axes, stated.tensors[0]
         self.problem = self._pass.form.problem
-        (_, dates, series), members = self.problem.observations.shape, self._members
-        n, width = self.problem.transition.shape[-1], system.bend.width
-        self.size, self.width = size_for(n), size_for(width)
-        self.work = np.empty((3, max(n, series), n + 1))
-        path = self._pass.run.means()[..., :width].copy()
+        path = self._pass.run.means()[..., : system.bend.width].copy()
         if not np.isfinite(path).all() and like.isinf().any():
             raise InputError("the data have an infinite value; mark a gap with NaN")
         if start is not None:
             path = np.where(np.isnan(given := self._rows(start, 2)), path, given)
-        shapes = (n,), (n, n), (series, 2 * n + 1)
-        strides = np.zeros((members, dates, width + 1))
-        strides[..., -1] = 1
-        self.trail = extended.Trail(
-            path, strides, *(np.empty((members, dates, *own)) for own in shapes)
-        )
+        shaped = torch.from_numpy(path).view(*batch, *path.shape[1:])
 
-        shaped = torch.from_numpy(path).view(*batch, dates, width)
-        shocks = np.sqrt(self.problem.shock_cov[:, 0].diagonal(0, 1, 2)[:, :width].clip(0))
-        going, moves = np.ones(members, dtype=bool), np.zeros(members)
-        for _ in range(system.max_passes):
+        def expand(path: Array, going: Flags) -> tuple[extended.Local, extended.Indices]:
             bend, states, chosen = self._unfinished(system.bend, shaped.to(like), going)
             expansion = enumerate(bend.expand(states, curvatures=True), start=2)
-            local = extended.Local(*[self._rows(own, axes) for axes, own in expansion])
-            scales = (np.abs(path.mT, order="C").max(2) + shocks)[chosen]
-            scales[scales == 0] = 1
-            move, left = distances = np.empty((2, len(chosen)))
-            known = self.size, self.width, self.problem, local, self.trail, chosen, scales
-            extended.forward(*known, system.iterated, distances, self.work)
-            path[chosen[~np.isfinite(move)]] = np.nan
-            arrived = _has_arrived(move, moves[chosen], left, like.dtype)
-            going[chosen], moves[chosen] = np.isfinite(move) & ~arrived, move
-            if not going.any():
-                break
-        path[going] = np.nan
+            return extended.Local(*[self._rows(own, axes) for axes, own in expansion]), chosen
+
+        self._fixed_point = FixedPoint(self.problem, path, system.iterated)
+        self._fixed_point.find(expand, system.max_passes, like.dtype != torch.float64)
         self.path = shaped.to(like)
 
     def pull_back(
@@ -89,10 +66,7 @@ class _Passes(TensorPass):
         """The gradients of the tangents, and of the stated tensors, given the tangents' own."""
         tangents = [self._rows(own, axes).copy() for axes, own in enumerate(upstream, start=2)]
         gradient = Problem(*[np.zeros(array.shape) for array in self.problem])
-        known = self.size, self.width, self.problem, self._rows(curvatures, 4), self.trail
-        extended.backward(
-            *known, self.system.iterated, tangents[0], tangents[1], gradient, self.work
-        )
+        self._fixed_point.backward(self._rows(curvatures, 4), tangents[0], tangents[1], gradient)
         fields = [
             self._unflatten(slope, *layout).to(curvatures.device) if wanted else None
             for slope, layout, wanted in zip(gradient, self._layouts, needed, strict=False)
@@ -117,18 +91,6 @@ class _Passes(TensorPass):
         """`(members, ...)`, contiguous and in float64."""
         rows = tensor.double().contiguous().numpy(force=True)
         return rows.reshape(-1, *tensor.shape[-axes:])
-
-
-@np.errstate(all="ignore")
-def _has_arrived(move: Array, before: Array, left: Array, dtype: torch.dtype) -> Flags:
-    """Whether the path's error is negligible. It is a multiple of the last move's square.
-
-    That multiple is taken for 10, unless the move before shows it to be smaller.
-    """
-    if dtype != torch.float64:
-        return np.maximum(move, left) < _ERROR_IN_FLOAT32
-    multiple = 10 * np.fmin(1, np.maximum(move / before**2, 1e-2))
-    return (multiple * move**2 < _ERROR) & (left < _LEFT_OVER)
 
 
 class _Moving(torch.autograd.Function):

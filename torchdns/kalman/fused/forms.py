@@ -5,8 +5,8 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 from torch import Tensor
 
-from torchdns.kalman.fused.arrays import Array, Problem
 from torchdns.kalman.system import AXES, StateSpace
+from torchdns.kernels.arrays import Array, Problem
 
 #: The log-likelihood alone; the fields of `Filtered`; or those of `SmootherOutput`.
 Wanted = Literal["total", "filter", "smoother"]
@@ -48,8 +48,8 @@ class Form:
     def states(tensors: Sequence[Tensor]) -> int:
         raise NotImplementedError
 
-    @staticmethod
-    def system(tensors: Sequence[Tensor], axes: Sequence[int]) -> StateSpace:
+    @classmethod
+    def system(cls, tensors: Sequence[Tensor], axes: Sequence[int]) -> StateSpace:
         """The same map in torch: the definition, which autograd can differentiate again."""
         raise NotImplementedError
 
@@ -76,8 +76,8 @@ class Fields(Form):
     def states(tensors: Sequence[Tensor]) -> int:
         return tensors[1].shape[-1]
 
-    @staticmethod
-    def system(tensors: Sequence[Tensor], axes: Sequence[int]) -> StateSpace:
+    @classmethod
+    def system(cls, tensors: Sequence[Tensor], axes: Sequence[int]) -> StateSpace:
         fields: dict[str, Any] = dict(zip(_FIELDS, tensors[1:], strict=True))
         varying = [
             name for name, own in zip(_FIELDS, axes[1:], strict=True) if own > len(AXES[name])

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdns.kalman.fused.arrays import Array
 from torchdns.kalman.fused.forms import Form, Stated
-from torchdns.kalman.fused.runner import FilterRun
 from torchdns.kalman.threads import kernel_threads
+from torchdns.kernels.arrays import Array, Workspace
+from torchdns.kernels.runner import FilterRun
 
 _NO_MEANS, _NO_COVARIANCES = np.empty((0, 0, 0)), np.empty((0, 0, 0, 0))
 
@@ -18,9 +18,11 @@ _NO_MEANS, _NO_COVARIANCES = np.empty((0, 0, 0)), np.empty((0, 0, 0, 0))
 class ArrayPass:
     """The forward pass over a form's arrays, kept for the reverse pass."""
 
-    def __init__(self, form: str, arrays: Sequence[Array], members: int) -> None:
+    def __init__(
+        self, form: str, arrays: Sequence[Array], members: int, memory: Workspace | None = None
+    ) -> None:
         self.form = Form.by_name[form](arrays)
-        self.run = FilterRun(self.form.problem, members, kernel_threads())
+        self.run = FilterRun(self.form.problem, members, kernel_threads(), memory)
 
     def gradients(
         self,

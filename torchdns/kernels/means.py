@@ -5,9 +5,9 @@ one in each of `lanes`; spare lanes repeat the last member. A table holds what e
 slot needs, lane beside lane, and is refilled only when that slot changes.
 """
 
-from torchdns.kalman.fused.arrays import Array, Gains, Path, Problem
-from torchdns.kalman.fused.compiler import Size, at, kernel, matrix, vector
-from torchdns.kalman.fused.rows import add_product, subtract_product
+from torchdns.kernels.arrays import Array, Gains, Path, Problem
+from torchdns.kernels.compiler import Size, at, kernel, matrix, vector
+from torchdns.kernels.rows import add_product, add_scaled, assign, subtract_product
 
 # A table is `(series + states, 2 states + 1, lanes)`. A series' row has its gain, its design and
 # its precision, and a state's row has its transition. Where a field varies, a slot is a date.
@@ -35,16 +35,17 @@ def forward(
     n, width = len(size), len(lanes)
     y, _, c, _, _, d, _, x0, _ = problem
     slot, log_scale = gains.slot, gains.log_scale
-    changes, log_likelihoods, means, errors = path
+    totals, log_likelihoods, means, errors = path
     dates, series = y.shape[1:]
     x, start, before = matrix(size, lanes), matrix(size, lanes), matrix(size, lanes)
     v, weighted, squares, scales = vector(lanes), vector(lanes), vector(lanes), vector(lanes)
 
     for group in range(len(errors)):
-        first = group * width
+        first, changes = group * width, gains.changes[at(group, len(gains.changes))]
+        assign(lanes, totals[group], 0.0)
         for t in range(dates):
             tc, td = at(t, c.shape[1]), at(t, d.shape[1])
-            if changes[group, t]:
+            if changes[t]:
                 for lane in range(width):
                     row = at(first + lane, len(slot))
                     scales[lane] = log_scale[slot[row, t], row]
@@ -55,20 +56,16 @@ def forward(
                     bc, bx = at(first + lane, len(c)), at(first + lane, len(x0))
                     for j in range(n):
                         start[j, lane] = c[bc, tc, j] if t > 0 else x0[bx, 0, j]
-            for lane in range(width):
-                squares[lane] = 0.0
+            assign(lanes, squares, 0.0)
             for j in range(n):
-                for lane in range(width):
-                    x[j, lane] = start[j, lane]
+                assign(lanes, x[j], start[j])
             if t > 0:
                 for j in range(n):
                     for k in range(n):
                         add_product(lanes, x[j], table[series + j, k], before[k])
             for i in range(series):
                 if len(y) == 1 and len(d) == 1:
-                    value = y[0, t, i] - d[0, td, i] if y[0, t, i] == y[0, t, i] else 0.0
-                    for lane in range(width):
-                        v[lane] = value
+                    assign(lanes, v, y[0, t, i] - d[0, td, i] if y[0, t, i] == y[0, t, i] else 0.0)
                 else:
                     for lane in range(width):
                         value = y[at(first + lane, len(y)), t, i]
@@ -78,15 +75,17 @@ def forward(
                     subtract_product(lanes, v, table[i, n + j], x[j])
                 for j in range(n):
                     add_product(lanes, x[j], table[i, j], v)
-                for lane in range(width):
-                    errors[group, t, i, lane], weighted[lane] = v[lane], 0.0
+                assign(lanes, errors[group, t, i], v)
+                assign(lanes, weighted, 0.0)
                 add_product(lanes, weighted, table[i, 2 * n], v)
                 add_product(lanes, squares, weighted, v)
             for j in range(n):
-                for lane in range(width):
-                    means[group, t, j, lane] = before[j, lane] = x[j, lane]
-            for lane in range(width):
-                log_likelihoods[group, t, lane] = scales[lane] - 0.5 * squares[lane]
+                assign(lanes, before[j], x[j])
+                assign(lanes, means[group, t, j], x[j])
+            assign(lanes, v, scales)
+            add_scaled(lanes, v, -0.5, squares)
+            assign(lanes, log_likelihoods[group, t], v)
+            add_scaled(lanes, totals[group], 1.0, v)
 
 
 @kernel
@@ -111,20 +110,20 @@ def backward(
     """
     n, width = len(size), len(lanes)
     dy, dA, dc, _, dZ, dd, _, dx0, _ = gradient
-    slot, (changes, _, means, errors) = gains.slot, path
+    slot, means, errors = gains.slot, path.means, path.errors
     members, dates, series = len(d_log_likelihoods), errors.shape[1], errors.shape[2]
-    x, r, later = matrix(size, lanes), matrix(size, lanes), matrix(size, lanes)
-    given, d_start = matrix(size, lanes), matrix(size, lanes)
+    x, r = matrix(size, lanes), matrix(size, lanes)
+    later, d_start = matrix(size, lanes), matrix(size, lanes)
     weight, weighted, dv = vector(lanes), vector(lanes), vector(lanes)
 
     for group in range(len(errors)):
-        first = group * width
+        first, changes = group * width, gains.changes[at(group, len(gains.changes))]
         for j in range(n):
-            for lane in range(width):
-                r[j, lane] = given[j, lane] = d_start[j, lane] = 0.0
-                x[j, lane] = means[group, dates - 1, j, lane]
+            assign(lanes, r[j], 0.0)
+            assign(lanes, d_start[j], 0.0)
+            assign(lanes, x[j], means[group, dates - 1, j])
         for t in range(dates - 1, -1, -1):
-            if t == dates - 1 or changes[group, t + 1]:
+            if t == dates - 1 or changes[t + 1]:
                 for lane in range(width):
                     row = at(first + lane, len(slot))
                     if t == dates - 1 or slot[row, t] != slot[row, t + 1]:
@@ -135,15 +134,12 @@ def backward(
                     own = d_log_likelihoods[at(b, members), at(t, d_log_likelihoods.shape[1])]
                     weight[lane] = own if b < members else 0.0
                     for j in range(n if b < len(d_means) else 0):
-                        given[j, lane] = d_means[b, t, j]
-            for j in range(n):
-                for lane in range(width):
-                    r[j, lane] += given[j, lane]
+                        r[j, lane] += d_means[b, t, j]
 
             for i in range(series - 1, -1, -1):
                 v, w = errors[group, t, i], table[i, 2 * n]
-                for lane in range(width):
-                    weighted[lane] = dv[lane] = 0.0
+                assign(lanes, weighted, 0.0)
+                assign(lanes, dv, 0.0)
                 add_product(lanes, weighted, w, v)
                 subtract_product(lanes, dv, weight, weighted)
                 # Twice the gradient of the error's variance.
@@ -165,10 +161,10 @@ def backward(
 
             if t > 0:
                 for j in range(n):
-                    for lane in range(width):
-                        d_start[j, lane] += r[j, lane]
-                        later[j, lane], r[j, lane] = r[j, lane], 0.0
-                        x[j, lane] = means[group, t - 1, j, lane]
+                    add_scaled(lanes, d_start[j], 1.0, r[j])
+                    assign(lanes, later[j], r[j])
+                    assign(lanes, r[j], 0.0)
+                    assign(lanes, x[j], means[group, t - 1, j])
                 for j in range(n):
                     for k in range(n):
                         add_product(lanes, r[k], table[series + j, k], later[j])
@@ -177,8 +173,8 @@ def backward(
                 for j in range(n):
                     for lane in range(width):
                         dc[at(first + lane, len(dc)), at(t, dc.shape[1]), j] += d_start[j, lane]
-                        d_start[j, lane] = 0.0
-            if changes[group, t]:
+                    assign(lanes, d_start[j], 0.0)
+            if changes[t]:
                 for lane in range(width):
                     b, row = first + lane, at(first + lane, len(slot))
                     if t == 0 or slot[row, t] != slot[row, t - 1]:

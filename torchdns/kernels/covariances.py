@@ -6,9 +6,9 @@ no matrix and allows `h = 0`. Zeros in `A` and `Z` are skipped, which makes nois
 
 import math
 
-from torchdns.kalman.fused.arrays import Array, Flags, Gains, Problem
-from torchdns.kalman.fused.compiler import Size, at, kernel, squares, vector
-from torchdns.kalman.fused.rows import add_scaled
+from torchdns.kernels.arrays import LANES, Array, Flags, Gains, Problem
+from torchdns.kernels.compiler import Size, at, kernel, squares, vector
+from torchdns.kernels.rows import add_scaled, assign, dot
 
 _LOG_2PI = math.log(2 * math.pi)
 # The recursion has settled when it has stopped moving and has also forgotten where it began.
@@ -24,7 +24,7 @@ def forward(size: Size, problem: Problem, missing: Flags, repeats: Flags, gains:
     """`repeats` says of each date whether it lacks the same cells as the one before."""
     n = len(size)
     _, A, _, Q, Z, _, h, _, P0 = problem
-    slot, gain, precision, log_scale, covariance = gains
+    slot, changes, gain, precision, log_scale, covariance = gains
     rows, dates, series = len(slot), missing.shape[1], missing.shape[2]
     constant = A.shape[1] + Q.shape[1] + Z.shape[1] + h.shape[1] == 4
     P, AP, predicted = squares(size)
@@ -40,19 +40,17 @@ def forward(size: Size, problem: Problem, missing: Flags, repeats: Flags, gains:
                 slot[b, t] = s
                 continue
             s += 1
-            slot[b, t] = s
+            slot[b, t], changes[b // LANES, t] = s, True
             tA, tQ = at(t, A.shape[1]), at(t, Q.shape[1])
             tZ, th = at(t, Z.shape[1]), at(t, h.shape[1])
 
             if t == 0:
                 for j in range(n):
-                    for k in range(n):
-                        AP[j, k] = P0[bP, 0, j, k]
+                    assign(size, AP[j], P0[bP, 0, j])
             else:
                 for j in range(n):
                     m[j] = 0.0
-                    for k in range(n):
-                        AP[j, k] = 0.0
+                    assign(size, AP[j], 0.0)
                     for q in range(n):
                         a = A[bA, tA, j, q]
                         if a != 0.0:
@@ -63,8 +61,7 @@ def forward(size: Size, problem: Problem, missing: Flags, repeats: Flags, gains:
                     for k in range(n):
                         P[j, k] = AP[k, j]
                 for j in range(n):
-                    for k in range(n):
-                        AP[j, k] = Q[bQ, tQ, j, k]
+                    assign(size, AP[j], Q[bQ, tQ, j])
                     for q in range(n):
                         a = A[bA, tA, j, q]
                         if a != 0.0:
@@ -91,17 +88,14 @@ def forward(size: Size, problem: Problem, missing: Flags, repeats: Flags, gains:
                     precision[s, b, i] = 0.0
                     continue
                 magnitude, seen = 0.0, 0.0
-                for k in range(n):
-                    m[k] = 0.0
+                assign(size, m, 0.0)
                 for j in range(n):
                     z = Z[bZ, tZ, i, j]
                     if z != 0.0:
                         magnitude += z * z * predicted[j, j]
                         seen += z * probe[j]
                         add_scaled(size, m, z, P[j])
-                f = h[bh, th, i]
-                for j in range(n):
-                    f += Z[bZ, tZ, i, j] * m[j]
+                f = h[bh, th, i] + dot(size, Z[bZ, tZ, i], m)
                 if not _SINGULAR * magnitude < f < math.inf:
                     f = math.nan
                 w = 1.0 / f
@@ -135,15 +129,14 @@ def backward(
     n = len(size)
     A, Z = problem.transition, problem.design
     _, dA, _, dQ, dZ, _, dh, _, dP0 = gradient
-    slot, gain, precision, _, covariance = gains
+    slot, _, gain, precision, _, covariance = gains
     P, G, GA = squares(size)
     K, z, dm, work = vector(size), vector(size), vector(size), vector(size)
 
     for b in range(len(slot)):
         bA, bQ, bZ, bh = at(b, len(A)), at(b, len(dQ)), at(b, len(Z)), at(b, len(dh))
         for j in range(n):
-            for k in range(n):
-                G[j, k] = 0.0
+            assign(size, G[j], 0.0)
         for t in range(slot.shape[1] - 1, -1, -1):
             s = slot[b, t]
             if t > 0 and slot[b, t - 1] == s:
@@ -155,8 +148,7 @@ def backward(
                     for k in range(n):
                         G[j, k] += 0.5 * (d_covariance[s, b, j, k] + d_covariance[s, b, k, j])
             for j in range(n):
-                for k in range(n):
-                    P[j, k] = covariance[s, b, j, k]
+                assign(size, P[j], covariance[s, b, j])
 
             for i in range(precision.shape[2] - 1, -1, -1):
                 w = precision[s, b, i]
@@ -179,19 +171,16 @@ def backward(
                     add_scaled(size, work, dm[j], P[j])
                     add_scaled(size, G[j], 0.5 * z[j], dm)
                     add_scaled(size, G[j], 0.5 * dm[j], z)
-                for j in range(n):
-                    dZ[bZ, tZ, i, j] += work[j]
+                add_scaled(size, dZ[bZ, tZ, i], 1.0, work)
 
             if t == 0:
                 for j in range(n):
-                    for k in range(n):
-                        dP0[at(b, len(dP0)), 0, j, k] += G[j, k]
+                    add_scaled(size, dP0[at(b, len(dP0)), 0, j], 1.0, G[j])
                 break
             # Back through the prediction: dQ += G, dA += 2 (G A) P_before, and G becomes A'(G A).
             for j in range(n):
-                for k in range(n):
-                    dQ[bQ, tQ, j, k] += G[j, k]
-                    P[j, k] = 0.0
+                add_scaled(size, dQ[bQ, tQ, j], 1.0, G[j])
+                assign(size, P[j], 0.0)
             for q in range(n):
                 for j in range(n):
                     a = A[bA, tA, q, j]
@@ -201,15 +190,12 @@ def backward(
                 for k in range(n):
                     GA[j, k], G[j, k] = P[k, j], 0.0
             for j in range(n):
-                for k in range(n):
-                    P[j, k] = covariance[s - 1, b, j, k]
+                assign(size, P[j], covariance[s - 1, b, j])
             for q in range(n):
-                for k in range(n):
-                    work[k] = 0.0
+                assign(size, work, 0.0)
                 for j in range(n):
                     add_scaled(size, work, GA[q, j], P[j])
                     a = A[bA, tA, q, j]
                     if a != 0.0:
                         add_scaled(size, G[j], a, GA[q])
-                for k in range(n):
-                    dA[bA, tA, q, k] += 2.0 * work[k]
+                add_scaled(size, dA[bA, tA, q], 2.0, work)

@@ -12,7 +12,7 @@ from numba.core import cgutils, types
 from numba.core.types.containers import BaseTuple
 from numba.extending import intrinsic
 
-from torchdns.kalman.fused.compiler import length_of
+from torchdns.kernels.compiler import length_of
 
 _FLAGS = ("contract", "reassoc", "nsz")
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
@@ -40,10 +40,12 @@ class _Rows:
         everywhere = ir.Constant(ir.VectorType(_INDEX, self.width), None)
         return self.builder.shuffle_vector(first, first, everywhere)
 
+    def store(self, position: int, values: Any) -> None:
+        self.builder.store(values, self._pointers[position], align=8)
+
     def accumulate(self, position: int, left: Any, right: Any) -> None:
         product = self.builder.fmul(left, right, flags=_FLAGS)
-        total = self.builder.fadd(self.load(position), product, flags=_FLAGS)
-        self.builder.store(total, self._pointers[position], align=8)
+        self.store(position, self.builder.fadd(self.load(position), product, flags=_FLAGS))
 
 
 def _pieces(*call: Any) -> Iterator[_Rows]:
@@ -54,16 +56,26 @@ def _pieces(*call: Any) -> Iterator[_Rows]:
         return
     length = length_of(context, builder, signature.args[0], arguments[0])
     whole = builder.and_(length, length.type(-_STRIDE))
-    with cgutils.for_range_slice(builder, length.type(0), whole, length.type(_STRIDE)) as (
-        start,
-        _,
-    ):
+    strides = cgutils.for_range_slice(builder, length.type(0), whole, length.type(_STRIDE))
+    with strides as (start, _):
         yield _Rows(call, _STRIDE, start)
     for width in (2, 1):
-        with builder.if_then(
-            cgutils.is_not_null(builder, builder.and_(length, length.type(width)))
-        ):
+        is_left = cgutils.is_not_null(builder, builder.and_(length, length.type(width)))
+        with builder.if_then(is_left):
             yield _Rows(call, width, builder.and_(length, length.type(-2 * width)))
+
+
+@intrinsic
+def assign(typing: Any, size: Any, target: Any, source: Any) -> Any:
+    """`target[:] = source`, for a row or a number."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        for rows in _pieces(context, builder, signature, arguments):
+            is_row = isinstance(source, types.Array)
+            rows.store(1, rows.load(2) if is_row else rows.repeat(arguments[2]))
+        return context.get_dummy_value()
+
+    return types.void(size, target, source), generate
 
 
 @intrinsic

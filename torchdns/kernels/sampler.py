@@ -2,8 +2,8 @@
 
 import math
 
-from torchdns.kalman.fused.arrays import Array
-from torchdns.kalman.fused.compiler import Size, kernel, matrix, vector
+from torchdns.kernels.arrays import Array
+from torchdns.kernels.compiler import Size, kernel, matrix, vector
 
 _LOST = 1e-13
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchdns.kalman.fused.arrays import Array, Problem
-from torchdns.kalman.fused.compiler import Size, at, kernel, squares, vector
+from torchdns.kernels.arrays import Array, Problem
+from torchdns.kernels.compiler import Size, at, kernel, squares, vector
 
 Indices = NDArray[np.intp]
 

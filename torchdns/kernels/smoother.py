@@ -4,9 +4,9 @@
 `z v / f + L'r` and `z z' / f + L'NL`.
 """
 
-from torchdns.kalman.fused.arrays import Gains, Path, Problem, Smoothed
-from torchdns.kalman.fused.compiler import Size, at, kernel, squares, vector
-from torchdns.kalman.fused.rows import add_scaled, dot
+from torchdns.kernels.arrays import Gains, Path, Problem, Smoothed
+from torchdns.kernels.compiler import Size, at, kernel, squares, vector
+from torchdns.kernels.rows import add_scaled, assign, dot
 
 
 @kernel
@@ -14,7 +14,7 @@ def smooth(size: Size, problem: Problem, gains: Gains, path: Path, smoothed: Smo
     """Correct `smoothed`, which comes with the filtered means and covariances."""
     n, width = len(size), path.errors.shape[3]
     A, Q, Z = problem.transition, problem.shock_cov, problem.design
-    slot, gain, precision, _, covariance = gains
+    slot, _, gain, precision, _, covariance = gains
     means, covs, lag_one = smoothed
     N, AP, NAP = squares(size)
     r, work, other = vector(size), vector(size), vector(size)
@@ -23,8 +23,7 @@ def smooth(size: Size, problem: Problem, gains: Gains, path: Path, smoothed: Smo
         row, bA, bQ, bZ = at(b, len(slot)), at(b, len(A)), at(b, len(Q)), at(b, len(Z))
         for j in range(n):
             r[j] = 0.0
-            for k in range(n):
-                N[j, k] = 0.0
+            assign(size, N[j], 0.0)
         for t in range(slot.shape[1] - 1, 0, -1):
             s = slot[row, t]
             for i in range(precision.shape[2] - 1, -1, -1):
@@ -61,13 +60,11 @@ def smooth(size: Size, problem: Problem, gains: Gains, path: Path, smoothed: Smo
             # Back through the prediction: r becomes A'r, and N becomes A'NA.
             for j in range(n):
                 other[j], r[j] = r[j], 0.0
-                for k in range(n):
-                    NAP[j, k] = 0.0
+                assign(size, NAP[j], 0.0)
                 for q in range(n):
                     add_scaled(size, NAP[j], N[j, q], At[q])
             for j in range(n):
                 add_scaled(size, r, other[j], At[j])
-                for k in range(n):
-                    N[j, k] = 0.0
+                assign(size, N[j], 0.0)
                 for q in range(n):
                     add_scaled(size, N[j], At[q, j], NAP[q])

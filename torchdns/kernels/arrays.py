@@ -1,5 +1,6 @@
 """The arrays that the kernels share."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,9 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 Flags = NDArray[np.bool_]
+
+#: The members of a batch that advance together, as one vector.
+LANES = 8
 
 
 class Problem(NamedTuple):
@@ -34,6 +38,7 @@ class Gains(NamedTuple):
     """
 
     slot: NDArray[np.int64]  # (rows, dates)
+    changes: Flags  # (groups of rows, dates): whether any row of a group of lanes begins a slot
     gain: Array  # (slots, rows, series, states)
     precision: Array  # (slots, rows, series): 1 / forecast variance, or 0 for a missing cell
     log_scale: Array  # (slots, rows): the part of the log density that the data do not enter
@@ -43,7 +48,7 @@ class Gains(NamedTuple):
 class Path(NamedTuple):
     """The mean recursion's results."""
 
-    changes: Flags  # (groups, dates): whether any lane begins a slot
+    totals: Array  # (groups, lanes)
     log_likelihoods: Array  # (groups, dates, lanes)
     means: Array  # (groups, dates, states, lanes), filtered
     errors: Array  # (groups, dates, series, lanes), each given the cells before it
@@ -55,3 +60,23 @@ class Smoothed(NamedTuple):
     means: Array  # (members, dates, states)
     covariances: Array  # (members, dates, states, states)
     lag_one_covariances: Array  # (members, dates - 1, states, states)
+
+
+class Workspace:
+    """Memory that one pass after another may use: fresh pages cost as much as filling them."""
+
+    def __init__(self) -> None:
+        self._blocks: dict[int, Array] = {}
+        self._taken = 0
+
+    def rewind(self) -> None:
+        """Hand out the same memory again. Whatever it holds is lost."""
+        self._taken = 0
+
+    def empty(self, shape: tuple[int, ...]) -> Array:
+        """An array whose rows of lanes each fill one cache line, rather than straddle two."""
+        size, self._taken = math.prod(shape), self._taken + 1
+        if len(self._blocks.get(self._taken, ())) < size:
+            spare = np.empty(size + LANES)
+            self._blocks[self._taken] = spare[-(spare.ctypes.data // 8) % LANES :]
+        return self._blocks[self._taken][:size].reshape(shape)

@@ -1,7 +1,6 @@
 """Running the kernels on NumPy arrays, with a batch shared out among threads."""
 
 import functools
-import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -9,53 +8,53 @@ from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from torchdns.kalman.fused import covariances, means, smoother
-from torchdns.kalman.fused.arrays import Array, Flags, Gains, Path, Problem, Smoothed
-from torchdns.kalman.fused.compiler import size_for
+from torchdns.kernels import covariances, means, smoother
+from torchdns.kernels.arrays import LANES, Array, Flags, Gains, Path, Problem, Smoothed, Workspace
+from torchdns.kernels.compiler import size_for
 
 _Result = TypeVar("_Result")
 
 # Waking a thread costs about as much as filtering this many cells times states.
 _WORK_PER_THREAD = 100_000
-_LANES, _LEAST_FOR_LANES = 8, 3
+_LEAST_FOR_LANES = 3
+_UNUSED = np.empty((0, 1, 1))
 
 
-class _Share:
+class Share:
     """The members of a batch that one thread filters."""
 
-    def __init__(self, whole: Problem, members: slice) -> None:
-        self.members, self.count = members, members.stop - members.start
-        self.problem = Problem(*(array[members] if len(array) > 1 else array for array in whole))
-        self.size = size_for(whole.transition.shape[-1])
+    def __init__(self, problem: Problem, members: slice, memory: Workspace) -> None:
+        self.problem, self.members, self.count = problem, members, members.stop - members.start
+        y, A, _, Q, Z, _, h, _, P0 = problem
+        (_, dates, series), n, self.gaps = y.shape, A.shape[-1], _gaps(y)
+        rows = max(len(A), len(Q), len(Z), len(h), len(P0), len(self.gaps[0]))
+        width = LANES if self.count >= _LEAST_FOR_LANES else 1
+        groups = -(-self.count // width)
+        empty: Callable[..., Array] = memory.empty if width > 1 else np.empty
 
-    def forward(self) -> None:
-        problem, n = self.problem, len(self.size)
-        _, dates, series = problem.observations.shape
-        missing, repeats = _gaps(problem.observations)
-        _, A, _, Q, Z, _, h, _, P0 = problem
-        rows = max(len(A), len(Q), len(Z), len(h), len(P0), len(missing))
-
+        self.size, self.lanes = size_for(n), (0,) * width
         # Slots that are never reached are never touched, so they take no memory.
         self.gains = Gains(
-            slot=np.empty((rows, dates), dtype=np.int64),
-            gain=np.empty((dates, rows, series, n)),
-            precision=np.empty((dates, rows, series)),
-            log_scale=np.empty((dates, rows)),
-            covariance=np.empty((dates, rows, n, n)),
+            np.empty((rows, dates), np.int64),
+            np.zeros((-(-rows // LANES), dates), np.bool_),
+            empty((dates, rows, series, n)),
+            empty((dates, rows, series)),
+            empty((dates, rows)),
+            empty((dates, rows, n, n)),
         )
-        covariances.forward(self.size, problem, missing, repeats, self.gains)
-        width = _LANES if self.count >= _LEAST_FOR_LANES else 1
-        self.lanes, groups = (0,) * width, -(-self.count // width)
-        self.table = _aligned(series + n, 2 * n + 1, width)
         self.path = Path(
-            _changes(self.gains.slot, groups, width),
-            _aligned(groups, dates, width),
-            _aligned(groups, dates, n, width),
-            _aligned(groups, dates, series, width),
+            empty((groups, width)),
+            empty((groups, dates, width)),
+            empty((groups, dates, n, width)),
+            empty((groups, dates, series, width)),
         )
-        means.forward(self.size, self.lanes, problem, self.gains, self.path, self.table)
+        self.table = empty((series + n, 2 * n + 1, width))
+        self.sums = empty(self.table.shape)
+
+    def forward(self) -> None:
+        covariances.forward(self.size, self.problem, *self.gaps, self.gains)
+        means.forward(self.size, self.lanes, self.problem, self.gains, self.path, self.table)
 
     def by_member(self, by_lane: Array) -> Array:
         """`(groups, dates, ..., lanes)` as a new array `(members, dates, ...)`."""
@@ -77,17 +76,16 @@ class _Share:
     ) -> Problem:
         problem, gains, n = self.problem, self.gains, len(self.size)
         _, rows, series = gains.precision.shape
-        slots = gains.slot[:, -1].max() + 1
+        slots = max(gains.slot[:, -1].tolist()) + 1
         shapes = zip(Problem._fields, problem, strict=True)
         gradient = Problem(
-            *[np.zeros((0, 1, 1) if name in skip else array.shape) for name, array in shapes]
+            *[_UNUSED if name in skip else np.zeros(own.shape) for name, own in shapes]
         )
         d_gains = np.zeros((slots, rows, series, n)), np.zeros((slots, rows, series))
         upstream = d_likelihoods[self.members], d_means[self.members]
         forward = self.size, self.lanes, problem, gains, self.path
-        tables = _aligned(2, *self.table.shape)
-        tables.fill(0)
-        means.backward(*forward, *upstream, *d_gains, gradient, *tables)
+        self.sums.fill(0)
+        means.backward(*forward, *upstream, *d_gains, gradient, self.table, self.sums)
 
         d_slots = np.zeros((slots if len(d_covs) else 0, rows, n, n))
         if len(d_covs):
@@ -98,58 +96,42 @@ class _Share:
         return gradient
 
 
-def _aligned(*shape: int) -> Array:
-    """An empty array whose rows of lanes each fill one cache line, rather than straddle two."""
-    if shape[-1] < _LANES:
-        return np.empty(shape)
-    spare = np.empty(math.prod(shape) + _LANES)
-    start = -(spare.ctypes.data // 8) % _LANES
-    return spare[start : start - _LANES].reshape(shape)
-
-
-def _changes(slot: NDArray[np.int64], groups: int, width: int) -> Flags:
-    begins = np.ones(slot.shape, dtype=bool)
-    np.not_equal(slot[:, 1:], slot[:, :-1], out=begins[:, 1:])
-    if len(slot) == 1 or width == 1:
-        return begins.repeat(groups // len(slot), 0)
-    return np.stack([begins[first : first + width].any(0) for first in range(0, len(slot), width)])
-
-
 def _gaps(observations: Array) -> tuple[Flags, Flags]:
     """The missing cells, and the dates that repeat the last one's; one row if members agree."""
     missing = np.isnan(observations)
-    if not missing.any():
+    gaps = np.count_nonzero(missing)
+    if len(missing) > 1 and (not gaps or (missing == missing[0]).all()):
         missing = missing[:1]
-        repeats = np.ones(missing.shape[:2], dtype=bool)
-    else:
-        missing = missing[:1] if (missing == missing[0]).all() else missing
-        rows = missing.view(f"V{missing.shape[2]}")[..., 0]
-        repeats = rows == np.roll(rows, 1, 1)
+    repeats = np.empty(missing.shape[:2], np.bool_)
+    repeats.fill(True)
+    if gaps:
+        cells, series = missing.ravel(), missing.shape[2]
+        repeats.ravel()[np.flatnonzero(cells[series:] != cells[:-series]) // series + 1] = False
     repeats[:, 0] = False
     return missing, repeats
 
 
 class FilterRun:
-    """One forward pass over a batch, kept for the reverse pass."""
+    """One forward pass over a batch, kept for the reverse pass until its `memory` is used again."""
 
-    def __init__(self, problem: Problem, members: int, threads: int) -> None:
-        self._problem = problem
+    def __init__(
+        self, problem: Problem, members: int, threads: int, memory: Workspace | None = None
+    ) -> None:
+        self._problem, memory = problem, memory or Workspace()
+        memory.rewind()
         _, dates, series = problem.observations.shape
         work = members * dates * series * problem.transition.shape[-1]
-        groups = -(-members // _LANES)
-        threads = max(1, min(threads, groups, work // _WORK_PER_THREAD))
-        edges = [min(groups * own // threads * _LANES, members) for own in range(threads + 1)]
-        self._shares = [_Share(problem, slice(*span)) for span in pairwise(edges)]
-        self._on_each_share(_Share.forward)
+        threads = max(1, min(threads, members, work // _WORK_PER_THREAD))
+        if threads == 1:
+            self._shares = [Share(problem, slice(0, members), memory)]
+        else:
+            edges = [members * own // threads for own in range(threads + 1)]
+            spans = [slice(*span) for span in pairwise(edges)]
+            self._shares = [Share(_part(problem, span), span, memory) for span in spans]
+        self._on_each_share(Share.forward)
 
     def totals(self) -> Array:
-        # Summing here keeps torch's threads asleep; awake, they spin on the cores that ours need.
-        return _joined(
-            [
-                np.einsum("gtl->gl", own.path.log_likelihoods).ravel()[: own.count]
-                for own in self._shares
-            ]
-        )
+        return _joined([own.path.totals.flatten()[: own.count] for own in self._shares])
 
     def log_likelihoods(self) -> Array:
         return _joined([share.by_member(share.path.log_likelihoods) for share in self._shares])
@@ -161,7 +143,7 @@ class FilterRun:
         return _joined([share.filtered_covariances() for share in self._shares])
 
     def smoothed(self) -> Smoothed:
-        return Smoothed(*map(_joined, zip(*self._on_each_share(_Share.smooth), strict=True)))
+        return Smoothed(*map(_joined, zip(*self._on_each_share(Share.smooth), strict=True)))
 
     def backward(
         self, d_likelihoods: Array, d_means: Array, d_covs: Array, skip: set[str]
@@ -179,12 +161,16 @@ class FilterRun:
             )
         )
 
-    def _on_each_share(self, work: Callable[[_Share], _Result]) -> list[_Result]:
+    def _on_each_share(self, work: Callable[[Share], _Result]) -> list[_Result]:
         first, *others = self._shares
         if not others:
             return [work(first)]
         rest = _pool(os.getpid()).map(work, others)
         return [work(first), *rest]
+
+
+def _part(problem: Problem, members: slice) -> Problem:
+    return Problem(*[array[members] if len(array) > 1 else array for array in problem])
 
 
 def _joined(parts: Sequence[Array]) -> Array:

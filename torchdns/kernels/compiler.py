@@ -16,7 +16,7 @@ from numba.core import cgutils, event, types
 from numba.core.types.containers import BaseTuple, UniTuple
 from numba.extending import intrinsic
 
-from torchdns.kalman.fused.arrays import Array
+from torchdns.kernels.arrays import Array
 
 Size = tuple[int, ...] | Array
 _Function = TypeVar("_Function", bound=Callable[..., Any])

@@ -1,0 +1,67 @@
+"""Passes of the extended filter until its path stays where it is, and the gradient through that."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from torchdns.kernels import extended
+from torchdns.kernels.arrays import Array, Flags, Problem
+from torchdns.kernels.compiler import size_for
+
+#: From the path, and which members still move, to the bend along some members' paths; and those.
+Expand = Callable[[Array, Flags], tuple[extended.Local, extended.Indices]]
+
+# Over the size of the states: the path's error, and a step that rounding keeps a date from ending.
+_ERROR, _LEFT_OVER, _ERROR_IN_FLOAT32 = 1e-11, 1e-9, 1e-4
+
+
+class FixedPoint:
+    """Moves `path`, `(members, dates, width)`, in place, for a bend that is added to `problem`."""
+
+    def __init__(self, problem: Problem, path: Array, iterated: bool) -> None:
+        self._problem, self._iterated = problem, iterated
+        (members, dates, width), (series, n) = path.shape, problem.design.shape[2:]
+        self._sizes = size_for(n), size_for(width)
+        self._work = np.empty((3, max(n, series), n + 1))
+        strides = np.zeros((members, dates, width + 1))
+        strides[..., -1] = 1
+        shapes = (n,), (n, n), (series, 2 * n + 1)
+        results = [np.empty((members, dates, *own)) for own in shapes]
+        self._trail = extended.Trail(path, strides, *results)
+
+    def find(self, expand: Expand, max_passes: int, in_float32: bool = False) -> None:
+        """A member that does not get there is left with a path of NaN."""
+        problem, path = self._problem, self._trail.path
+        variances = problem.shock_cov[:, 0].diagonal(0, 1, 2)[:, : path.shape[2]]
+        shocks = np.sqrt(variances.clip(0))
+        going, moves = np.ones(len(path), dtype=bool), np.zeros(len(path))
+        for _ in range(max_passes):
+            local, chosen = expand(path, going)
+            scales = (np.abs(path.mT, order="C").max(2) + shocks)[chosen]
+            scales[scales == 0] = 1
+            move, left = distances = np.empty((2, len(chosen)))
+            known = *self._sizes, problem, local, self._trail, chosen, scales
+            extended.forward(*known, self._iterated, distances, self._work)
+            path[chosen[~np.isfinite(move)]] = np.nan
+            if in_float32:
+                arrived = np.maximum(move, left) < _ERROR_IN_FLOAT32
+            else:
+                arrived = _error_after(move, moves[chosen]) < _ERROR
+                arrived &= left < _LEFT_OVER
+            going[chosen], moves[chosen] = np.isfinite(move) & ~arrived, move
+            if not going.any():
+                break
+        path[going] = np.nan
+
+    def backward(
+        self, curvatures: Array, d_intercepts: Array, d_slopes: Array, gradient: Problem
+    ) -> None:
+        """Add what the tangents' gradients owe to the path's moving: to them, and to `gradient`."""
+        known = *self._sizes, self._problem, curvatures, self._trail, self._iterated
+        extended.backward(*known, d_intercepts, d_slopes, gradient, self._work)
+
+
+@np.errstate(all="ignore")
+def _error_after(move: Array, before: Array) -> Array:
+    """A multiple of the last move's square: 10, unless the move before shows it to be smaller."""
+    return 10 * np.fmin(1, np.maximum(move / before**2, 1e-2)) * move**2
