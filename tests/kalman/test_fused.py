@@ -103,7 +103,7 @@ def test_an_install_that_cannot_be_written_to_caches_in_the_users_folder(tmp_pat
     package = tmp_path / "site" / "torchdns"
     shutil.copytree(Path(td.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     # A file in the folder's place stops even root, whom permissions do not.
-    (package / "kalman" / "fused" / "__pycache__").touch()
+    (package / "kernels" / "__pycache__").touch()
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     code = "import torch, torchdns as td; td.Vasicek([12]).log_prob(torch.ones(3, 1))"
     environment |= {"XDG_CACHE_HOME": str(tmp_path / "cache"), "HOME": str(tmp_path / "cache")}

@@ -154,6 +154,22 @@ def test_compiling_is_announced_once_on_a_terminal(terminal, capsys, monkeypatch
     assert capsys.readouterr().err.count("compiling the filter") == terminal
 
 
+def test_a_second_process_compiles_the_reverse_passes_of_a_first_fit(tmp_path):
+    code = """if True:
+    import os
+    from torchdns.kernels import ahead
+    os.cpu_count = lambda: 2
+    ahead.compile_ahead(3)
+    import torchdns as td
+    panel = td.demo_panel(40)
+    td.fit(td.DynamicNelsonSiegel(panel.maturities), panel, starts=1).factors()
+    for kernel in ahead._KERNELS:
+        assert kernel.stats.cache_hits and not kernel.stats.cache_misses, kernel
+    """
+    empty = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", code], check=True, env={**os.environ, **empty}, cwd=ROOT)
+
+
 def test_the_quiet_cholesky_has_torchs_derivatives(request):
     torch.set_num_threads(2)
     request.addfinalizer(lambda: torch.set_num_threads(1))

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchdns.curves.coupons import Schedule
 from torchdns.kalman.bend import Bend, Expansion
+from torchdns.kalman.tensors import values_are_readable
 
 # Beyond this many deviations a normal's density is below rounding, and slow to compute.
 _FAR = 9.0
@@ -55,9 +56,9 @@ def par_bend(schedule: Schedule, intercept: Tensor, loadings: Tensor, inner: Ben
 
 
 def _excess_derivatives(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    near = z.clamp(-_FAR, _FAR) * math.sqrt(0.5)
+    near = z.clamp(-_FAR, _FAR).mul_(math.sqrt(0.5))
     below = near.erf().add_(1).mul_(0.5)
-    density = (near * near).neg_().sub_(math.log(2 * math.pi) / 2).exp_()
+    density = z.new_full((), -math.log(2 * math.pi) / 2).addcmul(near, near, value=-1).exp_()
     return density.addcmul(z, below), below, density
 
 
@@ -74,12 +75,25 @@ def _floor_expansion(
 
 def _sums(weights: Tensor, loadings: Tensor, derivatives: Sequence[Tensor]) -> Expansion:
     """The expansion of `weights @ f`, given the derivatives of `f`, each `(..., nodes, dates)`."""
+    if len(derivatives) == 3 and _suits_the_kernel(weights, loadings, derivatives[0]):
+        from torchdns.kernels.sums import weighted_sums
+
+        arrays = [own.numpy(force=True)[None] for own in (loadings, *derivatives)]
+        return [
+            torch.from_numpy(own[0]) for own in weighted_sums(weights.numpy(force=True), *arrays)
+        ]
     sums, table, axes = [weights @ derivatives[0]], weights, [weights.shape[-2]]
     for derivative in derivatives[1:]:
         table = (loadings.mT.unsqueeze(-2) * table.unsqueeze(-3)).flatten(-3, -2)
         axes.insert(0, loadings.shape[-1])
         sums.append((table @ derivative).unflatten(-2, axes))
     return sums
+
+
+def _suits_the_kernel(*matrices: Tensor) -> bool:
+    """Only the kernel's own passes ask for curvatures without a gradient, so Numba is there."""
+    plain = all(own.ndim == 2 and own.dtype == torch.float64 for own in matrices)
+    return plain and values_are_readable(matrices[0]) and not torch.is_grad_enabled()
 
 
 def _par(

@@ -87,6 +87,13 @@ def run_kernel(stated: Stated, batch: Sequence[int], wanted: Wanted) -> Sequence
     return run_fused(stated, batch, wanted)
 
 
+def is_finite(values: Tensor) -> bool:
+    """Whether all are. Torch's own test would wake its threads."""
+    if values.ndim == 0:
+        return math.isfinite(values.item())
+    return bool(np.isfinite(values.numpy(force=True)).all())
+
+
 def _run(
     system: StateSpace, observations: Tensor, backend: Backend, wanted: Wanted
 ) -> Sequence[Tensor]:
@@ -109,9 +116,7 @@ def _run(
         outputs = [outputs[0].sum(-1)] if wanted == "total" else outputs
 
     # The result is far smaller than the data, so it is the cheap place to notice an infinity.
-    suspect = (
-        values_can_be_checked(observations) and not np.isfinite(outputs[0].numpy(force=True)).all()
-    )
+    suspect = values_can_be_checked(observations) and not is_finite(outputs[0])
     if suspect and observations.isinf().any():
         where = tuple(observations.isinf().nonzero()[0].tolist())
         raise InputError(f"the data have an infinite value at {where}; mark a gap with NaN")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -45,12 +46,16 @@ class Bend:
         parts = states.split(max(1, _STATES_AT_ONCE // states[0, ..., 0].numel()))
         return torch.cat([self(part.contiguous(), series) for part in parts])
 
-    def expand(self, states: Tensor, curvatures: bool = False) -> Expansion:
-        if self.derivatives is None:
-            return _by_autograd(self.function, states, *self.tensors, curvatures=curvatures)
-        if self.stacked or states.shape[-2] <= _STATES_AT_ONCE:
-            return self.derivatives(states, *self.tensors, curvatures=curvatures)
-        parts = [self.expand(part, curvatures) for part in states.split(_STATES_AT_ONCE, -2)]
+    def expand(self, states: Tensor, curvatures: bool = False, first: int = 0) -> Expansion:
+        """Along a path of states, from its date `first` on."""
+        if self.derivatives is None or self.stacked:
+            derivatives = self.derivatives or partial(_by_autograd, self.function)
+            whole = derivatives(states, *self.tensors, curvatures=curvatures)
+            return [part[..., first:] for part in whole]
+        spans = states[..., first:, :].split(_STATES_AT_ONCE, -2)
+        parts = [self.derivatives(span, *self.tensors, curvatures=curvatures) for span in spans]
+        if len(parts) == 1:
+            return parts[0]
         return [torch.cat(pieces, -1) for pieces in zip(*parts, strict=True)]
 
     def stack(self, tensors: Sequence[Tensor]) -> "Bend":

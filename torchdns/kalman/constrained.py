@@ -166,7 +166,7 @@ class ConstrainedModule(nn.Module):
 
     def _layer(self, name: str) -> Constrained | None:
         layers = self.__dict__.get("_modules", {}).get("constrained")
-        return layers[name] if layers is not None and name in layers else None
+        return None if layers is None else layers._modules.get(name)
 
     def _part(self, name: str) -> nn.Module | nn.Parameter:
         parts: dict[str, nn.Module | nn.Parameter] = {

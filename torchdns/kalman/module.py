@@ -353,7 +353,7 @@ class KalmanFilter(ConstrainedModule):
         if (stated := self._fused_form(observations)) is None:
             return ()
         outputs = backends.run_kernel(stated, observations.shape[:-2], wanted)
-        return outputs if is_traced() or np.isfinite(outputs[0].numpy(force=True)).all() else ()
+        return outputs if is_traced() or backends.is_finite(outputs[0]) else ()
 
     def _series(self, state: FilterState | None, inputs: dict[str, Any]) -> int:
         """The number of observed series, for a call that brings no data to show it."""

@@ -51,6 +51,11 @@ def kernel(function: _Function) -> _Function:
         return cast(_Function, numba.njit(**_OPTIONS)(function))
 
 
+def inner(function: _Function) -> _Function:
+    """For what only kernels call: it is compiled into them, and cached with them."""
+    return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
 class _Announcer(event.Listener):  # type: ignore[misc]
     """Says once, on a terminal, what the wait is."""
 

@@ -82,7 +82,8 @@ def forward(size: Size, problem: Problem, missing: Flags, repeats: Flags, gains:
                 for k in range(n):
                     P[j, k] = predicted[j, k] = 0.5 * (AP[j, k] + AP[k, j])
 
-            total = 0.0
+            # Variances are multiplied up while that is safe, which saves most of the logarithms.
+            total, product = 0.0, 1.0
             for i in range(series):
                 if missing[by, t, i]:
                     precision[s, b, i] = 0.0
@@ -100,13 +101,15 @@ def forward(size: Size, problem: Problem, missing: Flags, repeats: Flags, gains:
                     f = math.nan
                 w = 1.0 / f
                 precision[s, b, i] = w
-                total += math.log(f) + _LOG_2PI
+                total, product = total + _LOG_2PI, product * f
+                if not 1e-50 < product < 1e50:
+                    total, product = total + math.log(product), 1.0
                 for j in range(n):
                     kj = m[j] * w
                     gain[s, b, i, j] = kj
                     probe[j] -= kj * seen
                     add_scaled(size, P[j], -kj, m)
-            log_scale[s, b] = -0.5 * total
+            log_scale[s, b] = -0.5 * (total + math.log(product))
             for j in range(n):
                 for k in range(n):
                     covariance[s, b, j, k] = 0.5 * (P[j, k] + P[k, j])

@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from torchdns.kernels.arrays import Array, Problem
-from torchdns.kernels.compiler import at, kernel
+from torchdns.kernels.compiler import at, inner, kernel
 
 #: The 3 × 3 matrices that a member needs: five that `build` leaves, and five for `backward`.
 MATRICES = 10
@@ -111,12 +111,12 @@ def backward(raws: Raws, problem: Problem, matrices: Array, gradient: Problem, f
             found.noise_std[b, i] = -math.expm1(-problem.noise_var[b, 0, i]) * dh[b, 0, i]
 
 
-@kernel
+@inner
 def _softplus(raw: float) -> float:
     return (raw if raw > 0.0 else 0.0) + math.log1p(math.exp(-abs(raw)))
 
 
-@kernel
+@inner
 def _add_product(total: Array, scale: float, left: Array, right: Array) -> None:
     # Lengths that the compiler cannot see keep it from unrolling this at every call, which is slow.
     for j in range(len(total)):

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchdns.kernels.arrays import Array, Problem
-from torchdns.kernels.compiler import Size, at, kernel, squares, vector
+from torchdns.kernels.compiler import Size, at, inner, kernel, squares, vector
+from torchdns.kernels.rows import assign
 
 Indices = NDArray[np.intp]
 
@@ -50,13 +51,15 @@ def forward(
     trail: Trail,
     members: Indices,
     scales: Array,
+    first: int,
     iterated: bool,
     distances: Array,
     work: Array,
 ) -> None:
     """Move the paths of some members, for each of which `local` and `scales` have a row.
 
-    The two rows of `distances` get each path's largest move, and the largest step left untaken.
+    `local` and `distances` begin at the date `first`, and the dates before it stay as they are.
+    `distances` is `(2, members, dates)`, and gets each date's move, and the step left untaken.
     """
     n, k = len(size), len(width)
     y, A, c, Q, Z, d, h, x0, P0 = problem
@@ -68,8 +71,10 @@ def forward(
     for own, b in enumerate(members):
         by, bA, bc, bQ = at(b, len(y)), at(b, len(A)), at(b, len(c)), at(b, len(Q))
         bZ, bd, bh = at(b, len(Z)), at(b, len(d)), at(b, len(h))
-        moved = left = 0.0
-        for t in range(y.shape[1]):
+        for j in range(n if first else 0):
+            x[j] = means[b, first - 1, j]
+            assign(size, P[j], covariances[b, first - 1, j])
+        for date, t in enumerate(range(first, y.shape[1])):
             tA, tc, tQ = at(t, A.shape[1]), at(t, c.shape[1]), at(t, Q.shape[1])
             tZ, td, th = at(t, Z.shape[1]), at(t, d.shape[1]), at(t, h.shape[1])
             p, cell, row, scale = path[b, t], cells[b, t], y[by, t], scales[own]
@@ -103,12 +108,12 @@ def forward(
                     for j in range(n):
                         cell[i, n + j] = Z[bZ, tZ, i, j]
                     if i < values.shape[1]:
-                        error -= values[own, i, t]
+                        error -= values[own, i, date]
                         for j in range(k):
                             turn = 0.0
                             for q in range(k):
-                                turn += curvatures[own, j, q, i, t] * shift[q]
-                            slope = slopes[own, j, i, t] + turn
+                                turn += curvatures[own, j, q, i, date] * shift[q]
+                            slope = slopes[own, j, i, date] + turn
                             error += slope * p[j] + 0.5 * turn * shift[j]
                             cell[i, n + j] += slope
                             change += (turn * scale[j]) ** 2
@@ -132,7 +137,7 @@ def forward(
                     reach = max(reach, abs(shift[j]) / scale[j])
                 if not gap > _ROUNDING:
                     break
-                _weigh_curvatures(size, width, cell, curvatures[own], t, W)
+                _weigh_curvatures(size, width, cell, curvatures[own], date, W)
                 _solve_loop(width, P, W, step, work[0], _LEAST_DETERMINANT)
                 for j in range(k):
                     shift[j] += step[j]
@@ -141,7 +146,7 @@ def forward(
                     break
 
             # Out of the expansion's reach, a date that swings back and forth takes shorter strides.
-            stride, swing, before = strides[b, t], 0.0, 0.0
+            stride, swing, before, moved = strides[b, t], 0.0, 0.0, 0.0
             for j in range(k):
                 shift[j] = shift[j] if iterated else a[j] - p[j]
                 swing += shift[j] * stride[j] / scale[j] ** 2
@@ -152,15 +157,15 @@ def forward(
                 moved = max(moved, abs(shift[j]) / scale[j])
                 stride[j] = stride[k] * shift[j]
                 p[j] += stride[j]
-            left = max(left, gap)
+            distances[0, own, date] = moved if x[0] == x[0] else math.nan
+            distances[1, own, date] = gap
             for j in range(n):
                 means[b, t, j] = x[j]
                 for q in range(n):
                     covariances[b, t, j, q] = P[j, q]
-        distances[0, own], distances[1, own] = moved if x[0] == x[0] else math.nan, left
 
 
-@kernel
+@inner
 def _absorb(
     size: Size, row: Array, noise: Array, a: Array, S: Array, cell: Array, x: Array, P: Array
 ) -> None:
@@ -190,7 +195,7 @@ def _absorb(
                 P[j, q] -= gain * m[q]
 
 
-@kernel
+@inner
 def _weigh_curvatures(
     size: Size, width: Size, cell: Array, curvatures: Array, t: int, W: Array
 ) -> None:
@@ -212,7 +217,7 @@ def _weigh_curvatures(
                     W[j, q] += u * curvatures[j, q, i, t]
 
 
-@kernel
+@inner
 def _solve_loop(
     width: Size, left: Array, right: Array, values: Array, loop: Array, least: float
 ) -> None:

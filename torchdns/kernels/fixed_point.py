@@ -8,11 +8,14 @@ from torchdns.kernels import extended
 from torchdns.kernels.arrays import Array, Flags, Problem
 from torchdns.kernels.compiler import size_for
 
-#: From the path, and which members still move, to the bend along some members' paths; and those.
-Expand = Callable[[Array, Flags], tuple[extended.Local, extended.Indices]]
+#: From the members that still move, and the first date that does, to the bend along the path from
+#: there on; and the members that it is for, which may be more.
+Expand = Callable[[Flags, int], tuple[extended.Local, extended.Indices]]
 
 # Over the size of the states: the path's error, and a step that rounding keeps a date from ending.
 _ERROR, _LEFT_OVER, _ERROR_IN_FLOAT32 = 1e-11, 1e-9, 1e-4
+# A path's error is taken for this multiple of its last move's square.
+_MULTIPLE = 10
 
 
 class FixedPoint:
@@ -35,22 +38,26 @@ class FixedPoint:
         variances = problem.shock_cov[:, 0].diagonal(0, 1, 2)[:, : path.shape[2]]
         shocks = np.sqrt(variances.clip(0))
         going, moves = np.ones(len(path), dtype=bool), np.zeros(len(path))
+        first = 0
         for _ in range(max_passes):
-            local, chosen = expand(path, going)
+            local, chosen = expand(going, first)
             scales = (np.abs(path.mT, order="C").max(2) + shocks)[chosen]
             scales[scales == 0] = 1
-            move, left = distances = np.empty((2, len(chosen)))
-            known = *self._sizes, problem, local, self._trail, chosen, scales
+            distances = np.empty((2, len(chosen), path.shape[1] - first))
+            known = *self._sizes, problem, local, self._trail, chosen, scales, first
             extended.forward(*known, self._iterated, distances, self._work)
+            move, left = distances.max(2)
             path[chosen[~np.isfinite(move)]] = np.nan
             if in_float32:
                 arrived = np.maximum(move, left) < _ERROR_IN_FLOAT32
             else:
-                arrived = _error_after(move, moves[chosen]) < _ERROR
-                arrived &= left < _LEFT_OVER
+                arrived = (_error_after(move, moves[chosen]) < _ERROR) & (left < _LEFT_OVER)
             going[chosen], moves[chosen] = np.isfinite(move) & ~arrived, move
             if not going.any():
                 break
+            # No date depends on a later one, so those before the first that still moves are done.
+            move, left = distances[:, going[chosen]].max(1)
+            first += int(((_MULTIPLE * move**2 >= _ERROR) | (left >= _LEFT_OVER)).argmax())
         path[going] = np.nan
 
     def backward(
@@ -63,5 +70,5 @@ class FixedPoint:
 
 @np.errstate(all="ignore")
 def _error_after(move: Array, before: Array) -> Array:
-    """A multiple of the last move's square: 10, unless the move before shows it to be smaller."""
-    return 10 * np.fmin(1, np.maximum(move / before**2, 1e-2)) * move**2
+    """The path's error, with a smaller multiple where the move before shows that it is."""
+    return _MULTIPLE * np.fmin(1, np.maximum(move / before**2, 1e-2)) * move**2

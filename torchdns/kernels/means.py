@@ -6,14 +6,14 @@ slot needs, lane beside lane, and is refilled only when that slot changes.
 """
 
 from torchdns.kernels.arrays import Array, Gains, Path, Problem
-from torchdns.kernels.compiler import Size, at, kernel, matrix, vector
+from torchdns.kernels.compiler import Size, at, inner, kernel, matrix, vector
 from torchdns.kernels.rows import add_product, add_scaled, assign, subtract_product
 
 # A table is `(series + states, 2 states + 1, lanes)`. A series' row has its gain, its design and
 # its precision, and a state's row has its transition. Where a field varies, a slot is a date.
 
 
-@kernel
+@inner
 def _fill(table: Array, lane: int, b: int, s: int, problem: Problem, gains: Gains) -> None:
     A, Z, row = problem.transition, problem.design, at(b, len(gains.slot))
     series, n = Z.shape[2:]
@@ -184,7 +184,7 @@ def backward(
                 dx0[at(first + lane, len(dx0)), 0, j] += r[j, lane]
 
 
-@kernel
+@inner
 def _empty(
     sums: Array, lane: int, b: int, s: int, d_gain: Array, d_variance: Array, dA: Array, dZ: Array
 ) -> None:

@@ -1,4 +1,4 @@
-"""Par yields of a linear zero curve along a path of states, in NumPy, and their reverse pass.
+"""Par yields of a linear zero curve along a path of states, and their reverse pass.
 
 `par = (1 - final) / annuity`: the last discount factor, and a weighted sum of them all. Each
 discount factor is `exp(exposures @ x)`. Arrays have members first and dates last, as in `Local`.
@@ -7,7 +7,9 @@ discount factor is `exp(exposures @ x)`. Arrays have members first and dates las
 import numpy as np
 
 from torchdns.kernels.arrays import Array
+from torchdns.kernels.compiler import kernel
 from torchdns.kernels.extended import Indices, Local
+from torchdns.kernels.sums import weighted_sums
 
 
 class ParYields:
@@ -24,21 +26,14 @@ class ParYields:
         self._states = np.ascontiguousarray(path.mT)
         logs = exposures @ self._states
         self._discounts = discounts = np.exp(logs)
-        rows = exposures.mT[:, :, None]
-        self._table = weights * rows
-        self._own, self._final = exposures[:, last].mT[..., None], discounts[:, last]
-
-        self._per = per = -1 / (weights @ discounts)
-        self._annuity_slopes = self._table @ discounts[:, None]
-        par = np.expm1(logs[:, last]) * per
-        finals = self._own * self._final[:, None]
-        slopes = (finals + par[:, None] * self._annuity_slopes) * per[:, None]
-        curvatures = (self._table[:, None] * rows[:, :, None]) @ discounts[:, None, None]
-        curvatures *= par[:, None, None]
-        halves = slopes[:, None] * self._annuity_slopes[:, :, None]
-        curvatures += self._own[:, None] * finals[:, :, None] + halves + halves.swapaxes(1, 2)
-        curvatures *= per[:, None, None]
-        self.local = Local(*map(np.ascontiguousarray, (par, slopes, curvatures)))
+        self._annuity = weighted_sums(weights, exposures, discounts, discounts, discounts)
+        self._own, self._final = exposures[:, last], discounts[:, last]
+        # The annuity's curvatures become the par yields'.
+        values, slopes, curvatures = self._annuity
+        self.local = Local(-np.expm1(logs[:, last], order="C") / values, slopes.copy(), curvatures)
+        _divide(
+            np.ascontiguousarray(self._own), np.ascontiguousarray(self._final), values, self.local
+        )
 
     def intercepts(self) -> Array:
         """Those of the tangents."""
@@ -46,17 +41,38 @@ class ParYields:
 
     def backward(self, d_intercepts: Array, d_slopes: Array) -> Array:
         """The gradient of the exposures, given those of the tangents, with the path held still."""
-        par, slopes, _ = self.local
-        d_finals = (d_slopes - d_intercepts[:, None] * self._states[:, :, None]) * self._per[
-            :, None
-        ]
-        d_par = (d_intercepts + (d_finals * self._annuity_slopes).sum(1)) * self._per
+        (par, slopes, _), weights = self.local, self._weights
+        annuity, annuity_slopes, _ = self._annuity
+        d_finals = (d_intercepts[:, None] * self._states[:, :, None] - d_slopes) / annuity[:, None]
+        d_par = -(d_intercepts + (d_finals * annuity_slopes).sum(1)) / annuity
         d_annuity_slopes = d_finals * par[:, None]
-        d_discounts = self._weights.T @ ((d_finals * slopes).sum(1) + d_par * par)
-        d_discounts += (self._table.mT @ d_annuity_slopes).sum(1)
-        d_discounts[:, self._last] += (d_finals * self._own).sum(1) + d_par
+        d_discounts = weights.T @ ((d_finals * slopes).sum(1) + d_par * par)
+        d_discounts += ((weights * self._exposures.mT[:, :, None]).mT @ d_annuity_slopes).sum(1)
+        d_discounts[:, self._last] += (d_finals * self._own.mT[..., None]).sum(1) + d_par
 
         found = (d_discounts * self._discounts) @ self._states.mT
-        found += ((d_annuity_slopes @ self._discounts[:, None].mT) * self._weights).sum(2).mT
+        found += ((d_annuity_slopes @ self._discounts[:, None].mT) * weights).sum(2).mT
         found[:, self._last] += (d_finals * self._final[:, None]).sum(3).mT
         return found
+
+
+@kernel
+def _divide(exposures: Array, final: Array, annuity: Array, local: Local) -> None:
+    """The quotient rule. `local` comes with the par yields, and the annuity's derivatives."""
+    par, slopes, curvatures = local
+    for b in range(len(par)):
+        for i in range(par.shape[1]):
+            own = exposures[b, i]
+            # The curvatures go first, while `slopes` still holds the annuity's.
+            for j in range(len(own)):
+                for k in range(len(own)):
+                    row, left, right = curvatures[b, j, k, i], slopes[b, j, i], slopes[b, k, i]
+                    for t in range(len(row)):
+                        per, y, d = -1.0 / annuity[b, i, t], par[b, i, t], final[b, i, t]
+                        crossed = d * (own[j] * right[t] + own[k] * left[t])
+                        crossed += 2.0 * y * left[t] * right[t]
+                        row[t] = (d * own[j] * own[k] + y * row[t] + crossed * per) * per
+            for j in range(len(own)):
+                row = slopes[b, j, i]
+                for t in range(len(row)):
+                    row[t] = -(final[b, i, t] * own[j] + par[b, i, t] * row[t]) / annuity[b, i, t]

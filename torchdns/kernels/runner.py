@@ -51,6 +51,7 @@ class Share:
         )
         self.table = empty((series + n, 2 * n + 1, width))
         self.sums = empty(self.table.shape)
+        self.d_gains = empty(self.gains.gain.shape), empty(self.gains.precision.shape)
 
     def forward(self) -> None:
         covariances.forward(self.size, self.problem, *self.gaps, self.gains)
@@ -75,16 +76,16 @@ class Share:
         self, d_likelihoods: Array, d_means: Array, d_covs: Array, skip: set[str]
     ) -> Problem:
         problem, gains, n = self.problem, self.gains, len(self.size)
-        _, rows, series = gains.precision.shape
-        slots = max(gains.slot[:, -1].tolist()) + 1
+        rows, slots = len(gains.slot), max(gains.slot[:, -1].tolist()) + 1
         shapes = zip(Problem._fields, problem, strict=True)
         gradient = Problem(
             *[_UNUSED if name in skip else np.zeros(own.shape) for name, own in shapes]
         )
-        d_gains = np.zeros((slots, rows, series, n)), np.zeros((slots, rows, series))
+        d_gains = self.d_gains[0][:slots], self.d_gains[1][:slots]
         upstream = d_likelihoods[self.members], d_means[self.members]
         forward = self.size, self.lanes, problem, gains, self.path
-        self.sums.fill(0)
+        for sums in (self.sums, *d_gains):
+            sums.fill(0)
         means.backward(*forward, *upstream, *d_gains, gradient, self.table, self.sums)
 
         d_slots = np.zeros((slots if len(d_covs) else 0, rows, n, n))

@@ -35,12 +35,11 @@ _LAYERS = {
     "shock_cov": CholeskyCovariance,
     "noise_std": StandardDeviations,
 }
+_KINDS = list(_LAYERS.values())
 _AXES = (2, 1, 0, 1, 2, 1, 1)
 # What a system is built by. An instance that was given its own must have that run.
-_METHODS = tuple(
-    """pose derive_inputs system dynamics curve shapes decay_or forward transform factor cholesky
-    moments stable_block variances""".split()  # noqa: SIM905
-)
+_METHODS = "pose derive_inputs system dynamics curve shapes decay_or".split()  # noqa: SIM905
+_LAYER_METHODS = "raw forward transform factor cholesky moments stable_block variances".split()  # noqa: SIM905
 _NOTHING = np.empty(0)
 
 
@@ -115,8 +114,8 @@ class ParForm(ZeroForm):
             own[:, 0] * (months[:, None] / -1200) for own in _loadings(arrays[2], months, members)
         )
 
-        def expand(path: Array, going: Flags) -> Any:
-            bonds = ParYields(accruals / 100, last, exposures[going], path[going])
+        def expand(going: Flags, first: int) -> Any:
+            bonds = ParYields(accruals / 100, last, exposures[going], path[going, first:])
             return bonds.local, np.flatnonzero(going)
 
         # The zero curve gives the first path. From then on the bend is the whole measurement.
@@ -152,13 +151,15 @@ def stated(model: Any, observations: Any) -> Stated | None:
     """The problem of a `ZeroForm.definition`, unless the model or the call is out of the usual."""
     if type(model) is not ZeroForm.definition or not isinstance(observations, Tensor):
         return None
-    named, months = model.constrained, model.maturities
-    layers = [named[name] for name in _LAYERS if name in named]
+    # Torch's own tables, since its attribute lookups would take as long as the kernel.
+    named, months = model._modules["constrained"]._modules, model._buffers["maturities"]
+    layers = [named.get(name) for name in _LAYERS]
     usable = (
-        [type(layer) for layer in layers] == list(_LAYERS.values())
+        [type(layer) for layer in layers] == _KINDS
         and len(named) == len(layers)
         and not (model.walks or model.batch_shape or layers[2]._stores_value)
-        and not any([name in own.__dict__ for own in (model, *layers) for name in _METHODS])
+        and _overrides_none([model], _METHODS)
+        and _overrides_none(layers, _LAYER_METHODS)
         and observations.ndim > 1
         and observations.shape[-1] == months.shape[0]
         and observations.numel() > 0
@@ -169,12 +170,16 @@ def stated(model: Any, observations: Any) -> Stated | None:
     )
     if not usable:
         return None
-    tensors = [observations.to(months.dtype), months, *[layer.raw for layer in layers]]
+    tensors = [observations.to(months.dtype), months, *[own._parameters["raw"] for own in layers]]
     if model.quotes == "zero":
         return Stated("ZeroForm", tensors, _AXES)
     require_count("max_passes", model.max_passes)
     settings = torch.tensor([model.coupons, int(model.iterated), model.max_passes], device="cpu")
     return Stated("ParForm", [*tensors, settings], (*_AXES, 1))
+
+
+def _overrides_none(modules: Sequence[Any], names: Sequence[str]) -> bool:
+    return not [name for module in modules for name in names if name in module.__dict__]
 
 
 def _loadings(log_decay: Array, months: Array, members: int) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """The extended filter's passes on the kernel, and their gradient as one autograd operation."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -15,9 +16,13 @@ from torchdns.kalman.fused.autograd import must_be_traceable
 from torchdns.kalman.fused.forms import Fields, Stated
 from torchdns.kalman.fused.passes import TensorPass
 from torchdns.kalman.system import StateSpace
+from torchdns.kalman.threads import serial_torch
 from torchdns.kernels import extended
 from torchdns.kernels.arrays import Array, Flags, Problem
 from torchdns.kernels.fixed_point import FixedPoint
+
+# With fewer dates in a batch, waking torch's threads for a bend costs more than they save.
+_DATES_FOR_THREADS = 2000
 
 
 def settle_by_kernel(
@@ -25,11 +30,13 @@ def settle_by_kernel(
 ) -> tuple[StateSpace, Tensor]:
     """As `nonlinear.settle`."""
     stated = Fields.of(system.with_independent_noise(), observations)
-    with torch.no_grad():
-        solved = _Passes(system, stated, system.batch_shape_with(observations), start)
-    path, tensors = solved.path, (*stated.tensors, *system.bend.tensors)
-    wanted = torch.is_grad_enabled()
-    intercepts, slopes, *more = nonlinear.tangents_at(system.bend, path, curvatures=wanted)
+    batch, wanted = system.batch_shape_with(observations), torch.is_grad_enabled()
+    few = batch.numel() * observations.shape[-2] < _DATES_FOR_THREADS
+    with serial_torch() if few else nullcontext():
+        with torch.no_grad():
+            solved = _Passes(system, stated, batch, start)
+        path, tensors = solved.path, (*stated.tensors, *system.bend.tensors)
+        intercepts, slopes, *more = nonlinear.tangents_at(system.bend, path, curvatures=wanted)
     if wanted:
         intercepts, slopes = _Moving.apply(solved, more[0].detach(), intercepts, slopes, *tensors)
     return nonlinear.with_tangents(system, intercepts, slopes), path
@@ -42,7 +49,7 @@ class _Passes(TensorPass):
         self, system: nonlinear.BentSystem, stated: Stated, batch: torch.Size, start: Tensor | None
     ) -> None:
         super().__init__(stated, batch)
-        self.system, self.axes, like = system, stated.axes, stated.tensors[0]
+        self.system, like = system, stated.tensors[0]
         self.problem = self._pass.form.problem
         path = self._pass.run.means()[..., : system.bend.width].copy()
         if not np.isfinite(path).all() and like.isinf().any():
@@ -51,9 +58,9 @@ class _Passes(TensorPass):
             path = np.where(np.isnan(given := self._rows(start, 2)), path, given)
         shaped = torch.from_numpy(path).view(*batch, *path.shape[1:])
 
-        def expand(path: Array, going: Flags) -> tuple[extended.Local, extended.Indices]:
+        def expand(going: Flags, first: int) -> tuple[extended.Local, extended.Indices]:
             bend, states, chosen = self._unfinished(system.bend, shaped.to(like), going)
-            expansion = enumerate(bend.expand(states, curvatures=True), start=2)
+            expansion = enumerate(bend.expand(states, curvatures=True, first=first), start=2)
             return extended.Local(*[self._rows(own, axes) for axes, own in expansion]), chosen
 
         self._fixed_point = FixedPoint(self.problem, path, system.iterated)
@@ -68,8 +75,8 @@ class _Passes(TensorPass):
         gradient = Problem(*[np.zeros(array.shape) for array in self.problem])
         self._fixed_point.backward(self._rows(curvatures, 4), tangents[0], tangents[1], gradient)
         fields = [
-            self._unflatten(slope, *layout).to(curvatures.device) if wanted else None
-            for slope, layout, wanted in zip(gradient, self._layouts, needed, strict=False)
+            self._unflatten(slope, place).to(curvatures.device) if needed[place] else None
+            for place, slope in enumerate(gradient)
         ]
         pairs = zip(tangents, upstream, strict=True)
         return [*[torch.from_numpy(own).view(like.shape).to(like) for own, like in pairs], *fields]

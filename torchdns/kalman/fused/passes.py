@@ -42,10 +42,8 @@ class TensorPass:
     def __init__(self, stated: Stated, batch: Sequence[int]) -> None:
         form, tensors, axes = stated
         self._batch, self._members, self._dtype = tuple(batch), math.prod(batch), tensors[1].dtype
-        self._layouts = [
-            (own.shape, count, own.dtype) for own, count in zip(tensors, axes, strict=True)
-        ]
-        arrays = [self._flatten(own, count) for own, count in zip(tensors, axes, strict=True)]
+        self._layouts, self.axes = [(own.shape, own.dtype) for own in tensors], axes
+        arrays = list(map(self._flatten, tensors, axes))
         self._pass = ArrayPass(form, arrays, self._members)
 
     def outputs(self, wanted: str) -> list[Tensor]:
@@ -67,8 +65,8 @@ class TensorPass:
                 arrays[index] = np.ascontiguousarray(_to_numpy(grad).reshape(self._members, *own))
         slopes = self._pass.gradients(needed, *arrays)
         return [
-            self._unflatten(slope, *layout) if wanted else None
-            for slope, layout, wanted in zip(slopes, self._layouts, needed, strict=True)
+            self._unflatten(slopes[place], place) if wanted else None
+            for place, wanted in enumerate(needed)
         ]
 
     def _flatten(self, tensor: Tensor, axes: int) -> Array:
@@ -81,7 +79,8 @@ class TensorPass:
             array = np.broadcast_to(array, self._batch + own).copy()
         return np.ascontiguousarray(array).reshape(-1, *own)
 
-    def _unflatten(self, slope: Array, shape: torch.Size, axes: int, dtype: torch.dtype) -> Tensor:
+    def _unflatten(self, slope: Array, place: int) -> Tensor:
+        (shape, dtype), axes = self._layouts[place], self.axes[place]
         if slope.size == shape.numel():
             return _to_tensor(slope.reshape(shape), dtype)
         whole = slope.reshape(self._batch + tuple(shape[len(shape) - axes :]))
