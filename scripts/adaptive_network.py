@@ -16,8 +16,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 import torchdns as td
-from torchdns.models.market import Market
-from torchdns.models.recursions import carry_forward
+from torchdns.models.parts.market import Market
+from torchdns.models.parts.recursions import carry_forward
 from torchdns.training import LikelihoodModule, PanelDataModule
 
 LAGS = (1, 3, 12)

@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torchdns.errors import DataWarning, FitWarning, InputError, ReadError
+from torchdns.moved import forward_moved_modules
+from torchdns.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from torchdns.data import YieldPanel, demo_panel, read_yields
@@ -23,7 +25,6 @@ if TYPE_CHECKING:
         YieldsMacro,
     )
 
-__version__ = "0.1.0"
 __all__ = [
     "AdaptiveNelsonSiegel",
     "ArbitrageFreeNelsonSiegel",
@@ -58,6 +59,8 @@ __all__ = [
 # Names load on first use, so that `torchdns --help` starts without torch.
 _HOMES = ("kalman", "models", "data", "estimation", "evaluation")
 _PACKAGES = (*_HOMES, "layers", "curves", "training", "report")
+
+forward_moved_modules()
 
 
 def __getattr__(name: str) -> Any:

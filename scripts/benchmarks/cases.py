@@ -20,7 +20,7 @@ from benchmarks.peers import StatsmodelsDNS, Work
 from benchmarks.reading import READING
 from benchmarks.timing import Command
 from torchdns.estimation import GibbsPriors
-from torchdns.estimation.gibbs.sweep import Chains
+from torchdns.estimation.estimators.gibbs.sweep import Chains
 
 Case = tuple[dict[str, Work], float | None]
 PEERS = {

@@ -4,7 +4,7 @@ import pytest
 
 import torchdns as td
 from tests.data.checks import NAN
-from torchdns.data.reading import read_series
+from torchdns.data.reader import read_series
 
 MONTHLY = pd.DataFrame({"CPI": [1.0, 2, 3]}, pd.date_range("1994-01-01", periods=3, freq="MS"))
 

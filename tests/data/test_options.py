@@ -5,7 +5,7 @@ from jsonargparse import ArgumentParser
 
 import torchdns as td
 from tests.data.checks import assert_holds
-from torchdns.cli.data_options import add_data_arguments, read_panel
+from torchdns.cli.options.data import add_data_arguments, read_panel
 
 
 def panel_for(*arguments):

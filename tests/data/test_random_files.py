@@ -14,7 +14,7 @@ from tests.data.writers import (
     random_panel,
     write_randomly,
 )
-from torchdns.data.reading import read_series
+from torchdns.data.reader import read_series
 
 
 @pytest.mark.parametrize("seed", range(300))

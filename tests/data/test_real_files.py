@@ -4,7 +4,7 @@ import pytest
 
 import torchdns as td
 from tests.data.checks import assert_same, days
-from torchdns.data.reading import read_series
+from torchdns.data.reader import read_series
 
 US = "1M 3M 6M 1Y 2Y 3Y 5Y 7Y 10Y 20Y 30Y"
 

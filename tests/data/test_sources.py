@@ -10,7 +10,7 @@ import pytest
 import torchdns as td
 from tests.data.checks import DAYS, NAN, assert_holds, assert_same, days
 from tests.data.writers import write_workbook
-from torchdns.data.reading import limits
+from torchdns.data.reader import limits
 
 PLAIN = "date,1Y,2Y\n2021-03-15,1,2\n2021-03-16,3,4\n"
 FIRST, SECOND = (datetime.fromisoformat(day) for day in DAYS)

@@ -7,9 +7,9 @@ from tests.examples import MONTHS, panel_for
 from tests.oracles import close
 from torchdns.curves import nelson_siegel_loadings
 from torchdns.estimation import GibbsPriors
-from torchdns.estimation.gibbs.mixing import effective_size, r_hat
-from torchdns.estimation.gibbs.sweep import Chains
-from torchdns.models.regressions import stationary_covariance
+from torchdns.estimation.draws import effective_size, r_hat
+from torchdns.estimation.estimators.gibbs.sweep import Chains
+from torchdns.numerics.regressions import stationary_covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdns.FitWarning")
 PRIORS = GibbsPriors(

@@ -13,8 +13,8 @@ from tests.examples import ALL, MONTHS, Fixed, gradient, started
 from tests.kalman.test_torch import NEW_COMPILER
 from tests.oracles import close
 from torchdns.kalman import backends
-from torchdns.kalman.linalg import matrix_exp
-from torchdns.kalman.random import Normals
+from torchdns.numerics.linalg import matrix_exp
+from torchdns.numerics.random import Normals
 
 
 class Remote(torch.Tensor):

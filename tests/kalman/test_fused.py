@@ -12,9 +12,9 @@ import torchdns as td
 from tests.examples import Fixed, gradient, started
 from tests.oracles import Dense, by_date, close, random_problem
 from torchdns.kalman import backends
-from torchdns.kalman.threads import kernel_threads, serial_torch
 from torchdns.kernels import runner
 from torchdns.kernels.sampler import sample_backward
+from torchdns.numerics.threads import kernel_threads, serial_torch
 
 
 @pytest.fixture

@@ -8,9 +8,9 @@ import torchdns as td
 from tests.examples import gradient
 from tests.extended import extended_filter
 from tests.oracles import close
-from torchdns.estimation.objective import Objective
+from torchdns.estimation.optimizer.objective import Objective
 from torchdns.estimation.sample import as_sample
-from torchdns.kalman.bend import call_with
+from torchdns.kalman.nonlinear.bend import call_with
 
 BACKENDS = ["fused", "scan", "reference"]
 both_filters = pytest.mark.parametrize("iterated", [True, False])

@@ -6,7 +6,7 @@ import torch
 import torchdns as td
 from tests.examples import ALL, Fixed, gradient, started
 from tests.oracles import Dense, by_date, close, random_problem
-from torchdns.kalman.random import Normals
+from torchdns.numerics.random import Normals
 
 
 def assert_moments(draws, mean, cov):

@@ -16,12 +16,12 @@ import torchdns as td
 from tests.examples import MONTHS, Fixed, gradient, jiggle, started
 from tests.kalman.test_torch import Likelihood, Operations
 from tests.oracles import close, random_problem
-from torchdns.estimation.objective import Objective
+from torchdns.estimation.optimizer.objective import Objective
 from torchdns.estimation.sample import as_sample
 from torchdns.kalman import scan
-from torchdns.kalman.linalg import cholesky
 from torchdns.kernels import compiler, covariances
 from torchdns.layers import Positive
+from torchdns.numerics.linalg import cholesky
 
 ROOT = Path(__file__).parents[2]
 PAR = {"quotes": "par"}

@@ -14,7 +14,7 @@ from tests.kalman.test_devices import Remote, remote
 from tests.oracles import close
 from torchdns.cli.main import main
 from torchdns.curves.shadow import averaging_rule, shadow_forwards
-from torchdns.kalman.bend import Bend, call_with
+from torchdns.kalman.nonlinear.bend import Bend, call_with
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdns.FitWarning")
 FACTORS = np.array([5.0, -3.0, 2.0])
@@ -171,7 +171,7 @@ kinds = pytest.mark.parametrize("kind", ["par", "bound", "both"])
 
 @kinds
 def test_written_derivatives_are_autograds(kind, monkeypatch):
-    monkeypatch.setattr("torchdns.kalman.bend._STATES_AT_ONCE", 4)
+    monkeypatch.setattr("torchdns.kalman.nonlinear.bend._STATES_AT_ONCE", 4)
     model, y = each_kind(kind)
     bend, states = model.pose(y, None, {}).system.bend, model(y).means.detach()
     plain = Bend(bend.function, bend.tensors, bend.width)

@@ -16,8 +16,8 @@ from torchdns.errors import DataWarning, InputError, require_choice
 from torchdns.estimation import FitResult, fit
 from torchdns.estimation.outcome import Outcome
 from torchdns.estimation.sample import Sample, as_sample
-from torchdns.kalman.tensors import as_tensor
 from torchdns.models import MODELS, YieldCurveModel
+from torchdns.numerics.tensors import as_tensor
 
 try:
     from sktime.forecasting.base import BaseForecaster

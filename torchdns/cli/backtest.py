@@ -2,16 +2,16 @@
 
 from jsonargparse import ArgumentParser, Namespace
 
-from torchdns.cli import run_folder
-from torchdns.cli.data_options import add_data_arguments, read_panel
-from torchdns.cli.model_options import (
+from torchdns.cli.options.data import add_data_arguments, read_panel
+from torchdns.cli.options.model import (
     add_estimator_arguments,
     add_model_arguments,
     build_model,
     estimator_options,
 )
-from torchdns.cli.parsing import ITEMS, items
-from torchdns.cli.results import announce_folder
+from torchdns.cli.options.parsing import ITEMS, items
+from torchdns.cli.runs import run_folder
+from torchdns.cli.runs.results import announce_folder
 from torchdns.cli.tables import show
 from torchdns.files import write_csv
 

@@ -2,7 +2,7 @@
 
 from jsonargparse import ArgumentParser, Namespace
 
-from torchdns.cli.data_options import add_data_arguments, read_panel
+from torchdns.cli.options.data import add_data_arguments, read_panel
 from torchdns.cli.tables import show
 
 

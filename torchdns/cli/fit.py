@@ -4,15 +4,15 @@ import warnings
 
 from jsonargparse import ArgumentParser, Namespace
 
-from torchdns.cli import run_folder
-from torchdns.cli.data_options import add_data_arguments, read_panel
-from torchdns.cli.model_options import (
+from torchdns.cli.options.data import add_data_arguments, read_panel
+from torchdns.cli.options.model import (
     add_estimator_arguments,
     add_model_arguments,
     build_model,
     estimator_options,
 )
-from torchdns.cli.results import announce, write_results
+from torchdns.cli.runs import run_folder
+from torchdns.cli.runs.results import announce, write_results
 from torchdns.errors import FitWarning
 
 

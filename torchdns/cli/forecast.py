@@ -5,8 +5,8 @@ from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-from torchdns.cli import saved_run
-from torchdns.cli.parsing import ITEMS, items
+from torchdns.cli.options.parsing import ITEMS, items
+from torchdns.cli.runs import saved_run
 from torchdns.cli.tables import show
 from torchdns.errors import InputError
 from torchdns.files import write_csv

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from torchdns import __version__
 from torchdns.errors import InputError
+from torchdns.version import __version__
 
 VERBS = {
     "train": "train a model with Lightning, and write a run folder",
@@ -81,7 +81,7 @@ def _compile_ahead(verb: str, arguments: list[str]) -> None:
 def _run(verb: str, arguments: list[str]) -> None:
     from jsonargparse import ArgumentParser
 
-    from torchdns.cli.parsing import parse
+    from torchdns.cli.options.parsing import parse
 
     if verb not in VERBS:
         raise InputError(f"{verb!r} is not a verb; choose from {', '.join(VERBS)}")

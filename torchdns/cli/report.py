@@ -4,7 +4,7 @@ from pathlib import Path
 
 from jsonargparse import ArgumentParser, Namespace
 
-from torchdns.cli.run_folder import REPORT_FILE
+from torchdns.cli.runs.run_folder import REPORT_FILE
 from torchdns.cli.tables import check_file
 
 

@@ -15,11 +15,11 @@ from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import rank_zero_only
 
-from torchdns.cli import run_folder
-from torchdns.cli.data_options import add_data_arguments
-from torchdns.cli.model_options import add_model_arguments, build_model
-from torchdns.cli.panels import describe_panels, read_panels, write_panels
-from torchdns.cli.results import announce, write_results
+from torchdns.cli.options.data import add_data_arguments
+from torchdns.cli.options.model import add_model_arguments, build_model
+from torchdns.cli.runs import run_folder
+from torchdns.cli.runs.panels import describe_panels, read_panels, write_panels
+from torchdns.cli.runs.results import announce, write_results
 from torchdns.errors import InputError
 from torchdns.training import (
     AtomicCheckpointIO,

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from torchdns.curves.coupons import Schedule
-from torchdns.kalman.bend import Bend, Expansion
-from torchdns.kalman.tensors import values_are_readable
+from torchdns.kalman.nonlinear.bend import Bend, Expansion
+from torchdns.numerics.tensors import values_are_readable
 
 # Beyond this many deviations a normal's density is below rounding, and slow to compute.
 _FAR = 9.0

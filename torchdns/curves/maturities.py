@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchdns.errors import InputError
-from torchdns.kalman.tensors import as_tensor, values_can_be_checked
+from torchdns.numerics.tensors import as_tensor, values_can_be_checked
 
 
 def as_maturities(value: Any, like: Tensor | None = None, distinct: bool = True) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdns.kalman.tensors import as_tensor, values_are_readable
+from torchdns.numerics.tensors import as_tensor, values_are_readable
 
 # The curvature loading is largest where decay times maturity is this root of eᵘ = 1 + u + u².
 _HUMP = 1.793282132900761

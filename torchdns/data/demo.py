@@ -6,7 +6,8 @@ import pandas as pd
 from torchdns.curves import nelson_siegel_loadings
 from torchdns.data.panel import YieldPanel
 from torchdns.errors import require_count
-from torchdns.models.regressions import Array, stationary_covariance
+from torchdns.numerics import Array
+from torchdns.numerics.regressions import stationary_covariance
 
 # Published maximum-likelihood estimates for US Treasury yields, monthly, 1993 to 2020.
 _MATURITIES = [3, 6, 12, 24, 36, 60, 84, 120, 240, 360]

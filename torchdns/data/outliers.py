@@ -5,8 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from torchdns.curves.maturities import maturity_label
-
-Array = NDArray[np.float64]
+from torchdns.numerics import Array
 
 OUTLIERS = "Far from the quotes around them"
 # How far a cell must stand out: in percentage points, and in the series' usual moves at the time.

@@ -16,14 +16,11 @@ from torchdns.data import calendar
 from torchdns.data.covariates import align_by_period
 from torchdns.data.labels import months_of
 from torchdns.data.par_yields import BOOTSTRAPPED, PAR_NOTE, are_bootstrapped, are_par, bootstrap
+from torchdns.data.reader import DOUBTS, EXACT_MONTHS, read_panel, read_series
+from torchdns.data.reader.options import Options
 from torchdns.errors import InputError, require_choice, require_count
 from torchdns.files import StrPath
-from torchdns.kalman.tensors import as_tensor
-
-# The key in `DataFrame.attrs` for maturities with more digits than their labels show.
-EXACT_MONTHS = "torchdns_months"
-# The key there for what the reader doubted about covariates.
-DOUBTS = "torchdns_doubts"
+from torchdns.numerics.tensors import as_tensor
 
 
 class YieldPanel:
@@ -81,11 +78,9 @@ class YieldPanel:
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, **options: Any) -> "YieldPanel":
         """A panel from a DataFrame, wide or long. The options are those of `read_yields`."""
-        from torchdns.data.reading import read_yields
-
         if not isinstance(frame, pd.DataFrame):
             raise InputError(f"from_frame takes a DataFrame, got {type(frame).__name__}")
-        return read_yields(frame, **options)
+        return YieldPanel(**read_panel(frame, Options(**options)))
 
     def to_frame(self) -> pd.DataFrame:
         """The yields, with dates as the index and labels such as "3M" as columns."""
@@ -196,8 +191,6 @@ class YieldPanel:
             sheet: As in `read_yields`.
             dayfirst: As in `read_yields`.
         """
-        from torchdns.data.reading import read_series
-
         if source is None:
             return self._changed(covariates=None, covariate_names=())
         series = read_series(source, sheet=sheet, dayfirst=dayfirst)

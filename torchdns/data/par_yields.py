@@ -6,7 +6,7 @@ import pandas as pd
 from torchdns.curves.coupons import coupon_schedule
 from torchdns.curves.maturities import maturity_label
 from torchdns.errors import InputError
-from torchdns.models.regressions import Array
+from torchdns.numerics import Array
 
 PAR_NOTE = (
     "These are par yields, and models take yields for zero yields unless told: use quotes='par' "

@@ -1,14 +1,15 @@
 """Estimators, their results, and saving and loading those."""
 
-from torchdns.estimation.curve_forecast import CurveForecast
+from torchdns.estimation.estimators.acm import ACMResult, acm
+from torchdns.estimation.estimators.gibbs import GibbsPriors
+from torchdns.estimation.estimators.static import StaticCurve, fit_curve
 from torchdns.estimation.fitting import fit
-from torchdns.estimation.forecasts import Simulation
-from torchdns.estimation.gibbs import GibbsPriors, GibbsResult
 from torchdns.estimation.loading import load
-from torchdns.estimation.regression_premia import ACMResult, acm
-from torchdns.estimation.result import FitResult
-from torchdns.estimation.static import StaticCurve, fit_curve
-from torchdns.estimation.two_step import TwoStepResult
+from torchdns.estimation.results.curve_forecast import CurveForecast
+from torchdns.estimation.results.forecasts import Simulation
+from torchdns.estimation.results.gibbs import GibbsResult
+from torchdns.estimation.results.result import FitResult
+from torchdns.estimation.results.two_step import TwoStepResult
 
 __all__ = [
     "ACMResult",

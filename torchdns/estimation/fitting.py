@@ -11,19 +11,21 @@ import torch
 
 from torchdns.data.par_yields import are_bootstrapped
 from torchdns.errors import FitWarning, InputError, require_choice
-from torchdns.estimation.em import expectation_maximization
-from torchdns.estimation.gibbs import GibbsResult, gibbs
-from torchdns.estimation.likelihood import gradient_descent, maximum_likelihood, newton
-from torchdns.estimation.one_step import worse_than_no_change
+from torchdns.estimation.estimators.em import expectation_maximization
+from torchdns.estimation.estimators.gibbs import gibbs
+from torchdns.estimation.estimators.likelihood import gradient_descent, maximum_likelihood, newton
+from torchdns.estimation.estimators.two_step import two_step
 from torchdns.estimation.outcome import Outcome, Settings
 from torchdns.estimation.parameters import free_count
-from torchdns.estimation.result import FitResult
+from torchdns.estimation.results.gibbs import GibbsResult
+from torchdns.estimation.results.one_step import worse_than_no_change
+from torchdns.estimation.results.result import FitResult
+from torchdns.estimation.results.two_step import TwoStepResult
 from torchdns.estimation.sample import Sample, as_sample
-from torchdns.estimation.two_step import TwoStepResult, two_step
 from torchdns.kalman import KalmanFilter
-from torchdns.kalman.linalg import spectral_radius
-from torchdns.kalman.threads import serial_torch
 from torchdns.models import ShadowRateNelsonSiegel, YieldCurveModel
+from torchdns.numerics.linalg import spectral_radius
+from torchdns.numerics.threads import serial_torch
 
 METHODS: dict[str, Callable[..., Outcome]] = {
     "mle": maximum_likelihood,

@@ -1,13 +1,15 @@
 """What every estimator is told, and what it hands back besides the parameters in the model."""
 
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from tqdm.auto import tqdm
 
 from torchdns.errors import InputError, require_count
+from torchdns.estimation.sample import Sample
+from torchdns.kalman import KalmanFilter
 from torchdns.models import YieldCurveModel
-from torchdns.models.regressions import Array
+from torchdns.numerics import Array
 
 GENERAL_METHODS = "'mle', 'newton' or 'gradient-descent'"
 
@@ -41,6 +43,19 @@ class Outcome:
     details: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, Array] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+
+
+class Record(NamedTuple):
+    """A result's facts, as storage and summaries take them."""
+
+    model: KalmanFilter
+    sample: Sample
+    method: str
+    log_likelihood: float
+    outcome: Outcome
+    parameter_count: int
+    aic: float
+    bic: float
 
 
 def refuse(method: str, reason: str, instead: str = GENERAL_METHODS) -> NoReturn:

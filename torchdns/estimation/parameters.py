@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdns.kalman import KalmanFilter
 from torchdns.layers import Constrained
-from torchdns.models.regressions import Array
+from torchdns.numerics import Array
 
 
 class Block(NamedTuple):

@@ -14,8 +14,8 @@ from torchdns.data.calendar import ADJECTIVES, finest_step, future_dates, with_s
 from torchdns.data.outliers import OUTLIERS, find_outliers, name_outliers
 from torchdns.errors import DataWarning, InputError
 from torchdns.kalman import KalmanFilter
-from torchdns.kalman.tensors import as_tensor
 from torchdns.models import YieldCurveModel
+from torchdns.numerics.tensors import as_tensor
 
 
 @dataclass(frozen=True, eq=False)

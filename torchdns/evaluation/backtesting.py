@@ -13,15 +13,15 @@ from torchdns.data import YieldPanel
 from torchdns.data.panel import period_of
 from torchdns.errors import FitWarning, InputError, require_choice, require_count
 from torchdns.estimation import FitResult, fit
-from torchdns.estimation.curve_forecast import law_of
-from torchdns.estimation.forecasts import held
 from torchdns.estimation.outcome import Outcome, progress_bar
+from torchdns.estimation.results.curve_forecast import law_of
+from torchdns.estimation.results.forecasts import held
 from torchdns.estimation.sample import Sample, as_sample
 from torchdns.evaluation.scores import law_scores, score_forecasts
 from torchdns.kalman import KalmanFilter
-from torchdns.kalman.threads import serial_torch
 from torchdns.models.factor_curve import FactorCurveModel
-from torchdns.models.regressions import Array
+from torchdns.numerics import Array
+from torchdns.numerics.threads import serial_torch
 
 Estimator = Callable[[KalmanFilter, YieldPanel], FitResult]
 # The random walk's variance is a mean of past squared changes, whose weights fall by this a date.

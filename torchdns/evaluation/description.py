@@ -10,7 +10,7 @@ from torchdns.data import YieldPanel
 from torchdns.estimation.sample import as_panel
 from torchdns.evaluation.statistics import autocorrelations
 from torchdns.models.factor_curve import DIEBOLD_LI_DECAY
-from torchdns.models.regressions import cross_sections
+from torchdns.numerics.regressions import cross_sections
 
 _LAGS = 60
 # Components and empirical factors use the maturities that have nearly as many dates as the fullest.

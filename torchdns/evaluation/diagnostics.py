@@ -8,8 +8,8 @@ import torch
 
 from torchdns.errors import InputError, require_count
 from torchdns.estimation import FitResult
-from torchdns.estimation.one_step import one_step_errors
-from torchdns.estimation.result import Kind
+from torchdns.estimation.results.one_step import one_step_errors
+from torchdns.estimation.results.result import Kind
 from torchdns.evaluation.statistics import autocorrelations, jarque_bera, ljung_box
 from torchdns.kalman.nonlinear import linearize
 

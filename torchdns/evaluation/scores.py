@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from torchdns.estimation.laws import Law
+from torchdns.estimation.results.laws import Law
 from torchdns.evaluation.statistics import diebold_mariano
-from torchdns.models.regressions import Array
+from torchdns.numerics import Array
 
 
 def score_forecasts(forecasts: pd.DataFrame) -> pd.DataFrame:

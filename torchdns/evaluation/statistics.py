@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchdns.models.regressions import Array
+from torchdns.numerics import Array
 
 
 def autocovariances(series: Array, lags: int) -> Array:

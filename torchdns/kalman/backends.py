@@ -12,16 +12,16 @@ from torch import Tensor
 from torchdns.errors import InputError, require_choice
 from torchdns.kalman import reference, scan
 from torchdns.kalman.fused.forms import Fields, Stated, Wanted
-from torchdns.kalman.internals import (
+from torchdns.kalman.outputs import Filtered, SmootherOutput
+from torchdns.kalman.smoothing import smooth
+from torchdns.kalman.system import StateSpace
+from torchdns.numerics.internals import (
     constant_in_traces,
     is_exporting,
     is_only_mapped,
     is_transformed,
 )
-from torchdns.kalman.outputs import Filtered, SmootherOutput
-from torchdns.kalman.smoothing import smooth
-from torchdns.kalman.system import StateSpace
-from torchdns.kalman.tensors import is_traced, values_can_be_checked
+from torchdns.numerics.tensors import is_traced, values_can_be_checked
 
 Backend = Literal["auto", "reference", "fused", "scan"]
 BACKENDS: tuple[str, ...] = get_args(Backend)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdns.errors import InputError, require_choice
-from torchdns.kalman.tensors import as_tensor
+from torchdns.numerics.tensors import as_tensor
 
 
 class Constrained(nn.Module):

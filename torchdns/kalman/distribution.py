@@ -1,10 +1,8 @@
 """A model's law over whole panels, as a `torch.distributions` object."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,11 +10,8 @@ from torch.distributions import Distribution, constraints
 
 from torchdns.errors import InputError, require_count
 from torchdns.kalman.outputs import FilterState
-from torchdns.kalman.random import Seed
-from torchdns.kalman.tensors import as_tensor
-
-if TYPE_CHECKING:
-    from torchdns.kalman.module import KalmanFilter
+from torchdns.numerics.random import Seed
+from torchdns.numerics.tensors import as_tensor
 
 
 class PanelDistribution(Distribution):
@@ -30,7 +25,7 @@ class PanelDistribution(Distribution):
     support = constraints.independent(constraints.real, 2)
 
     def __init__(
-        self, model: KalmanFilter, dates: int, state: FilterState | None, inputs: dict[str, Any]
+        self, model: Any, dates: int, state: FilterState | None, inputs: dict[str, Any]
     ) -> None:
         require_count("dates", dates)
         self._model, self._state, self._inputs = model, state, inputs

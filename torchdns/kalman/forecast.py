@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchdns.errors import InputError
 from torchdns.kalman.backends import Backend, run_filter, run_smoother
-from torchdns.kalman.bend import Bend
-from torchdns.kalman.linalg import concatenate, matvec, semidefinite_root, symmetrize
 from torchdns.kalman.nonlinear import linearize
+from torchdns.kalman.nonlinear.bend import Bend
 from torchdns.kalman.outputs import Forecast
 from torchdns.kalman.system import StateSpace, common_batch
+from torchdns.numerics.linalg import concatenate, matvec, semidefinite_root, symmetrize
 
 _POINTS = 2048
 

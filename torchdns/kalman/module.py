@@ -11,20 +11,21 @@ from torch import Tensor, nn
 from torchdns.errors import InputError, require_choice, require_count
 from torchdns.kalman import backends
 from torchdns.kalman.backends import BACKENDS, Backend
-from torchdns.kalman.bend import Bend, call_with
 from torchdns.kalman.constrained import ConstrainedModule
 from torchdns.kalman.distribution import PanelDistribution
 from torchdns.kalman.forecast import forecast
 from torchdns.kalman.fused.forms import Stated, Wanted
-from torchdns.kalman.linalg import concatenate, matvec
-from torchdns.kalman.nonlinear import BentSystem, linearize, signal
+from torchdns.kalman.nonlinear import linearize
+from torchdns.kalman.nonlinear.bend import Bend, call_with
+from torchdns.kalman.nonlinear.tangents import BentSystem, signal
 from torchdns.kalman.outputs import FilterOutput, FilterState, Forecast, Paths, SmootherOutput
 from torchdns.kalman.parallel import predict
-from torchdns.kalman.precision import precisely
-from torchdns.kalman.random import Seed
 from torchdns.kalman.sampling import sample_posterior, simulate
 from torchdns.kalman.system import StateSpace
-from torchdns.kalman.tensors import as_tensor, is_traced, values_can_be_checked, without_waiting
+from torchdns.numerics.linalg import concatenate, matvec
+from torchdns.numerics.precision import precisely
+from torchdns.numerics.random import Seed
+from torchdns.numerics.tensors import as_tensor, is_traced, values_can_be_checked, without_waiting
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 

@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.distributions import MultivariateNormal
 
 from torchdns.errors import InputError
-from torchdns.kalman.heavy_tails import MultivariateStudentT
-from torchdns.kalman.linalg import cholesky, root_of
-from torchdns.kalman.tensors import Movable, values_can_be_checked
+from torchdns.numerics.heavy_tails import MultivariateStudentT
+from torchdns.numerics.linalg import cholesky, root_of
+from torchdns.numerics.tensors import Movable, values_can_be_checked
 
 
 class Filtered(NamedTuple):

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from torchdns.kalman.linalg import cholesky, concatenate, identity_like, matvec, symmetrize
 from torchdns.kalman.system import StateSpace
-from torchdns.kalman.tensors import values_are_readable
+from torchdns.numerics.linalg import cholesky, concatenate, identity_like, matvec, symmetrize
+from torchdns.numerics.tensors import values_are_readable
 
 # Series are absorbed this many at a time, which keeps time and memory linear in their number.
 _BLOCK = 32

@@ -8,9 +8,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchdns.kalman.linalg import cholesky, identity_like, matvec, symmetrize
 from torchdns.kalman.outputs import Filtered
 from torchdns.kalman.system import StateSpace
+from torchdns.numerics.linalg import cholesky, identity_like, matvec, symmetrize
 
 
 def run_filter(system: StateSpace, observations: Tensor) -> Filtered:

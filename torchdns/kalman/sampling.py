@@ -7,14 +7,14 @@ from torch import Tensor
 
 from torchdns.errors import require_count
 from torchdns.kalman.backends import Backend, run_filter
-from torchdns.kalman.bend import Bend
-from torchdns.kalman.linalg import concatenate, matvec, semidefinite_root
 from torchdns.kalman.nonlinear import linearize
+from torchdns.kalman.nonlinear.bend import Bend
 from torchdns.kalman.outputs import Paths
 from torchdns.kalman.parallel import predict
-from torchdns.kalman.random import Normals, Seed, require_memory
 from torchdns.kalman.system import StateSpace
-from torchdns.kalman.threads import serial_torch
+from torchdns.numerics.linalg import concatenate, matvec, semidefinite_root
+from torchdns.numerics.random import Normals, Seed, require_memory
+from torchdns.numerics.threads import serial_torch
 
 # Both samplers work on `(dates, members, states, draws)`, so that a step is one product with long
 # rows, and return a transposed view of that.

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdns.kalman.linalg import concatenate, identity_like, matvec, symmetrize
 from torchdns.kalman.outputs import Filtered
 from torchdns.kalman.parallel import predict, weigh
 from torchdns.kalman.system import StateSpace
+from torchdns.numerics.linalg import concatenate, identity_like, matvec, symmetrize
 
 
 def associative_scan(combine: Callable[[Tensor, Tensor], Tensor], items: Tensor) -> Tensor:

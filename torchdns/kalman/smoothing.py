@@ -5,10 +5,10 @@ from collections.abc import Callable
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdns.kalman.linalg import matvec, symmetrize
 from torchdns.kalman.outputs import Filtered
 from torchdns.kalman.parallel import predict
 from torchdns.kalman.system import StateSpace
+from torchdns.numerics.linalg import matvec, symmetrize
 
 
 def smooth(

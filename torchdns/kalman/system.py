@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdns.errors import InputError, require_choice
-from torchdns.kalman.linalg import (
+from torchdns.numerics.linalg import (
     block_diagonal,
     broadcast,
     cholesky,
@@ -17,7 +17,7 @@ from torchdns.kalman.linalg import (
     spectral_radius,
     stationary_covariance,
 )
-from torchdns.kalman.tensors import values_can_be_checked
+from torchdns.numerics.tensors import values_can_be_checked
 
 # The axes of each field at one date: "n" counts states and "m" observed series.
 AXES = {

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchdns.errors import InputError
 from torchdns.kalman.constrained import Constrained
-from torchdns.kalman.linalg import identity_like, semidefinite_root, symmetrize
 from torchdns.layers.transforms import diagonal_of, inverse_softplus, require, softplus
+from torchdns.numerics.linalg import identity_like, semidefinite_root, symmetrize
 
 
 class Covariance(Constrained):

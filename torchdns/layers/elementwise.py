@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchdns.errors import InputError
 from torchdns.kalman.constrained import Constrained
-from torchdns.kalman.linalg import root_of
-from torchdns.kalman.tensors import as_tensor
 from torchdns.layers.transforms import bounded, inverse_bounded, inverse_softplus, require, softplus
+from torchdns.numerics.linalg import root_of
+from torchdns.numerics.tensors import as_tensor
 
 Labels = Sequence[Sequence[str]] | None
 

@@ -7,9 +7,9 @@ have positive real parts, and diagonal onto diagonal. So these layers are transi
 import torch
 from torch import Tensor
 
-from torchdns.kalman.linalg import identity_like
 from torchdns.layers.transforms import require
 from torchdns.layers.transition import DiagonalTransition, StableTransition, Transition
+from torchdns.numerics.linalg import identity_like
 
 
 class _MeanReversion(Transition):

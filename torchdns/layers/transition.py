@@ -8,16 +8,16 @@ from torch.linalg import solve_triangular
 
 from torchdns.errors import InputError
 from torchdns.kalman.constrained import Constrained
-from torchdns.kalman.linalg import (
+from torchdns.layers.covariance import Covariance
+from torchdns.layers.elementwise import checked_lowest_root
+from torchdns.layers.transforms import bounded, diagonal_of, inverse_bounded, require
+from torchdns.numerics.linalg import (
     block_diagonal,
     cholesky,
     identity_like,
     spectral_radius,
     stationary_covariance,
 )
-from torchdns.layers.covariance import Covariance
-from torchdns.layers.elementwise import checked_lowest_root
-from torchdns.layers.transforms import bounded, diagonal_of, inverse_bounded, require
 
 
 class Transition(Constrained):

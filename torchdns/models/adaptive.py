@@ -16,12 +16,8 @@ from torchdns.errors import InputError, require_choice, require_count, require_p
 from torchdns.kalman import FilterState, Forecast, StateSpace
 from torchdns.kalman.backends import Backend, run_filter
 from torchdns.kalman.forecast import forecast
-from torchdns.kalman.heavy_tails import volatilities
-from torchdns.kalman.linalg import concatenate, identity_like, matvec
 from torchdns.kalman.module import Posed, in_full_precision
-from torchdns.kalman.random import Normals, Seed
 from torchdns.kalman.sampling import simulate
-from torchdns.kalman.tensors import as_tensor, values_can_be_checked
 from torchdns.layers import Positive, Roots
 from torchdns.models.base import (
     SHARED_INPUTS,
@@ -31,8 +27,12 @@ from torchdns.models.base import (
     YieldCurveModel,
     widened,
 )
-from torchdns.models.market import LEAST_DATES, Market, read_market
-from torchdns.models.noise import NOISE_NAMES, with_walking_noise
+from torchdns.models.parts.market import LEAST_DATES, Market, read_market
+from torchdns.models.parts.noise import NOISE_NAMES, with_walking_noise
+from torchdns.numerics.heavy_tails import volatilities
+from torchdns.numerics.linalg import concatenate, identity_like, matvec
+from torchdns.numerics.random import Normals, Seed
+from torchdns.numerics.tensors import as_tensor, values_can_be_checked
 
 DECAY = 0.04
 DEGREES_OF_FREEDOM = 5

@@ -10,7 +10,14 @@ from torch import Tensor
 from torchdns.curves import afns_adjustment
 from torchdns.errors import require_choice, require_positive
 from torchdns.kalman.backends import Backend
-from torchdns.kalman.linalg import (
+from torchdns.layers import DiagonalMeanReversion, StableMeanReversion
+from torchdns.models.base import Curve, Dynamics
+from torchdns.models.factor_curve import FactorCurveModel
+from torchdns.models.nelson_siegel import Structure, covariance_layer
+from torchdns.models.parts.noise import NOISE_NAMES, NoiseKind
+from torchdns.models.parts.pricing import Quotes
+from torchdns.numerics import Array
+from torchdns.numerics.linalg import (
     concatenate,
     identity_like,
     kronecker,
@@ -18,13 +25,7 @@ from torchdns.kalman.linalg import (
     solve,
     symmetrize,
 )
-from torchdns.layers import DiagonalMeanReversion, StableMeanReversion
-from torchdns.models.base import Curve, Dynamics
-from torchdns.models.factor_curve import FactorCurveModel
-from torchdns.models.nelson_siegel import Structure, covariance_layer
-from torchdns.models.noise import NOISE_NAMES, NoiseKind
-from torchdns.models.pricing import Quotes
-from torchdns.models.regressions import Array, autoregress, definite
+from torchdns.numerics.regressions import autoregress, definite
 
 
 class ArbitrageFreeNelsonSiegel(FactorCurveModel):

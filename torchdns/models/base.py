@@ -12,15 +12,16 @@ from torchdns.curves.maturities import as_maturities, maturity_labels
 from torchdns.errors import InputError, require_choice, require_count
 from torchdns.kalman import Paths, StateSpace
 from torchdns.kalman.backends import Backend
-from torchdns.kalman.linalg import concatenate, matvec
 from torchdns.kalman.module import Posed
 from torchdns.kalman.system import common_batch
-from torchdns.kalman.tensors import as_tensor
-from torchdns.models.noise import NOISE_NAMES, NoiseKind, make_noise
-from torchdns.models.pricing import SHARED_INPUTS as SHARED_INPUTS
-from torchdns.models.pricing import Curve as Curve
-from torchdns.models.pricing import CurvePricing, Quotes
-from torchdns.models.regressions import Array, typical_move
+from torchdns.models.parts.noise import NOISE_NAMES, NoiseKind, make_noise
+from torchdns.models.parts.pricing import SHARED_INPUTS as SHARED_INPUTS
+from torchdns.models.parts.pricing import Curve as Curve
+from torchdns.models.parts.pricing import CurvePricing, Quotes
+from torchdns.numerics import Array
+from torchdns.numerics.linalg import concatenate, matvec
+from torchdns.numerics.regressions import typical_move
+from torchdns.numerics.tensors import as_tensor
 
 QUOTE_DEFAULTS = {"quotes": "zero", "coupons": 2, "iterated": True}
 

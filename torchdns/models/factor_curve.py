@@ -10,10 +10,11 @@ from torch import Tensor
 from torchdns.curves import decay_for_hump, nelson_siegel_loadings
 from torchdns.errors import InputError, require_count
 from torchdns.kalman import StateSpace
-from torchdns.kalman.tensors import as_tensor, values_can_be_checked
 from torchdns.layers import Constrained, Positive, Unconstrained
 from torchdns.models.base import Curve, YieldCurveModel, end_to_end
-from torchdns.models.regressions import Array, cross_sections, regress, typical_move
+from torchdns.numerics import Array
+from torchdns.numerics.regressions import cross_sections, regress, typical_move
+from torchdns.numerics.tensors import as_tensor, values_can_be_checked
 
 DIEBOLD_LI_DECAY = 0.0609
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchdns.errors import InputError, require_choice, require_positive
 from torchdns.kalman.backends import Backend
 from torchdns.kalman.fused.forms import Stated
-from torchdns.kalman.linalg import block_diagonal, identity_like
 from torchdns.layers import (
     CholeskyCovariance,
     Covariance,
@@ -19,12 +18,14 @@ from torchdns.layers import (
     StableTransition,
     Transition,
 )
-from torchdns.models import fused_forms
 from torchdns.models.base import Dynamics
 from torchdns.models.factor_curve import FactorCurveModel
-from torchdns.models.noise import NoiseKind
-from torchdns.models.pricing import Quotes
-from torchdns.models.regressions import Array, autoregress, definite, regress, shrink_to_stable
+from torchdns.models.parts import fused_forms
+from torchdns.models.parts.noise import NoiseKind
+from torchdns.models.parts.pricing import Quotes
+from torchdns.numerics import Array
+from torchdns.numerics.linalg import block_diagonal, identity_like
+from torchdns.numerics.regressions import autoregress, definite, regress, shrink_to_stable
 
 Structure = Literal["full", "diagonal"]
 

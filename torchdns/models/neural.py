@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torchdns.errors import InputError, require_count
-from torchdns.kalman.linalg import broadcast, concatenate
 from torchdns.models.nelson_siegel import DynamicNelsonSiegel
-from torchdns.models.regressions import column_means, typical_move
+from torchdns.numerics.linalg import broadcast, concatenate
+from torchdns.numerics.regressions import column_means, typical_move
 
 # Scales stay within exp(±3), so that one bad step cannot make the filter singular.
 _LOG_SCALE_LIMIT = 3.0

@@ -11,11 +11,11 @@ from torch import Tensor
 from torchdns.curves.bends import floor_bend
 from torchdns.curves.shadow import INSTANT, averaging_rule, shadow_forwards
 from torchdns.errors import InputError
-from torchdns.kalman.bend import Bend
+from torchdns.kalman.nonlinear.bend import Bend
 from torchdns.layers import Unconstrained
 from torchdns.models.arbitrage_free import ArbitrageFreeNelsonSiegel
-from torchdns.models.pricing import with_bend
-from torchdns.models.regressions import Array
+from torchdns.models.parts.pricing import with_bend
+from torchdns.numerics import Array
 
 
 class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel):

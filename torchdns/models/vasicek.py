@@ -13,10 +13,10 @@ from torchdns.errors import InputError, require_positive
 from torchdns.kalman.backends import Backend
 from torchdns.layers import Positive, Unconstrained
 from torchdns.models.base import Curve, Dynamics, YieldCurveModel
-from torchdns.models.noise import NOISE_NAMES, NoiseKind
-from torchdns.models.pricing import Quotes
-from torchdns.models.regressions import (
-    Array,
+from torchdns.models.parts.noise import NOISE_NAMES, NoiseKind
+from torchdns.models.parts.pricing import Quotes
+from torchdns.numerics import Array
+from torchdns.numerics.regressions import (
     autoregress,
     column_means,
     cross_sections,

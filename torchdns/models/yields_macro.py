@@ -10,11 +10,11 @@ from torch.nn.functional import pad
 
 from torchdns.errors import InputError
 from torchdns.kalman import StateSpace
-from torchdns.kalman.linalg import concatenate, identity_like
 from torchdns.models.base import Curve
 from torchdns.models.factor_curve import names_of
 from torchdns.models.nelson_siegel import DynamicNelsonSiegel
-from torchdns.models.regressions import Array
+from torchdns.numerics import Array
+from torchdns.numerics.linalg import concatenate, identity_like
 
 
 class YieldsMacro(DynamicNelsonSiegel):

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchdns.estimation import FitResult
-from torchdns.estimation.forecasts import curve_model
-from torchdns.estimation.result import Kind
+from torchdns.estimation.results.forecasts import curve_model
+from torchdns.estimation.results.result import Kind
 from torchdns.models.factor_curve import FactorCurveModel
 from torchdns.report.style import (
     BLUE,

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchdns.estimation import CurveForecast, FitResult, Simulation
-from torchdns.estimation.forecasts import STANDARD_HORIZON
+from torchdns.estimation.results.forecasts import STANDARD_HORIZON
 from torchdns.report.style import BLUE, GREY, chosen_labels, date_axis, grid, shared_legend, title
 
 _LEVELS = (0.9, 0.5)

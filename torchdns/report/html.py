@@ -10,8 +10,8 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from torchdns import __version__
 from torchdns.files import StrPath, write_atomically
+from torchdns.version import __version__
 
 _QUICK = {"compress_level": 3}
 

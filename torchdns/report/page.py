@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from torchdns.estimation import FitResult
-from torchdns.estimation.forecasts import STANDARD_HORIZON, held
-from torchdns.estimation.summary import facts, footnotes
+from torchdns.estimation.results.forecasts import STANDARD_HORIZON, held
+from torchdns.estimation.results.summary import facts, footnotes
 from torchdns.evaluation import describe, diagnose
 from torchdns.files import StrPath
 from torchdns.models import ShadowRateNelsonSiegel, YieldCurveModel
-from torchdns.models.expectations import why_no_premia
+from torchdns.models.parts.expectations import why_no_premia
 from torchdns.report.data_figures import plot_autocorrelations, plot_scree, plot_surface
 from torchdns.report.fit_figures import (
     plot_factors,
@@ -58,7 +58,7 @@ def write_report(result: FitResult, path: StrPath, title: str | None = None) -> 
         figures,
         title=title or f"{type(model).__name__} on {panel.name}",
         result=result,
-        facts=facts(result),
+        facts=facts(result._record()),
         account=panel.summary().split("\n  ")[1:],
         forecast=forecast.mean[shown],
         forecast_std=forecast.std[shown],

@@ -12,14 +12,20 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from torchdns.errors import InputError, require_choice, require_count
 from torchdns.estimation import FitResult
+from torchdns.estimation.estimators.likelihood import find_start, judged
 from torchdns.estimation.fitting import check_fittable, conclude
-from torchdns.estimation.likelihood import find_start, judged
-from torchdns.estimation.loading import build_model, check_same_model, check_version, restore_frozen
 from torchdns.estimation.outcome import Outcome, Settings
 from torchdns.estimation.parameters import free_count, networks_held
-from torchdns.estimation.storage import FORMAT_VERSION, describe_model
+from torchdns.estimation.storage import (
+    FORMAT_VERSION,
+    build_model,
+    check_same_model,
+    check_version,
+    describe_model,
+    restore_frozen,
+)
 from torchdns.kalman import FilterOutput, KalmanFilter
-from torchdns.kalman.threads import serial_torch
+from torchdns.numerics.threads import serial_torch
 from torchdns.training.best import BestPoint
 from torchdns.training.checks import (
     callbacks_of,

@@ -9,9 +9,9 @@ from torch import Tensor
 from torchdns.kalman import scan
 from torchdns.kalman.fused.forms import Fields, Form, Stated, Wanted
 from torchdns.kalman.fused.passes import TensorPass
-from torchdns.kalman.internals import is_batched_gradient, is_transformed
 from torchdns.kalman.outputs import Filtered
 from torchdns.kalman.smoothing import smooth
+from torchdns.numerics.internals import is_batched_gradient, is_transformed
 
 
 def run_fused(stated: Stated, batch: Sequence[int], wanted: Wanted) -> Sequence[Tensor]:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchdns.kalman.fused.forms import Form, Stated
-from torchdns.kalman.threads import kernel_threads
 from torchdns.kernels.arrays import Array, Workspace
 from torchdns.kernels.runner import FilterRun
+from torchdns.numerics.threads import kernel_threads
 
 _NO_MEANS, _NO_COVARIANCES = np.empty((0, 0, 0)), np.empty((0, 0, 0, 0))
 

@@ -1,0 +1,1 @@
+"""The options that several verbs share, and how they are parsed."""

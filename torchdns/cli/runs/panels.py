@@ -1,0 +1,78 @@
+"""`train --panels`: several files, each a curve of its own."""
+
+import os
+from pathlib import Path
+
+import pandas as pd
+from jsonargparse import Namespace
+
+from torchdns.cli.options.data import read_panel
+from torchdns.cli.runs.run_folder import PANELS_FILE, data_files
+from torchdns.cli.tables import show
+from torchdns.data import YieldPanel, demo_countries
+from torchdns.errors import InputError
+from torchdns.files import write_csv
+from torchdns.kalman import KalmanFilter
+from torchdns.training import PanelDataModule
+
+_MOST_SHOWN = 20
+
+
+def read_panels(options: Namespace) -> list[YieldPanel]:
+    """The curves of `--panels`, or simulated ones if it names none; without it, that of DATA."""
+    if options.panels is None or (not options.panels and len(data_files(options)) == 1):
+        return [read_panel(options)]
+    if options.data:
+        raise InputError(
+            "DATA files are joined into one curve; to train on many, put them all after --panels"
+        )
+    if options.model.name != "adaptive":
+        raise InputError(
+            f"--panels needs --model adaptive: the parameters of {options.model.name} belong to "
+            "one curve"
+        )
+    if not options.panels:
+        return [read_panel(options, simulated=panel) for panel in demo_countries()]
+    paths = [Path(file).resolve() for file in options.panels]
+    if repeated := [path for path in paths if paths.count(path) > 1]:
+        raise InputError(f"--panels names {repeated[0].name} twice")
+    return [_read_one(options, path, paths) for path in paths]
+
+
+def describe_panels(panels: list[YieldPanel], options: Namespace) -> str:
+    if options.panels == [] and not options.data:
+        return (
+            f"No --panels were given, so these are {len(panels)} simulated countries, not market "
+            "data."
+        )
+    more = [f"and {len(panels) - _MOST_SHOWN} more"] if len(panels) > _MOST_SHOWN else []
+    return "\n".join([*(panel.summary() for panel in panels[:_MOST_SHOWN]), *more])
+
+
+def write_panels(model: KalmanFilter, data: PanelDataModule, folder: Path) -> None:
+    """Write and show what each curve gave to the training, and its held-out loss."""
+    table = pd.DataFrame(
+        {
+            "first": [f"{sample.index[0]:%Y-%m-%d}" for sample in data.samples],
+            "last": [f"{sample.index[-1]:%Y-%m-%d}" for sample in data.samples],
+            "maturities": [len(sample.columns) for sample in data.samples],
+            "training_dates": [data.training_dates(sample) for sample in data.samples],
+            "val_loss": data.held_out_losses(model),
+        },
+        pd.Index([sample.name for sample in data.samples], name="panel"),
+    )
+    write_csv(folder / PANELS_FILE, table)
+    show("The panels; the run's tables and report are of the first", table[:_MOST_SHOWN])
+    print(f"Forecast any curve with: torchdns forecast {folder} --data FILE")
+
+
+def _read_one(options: Namespace, path: Path, paths: list[Path]) -> YieldPanel:
+    try:
+        panel = read_panel(Namespace(**{**vars(options), "data": [str(path)]}))
+    except InputError as error:
+        raise InputError(
+            str(error) if path.name in str(error) else f"{path.name}: {error}"
+        ) from None
+    if sum(other.name == path.name for other in paths) > 1:
+        panel.name = path.relative_to(os.path.commonpath(paths)).as_posix()
+    return panel

@@ -1,0 +1,154 @@
+"""The options of the verbs that look ahead, from a run folder or straight from yield files."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jsonargparse import ArgumentParser, Namespace
+
+from torchdns.cli.options.data import FILE_OPTIONS, PREPARATION, read_panel
+from torchdns.cli.tables import check_file
+from torchdns.errors import FitWarning, InputError, require_count
+
+if TYPE_CHECKING:
+    from torchdns.data import YieldPanel
+    from torchdns.estimation import FitResult
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "source",
+        nargs="+",
+        type=str,
+        help="Yield files, to which the adaptive model is fitted; or a folder of fit or train.",
+    )
+    group = parser.add_argument_group("Data; after a run, prepared by default as its own were")
+    group.add_argument(
+        "--data",
+        nargs="+",
+        type=str,
+        help="Newer yields; for an adaptive run, any curve.",
+    )
+    for name, word in (("start", "first"), ("end", "last")):
+        group.add_argument(f"--{name}", type=str | int | None, help=f"The {word} date to keep.")
+    for name, (kind, text) in FILE_OPTIONS.items():
+        group.add_argument(f"--{name}", type=kind, help=text)
+    parser.add_argument("--horizon", type=int, default=12, help="The number of dates ahead.")
+    parser.add_argument(
+        "--future_covariates",
+        type=str | None,
+        help="For covariates in the mean: a file with a row per future date, or 'hold'.",
+    )
+    parser.add_argument("--out", type=str | None, help="Write the whole table to this CSV file.")
+    parser.add_argument("--overwrite", action="store_true", help="Replace files that exist.")
+
+
+def names_a_run(options: Namespace) -> bool:
+    """Whether the source is a saved run, or one of its files, rather than yields."""
+    from torchdns.estimation.storage import FACTS_FILE
+
+    paths = [Path(name) for name in options.source]
+    runs = [
+        path
+        for path in paths
+        if path.is_dir() or path.suffix in (".safetensors", ".ckpt") or path.name == FACTS_FILE
+    ]
+    if runs and len(paths) > 1:
+        raise InputError(f"{runs[0]} is a run, so give newer yields after --data")
+    return bool(runs)
+
+
+def open_run(options: Namespace) -> tuple[FitResult, Any]:
+    """The result to look ahead from, and the future covariates."""
+    import pandas as pd
+
+    from torchdns.data.covariates import align_by_period
+    from torchdns.data.reader import read_series
+
+    check_file(options.out, options.overwrite)
+    require_count("--horizon", options.horizon)
+    result = _carried_on(options) if names_a_run(options) else _fitted(options)
+    last = str(result.sample.index[-1]).removesuffix(" 00:00:00")
+    print(f"{type(result.model).__name__} on {result.sample.name}, up to {last}")
+    if weight := result.details.get("random_walk_weight"):
+        print(f"The random walk has the weight {weight:g} in forecasts, not in scenarios or paths.")
+    if not result.converged:
+        print(f"Its fit did not converge: {result.message}")
+    for note in result.notes:
+        print(f"Note: {note}.")
+
+    covariates = options.future_covariates
+    if covariates is None and result.sample.inputs:
+        raise InputError(
+            "this model has covariates in its mean: give --future_covariates FILE, or hold"
+        )
+    if covariates not in (None, "hold"):
+        dates = pd.DatetimeIndex(result.sample.future_index(options.horizon))
+        lag = result.details.get("preparation", options).get("covariate_lag")
+        covariates = align_by_period(read_series(covariates), dates, lag or 0)
+    return result, covariates
+
+
+def _fitted(options: Namespace) -> FitResult:
+    """The adaptive model, fitted to the source's yields."""
+    from torchdns.estimation import fit
+    from torchdns.models import AdaptiveNelsonSiegel
+
+    for name in ("data", "covariates", "future_covariates"):
+        if options[name]:
+            raise InputError(f"--{name} goes with a run folder, and {options.source[0]} is none")
+    panel = read_panel(Namespace(**{**vars(options), "data": options.source, "maturities": None}))
+    print(panel.summary(), flush=True)
+    with warnings.catch_warnings():
+        # They are printed below, as a saved run's are.
+        warnings.simplefilter("ignore", FitWarning)
+        return fit(AdaptiveNelsonSiegel(panel.maturities), panel)
+
+
+def _carried_on(options: Namespace) -> FitResult:
+    """The saved result, carried over any newer data."""
+    from torchdns.estimation import load
+
+    result = load(options.source[0])
+    prepared = result.details.get("preparation", {})
+    lag = prepared.get("covariate_lag") if options.covariate_lag is None else options.covariate_lag
+    if prepared and (lag or 0) != (prepared["covariate_lag"] or 0):
+        raise InputError(
+            f"the run was fitted with --covariate_lag {prepared['covariate_lag'] or 0}, not {lag}"
+        )
+    for name in {"start", "end", *FILE_OPTIONS} - {"covariate_lag"}:
+        if options[name] is not None and not options.data:
+            raise InputError(f"--{name} describes newer data, so it has no use without --data")
+    if options.data:
+        if result.panel.covariate_names and options.covariates is None:
+            raise InputError("this run has covariates, so newer data need --covariates FILE")
+        inherited = {name: prepared.get(name) for name in PREPARATION if options[name] is None}
+        newer = read_panel(Namespace(**{**vars(options), **inherited, "maturities": None}))
+        print(newer.summary())
+        return _over(result, newer)
+    return result
+
+
+def _over(result: FitResult, newer: YieldPanel) -> FitResult:
+    if _is_another_curve(result, newer):
+        print("The run's parameters are applied to this curve alone.")
+        return result.apply(newer)
+    if unused := [label for label in newer.labels if label not in result.panel.labels]:
+        print(f"The model has no {' '.join(unused)}, so those are left out.")
+    known = [label for label in newer.labels if label not in unused]
+    return result.update(newer.select(maturities=known or None))
+
+
+def _is_another_curve(result: FitResult, newer: YieldPanel) -> bool:
+    """Whether the run is for any curve; or else can be, and these yields are not its own."""
+    from torchdns.models import AdaptiveNelsonSiegel
+
+    if not isinstance(result.snapshot, AdaptiveNelsonSiegel):
+        return False
+    own, other = result.panel.to_frame(), newer.to_frame()
+    # Revisions are smaller than a date's move, and another market's differences larger.
+    disagrees = (own - other).abs().median().median() > own.diff().abs().median().median()
+    is_wider = len(newer) >= result.snapshot.least_dates and not set(other) <= set(own)
+    return "panels" in result.details or disagrees or is_wider

@@ -1,0 +1,131 @@
+"""Reading yields and other series as publishers and spreadsheets write them.
+
+Each folder is a stage: `opening`, `locating`, `naming`, `values` and `checking`. `one_table` takes
+a table through the middle three, and the last judges all sources together.
+"""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchdns.data.reader.account import Account, first_few, quoted
+from torchdns.data.reader.checking.jumps import doubt_changes_of_unit, without_suspects
+from torchdns.data.reader.checking.shape import doubt_of_decimals, doubt_of_shape
+from torchdns.data.reader.checking.steps import with_regular_steps
+from torchdns.data.reader.locating.header import Header
+from torchdns.data.reader.locating.layout import find_layout
+from torchdns.data.reader.naming.series import Series
+from torchdns.data.reader.one_table import read_table
+from torchdns.data.reader.opening.sources import name_of, open_tables
+from torchdns.data.reader.options import Options
+from torchdns.data.reader.values.grid import Grid, join, pivot
+from torchdns.data.reader.values.rows import check_rows
+from torchdns.data.reader.values.yield_units import parse_values
+from torchdns.errors import DataWarning, InputError, ReadError
+from torchdns.files import StrPath
+
+Source = StrPath | pd.DataFrame
+# The key in `DataFrame.attrs` for maturities with more digits than their labels show.
+EXACT_MONTHS = "torchdns_months"
+# The key there for what the reader doubted about covariates.
+DOUBTS = "torchdns_doubts"
+
+
+def read_panel(source: Source | Sequence[Source], options: Options) -> dict[str, Any]:
+    """The arguments of a `YieldPanel`."""
+    sources = list(source) if isinstance(source, list | tuple | Iterator) else [source]
+    if not sources:
+        raise ReadError("the list of sources is empty; give at least one file")
+    account = Account()
+    grids = _read_sources(sources, options, account)
+    with _blaming(first_few([grid.name for grid in grids])):
+        if absent := [quoted(key) for key in options.columns if key not in options.found]:
+            raise ReadError(f"no series is called {first_few(absent)}; correct that in columns")
+        grid = join(grids, account)
+        for doubt in filter(None, (doubt_of_decimals(part, grid) for part in grids)):
+            account.doubt(doubt)
+        dates, values = with_regular_steps(_judged(grid, options, account), account)
+    _warn(account)
+    told = {"name": grid.name, "notes": account.sentences(len(sources)), "doubts": account.doubts}
+    return {"yields": values, "maturities": grid.keys, "dates": dates, **told}
+
+
+def read_series(
+    source: Source, *, sheet: str | int | None = None, dayfirst: bool | None = None
+) -> pd.DataFrame:
+    """Read a wide table of any numbers by date, such as covariates. Nothing is rescaled.
+
+    Columns keep their names, and those without a number are left out. Empty rows are kept.
+    """
+    options, name, account = Options(sheet, dayfirst=dayfirst), name_of(source), Account()
+    with _blaming(name):
+        table, *others = open_tables(source, options, account)
+        if others:
+            raise ReadError(f"several sheets hold data; give sheet, such as {quoted(table.sheet)}")
+        layout = find_layout(table, options, account)
+        header = Header(layout)
+        names = header.names()
+        series = [Series(name, None, [], column) for column, name in names.items()]
+        check_rows(layout, list(names), account)
+        values = [parse_values(one, layout)[0] for one in series]
+        grid = pivot(name, layout, series, [float(column) for column in names], values, account)
+    _warn(account)
+    frame = pd.DataFrame(grid.values, pd.DatetimeIndex(grid.dates, name="date"), [*names.values()])
+    if account.doubts:
+        frame.attrs[DOUBTS] = [f"{name}: {doubt}" for doubt in account.doubts]
+    return frame
+
+
+def _read_sources(sources: list[Any], options: Options, account: Account) -> list[Grid]:
+    names = [name_of(source) for source in sources]
+    options.files = [Path(one).stem for one in sources if not isinstance(one, pd.DataFrame)]
+    grids, real = [], []
+    for name, source in zip(names, sources, strict=True):
+        own = Account()
+        exact = source.attrs.get(EXACT_MONTHS, {}) if isinstance(source, pd.DataFrame) else {}
+        with _blaming(name):
+            tables = open_tables(source, options, own)
+        for table in tables:
+            part = name if len(tables) == 1 else f"{name} [{table.sheet}]"
+            with _blaming(part):
+                grid, is_real = read_table(part, table, exact, options, own)
+            grids.append(grid)
+            real += [part] if is_real else []
+        account.include(name, own)
+    if 0 < len(real) < len(grids):
+        account.doubt(
+            f"The yields in {first_few(real)} are labelled as real, and the others are not."
+        )
+    return grids
+
+
+def _judged(grid: Grid, options: Options, account: Account) -> Grid:
+    """The grid as it is, or without its suspect cells if the caller asked for that."""
+    sound, about_cells = without_suspects(grid)
+    if doubt := doubt_of_shape(sound, options.yield_unit):
+        account.doubt(doubt)
+    for finding in about_cells:
+        if options.drop_outliers:
+            account.note(f"{finding}. They are treated as missing.")
+        else:
+            account.doubt(f"{finding}. They were kept; correct them, or give drop_outliers.")
+    doubt_changes_of_unit(sound, account)
+    return sound if options.drop_outliers else grid
+
+
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    """Put the source's name before an error, and keep it on one line."""
+    try:
+        yield
+    except InputError as error:
+        raise ReadError(" ".join(f"{name}: {error}".split())) from error.__cause__
+
+
+def _warn(account: Account) -> None:
+    for doubt in account.doubts:
+        warnings.warn(doubt, DataWarning, stacklevel=4)

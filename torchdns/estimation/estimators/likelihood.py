@@ -1,0 +1,173 @@
+"""Maximum likelihood by autograd: quasi-Newton, Newton-Raphson and plain gradient descent."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+from torchdns.errors import InputError, require_choice, require_positive
+from torchdns.estimation.optimizer.climb import (
+    NEAR_PEAK,
+    Climb,
+    at_a_peak,
+    at_the_cap,
+    climb,
+    descend,
+    remaining_gain,
+)
+from torchdns.estimation.optimizer.objective import Objective
+from torchdns.estimation.optimizer.search import distinct_peaks, search
+from torchdns.estimation.optimizer.straightened import straightened_search
+from torchdns.estimation.outcome import Outcome, Settings, progress_bar
+from torchdns.estimation.sample import Sample
+from torchdns.kalman import KalmanFilter
+from torchdns.kalman.module import has_own_measurement
+
+_MOST_NETWORK_WEIGHTS = 200
+_SEARCH_ITERATIONS = 400
+
+
+def maximum_likelihood(
+    model: KalmanFilter, sample: Sample, settings: Settings, *, tolerance: float = 1e-7
+) -> Outcome:
+    """BFGS from the best peak of the global search.
+
+    Args:
+        tolerance: Stop when this little log-likelihood is left to gain.
+    """
+    return _polish(model, sample, settings, settings.starts, tolerance, newton=False)
+
+
+def newton(
+    model: KalmanFilter, sample: Sample, settings: Settings, *, tolerance: float = 1e-7
+) -> Outcome:
+    """Newton-Raphson on the exact Hessian, made positive definite, with a line search.
+
+    Args:
+        tolerance: Stop when this little log-likelihood is left to gain.
+    """
+    return _polish(model, sample, settings, settings.starts or 1, tolerance, newton=True)
+
+
+def gradient_descent(
+    model: KalmanFilter,
+    sample: Sample,
+    settings: Settings,
+    *,
+    learning_rate: float | None = None,
+    schedule: Literal["constant", "cosine", "inverse"] = "constant",
+) -> Outcome:
+    """Plain gradient descent on the raw parameters, as a baseline. The best point is kept.
+
+    Args:
+        learning_rate: The step, on the loss per observed cell. By default it is the inverse of
+            the largest curvature at the start, the classical safe step.
+        schedule: "constant", "cosine" (to 0 at the cap) or "inverse" (halved a tenth of the way).
+    """
+    require_choice("schedule", schedule, ("constant", "cosine", "inverse"))
+    if learning_rate is not None:
+        require_positive("learning_rate", learning_rate)
+    starter, start, peaks = find_start(model, sample, settings, settings.starts or 1)
+    starter.assign(start.point, model)
+    objective, cap = Objective(model, sample, raw=True), settings.max_iterations or 2000
+    point = objective.point()
+    if learning_rate is None:
+        nudges = np.diag(1e-6 * objective.scales(point))
+        gradients = objective(np.vstack([point, point + nudges]))[1]
+        step = 1 / float(np.linalg.norm((gradients[1:] - gradients[0]) / nudges.sum(1)[:, None], 2))
+    else:
+        step = learning_rate / int((~sample.observations.isnan()).sum())
+
+    trace: list[float] = []
+    best, highest, reason = point, -np.inf, at_the_cap(cap)
+    with progress_bar("gradient descent", settings.progress, cap) as bar:
+        for iteration in range(cap + 1):
+            (loss,), (gradient,) = objective(point[None])
+            if not np.isfinite(loss):
+                reason = "the steps diverged; lower learning_rate"
+                break
+            trace.append(-float(loss))
+            if trace[-1] > highest:
+                best, highest = point, trace[-1]
+            done = iteration / cap
+            factor = {
+                "constant": 1,
+                "cosine": (1 + math.cos(math.pi * done)) / 2,
+                "inverse": 1 / (1 + 10 * done),
+            }
+            point = point - step * factor[schedule] * gradient
+            bar.update()
+    if len(trace) > cap and trace[-1] < highest - NEAR_PEAK:
+        reason = "the likelihood was falling, so the best point was kept; lower learning_rate"
+    objective.assign(best, model)
+    return judged(model, sample, reason, trace, peaks)
+
+
+def judged(
+    model: KalmanFilter,
+    sample: Sample,
+    reason: str,
+    trace: list[float],
+    peaks: list[dict[str, Any]],
+) -> Outcome:
+    """The outcome of an estimator that stopped for `reason`: converged only if it is at a peak."""
+    objective = Objective(model, sample)
+    gain = remaining_gain(objective, objective.point())
+    if gain < NEAR_PEAK:
+        return Outcome(True, at_a_peak(gain), trace, peaks)
+    return Outcome(
+        False, f"{reason} (about {gain:.3g} of log-likelihood is left to gain)", trace, peaks
+    )
+
+
+def find_start(
+    model: KalmanFilter, sample: Sample, settings: Settings, starts: int | None
+) -> tuple[Objective, Climb, list[dict[str, Any]]]:
+    """Initialise the model unless the start is warm, then search unless `starts` is 1."""
+    if not settings.warm_start:
+        model.initialize(sample.observations, **sample.inputs)
+    objective = Objective(model, sample)
+    if objective.size == 0:
+        raise InputError("every parameter is frozen, so there is nothing to fit")
+    if objective.learns_inputs and objective.size > _MOST_NETWORK_WEIGHTS:
+        raise InputError(
+            f"{type(model).__name__} has a network, and {objective.size} parameters in all, which "
+            "maximum likelihood would overfit; train it with Lightning and a validation span"
+        )
+    if not np.isfinite(objective.losses(objective.point()[None])[0]):
+        raise InputError(
+            "the likelihood is not finite at the start; are too many series free of noise, or do a "
+            "nonlinear filter's passes not converge there?"
+        )
+    starts = starts or model.default_starts
+    if starts == 1:
+        return objective, Climb(objective.point(), np.nan, np.empty(0)), []
+    cap = min(settings.max_iterations or _SEARCH_ITERATIONS, _SEARCH_ITERATIONS)
+    with progress_bar("global search", settings.progress) as bar:
+        if starts is None and objective.is_bent and not has_own_measurement(model):
+            climbs = straightened_search(objective, sample, settings.seed, cap, bar.update)
+        else:
+            climbs = search(objective, starts, settings.seed, cap, bar.update)
+    return objective, climbs[0], distinct_peaks(objective, climbs)
+
+
+def _polish(
+    model: KalmanFilter,
+    sample: Sample,
+    settings: Settings,
+    starts: int | None,
+    tolerance: float,
+    newton: bool,
+) -> Outcome:
+    require_positive("tolerance", tolerance)
+    objective, start, peaks = find_start(model, sample, settings, starts)
+    cap = settings.max_iterations or (200 if newton else 2000)
+    descent = descend(objective, start.point, tolerance, cap, newton, earlier=start.trace[:-1])
+    with progress_bar("Newton" if newton else "BFGS", settings.progress) as bar:
+        end = climb(objective, descent, bar.update)
+    objective.assign(
+        objective.vanishing(end.point, tolerance) if end.converged else end.point, model
+    )
+    if peaks and end.converged and start.converged:
+        peaks[0]["log_likelihood"] = -end.loss
+    return Outcome(end.converged, end.message, [-loss for loss in end.trace], peaks)

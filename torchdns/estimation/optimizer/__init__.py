@@ -1,0 +1,1 @@
+"""The loss as a function of flat points, climbs on it, and the search for its highest peak."""

@@ -1,0 +1,1 @@
+"""`FitResult` and its kinds, and what they compute: inference, forecasts, premia, summaries."""

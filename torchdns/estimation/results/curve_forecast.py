@@ -1,0 +1,95 @@
+"""The law of each future cell, with dates and labels."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from torchdns.data.labels import months_of
+from torchdns.errors import InputError
+from torchdns.estimation.results.inference import tail_levels
+from torchdns.estimation.results.laws import Law
+from torchdns.estimation.sample import Sample
+from torchdns.numerics import Array
+
+
+class CurveForecast:
+    """The law of each future cell: a normal, a Student's t, or a mixture of normals.
+
+    A mixture is over posterior draws, or follows a nonlinear curve, and may then be skewed.
+
+    Attributes:
+        mean: By date and series.
+        std: The standard errors, measurement noise included.
+        degrees_of_freedom: Of the t; None for the others.
+    """
+
+    degrees_of_freedom: int | None = None
+
+    def __init__(
+        self,
+        means: Array,
+        stds: Array,
+        index: pd.Index,
+        columns: Sequence[str],
+        degrees_of_freedom: int | None = None,
+    ) -> None:
+        self._means, self._stds = (
+            part.reshape(-1, len(index), len(columns)) for part in (means, stds)
+        )
+        self.degrees_of_freedom = degrees_of_freedom
+        self.mean = pd.DataFrame(self._means.mean(0), index, list(columns))
+        variance = (self._stds**2).mean(0) + self._means.var(0)
+        self.std = pd.DataFrame(np.sqrt(variance), index, list(columns))
+
+    def quantile(self, level: float) -> pd.DataFrame:
+        tail_levels(level)
+        return pd.DataFrame(law_of(self).quantile(level), self.mean.index, self.mean.columns)
+
+    def interval(self, level: float = 0.9) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The lower and upper ends of the central interval."""
+        lower, upper = tail_levels(level)
+        return self.quantile(lower), self.quantile(upper)
+
+    def to_frame(self, level: float = 0.9) -> pd.DataFrame:
+        """`horizon`, `mean`, `std`, `lower` and `upper`, by date and maturity."""
+        parts = dict(
+            zip(
+                ("mean", "std", "lower", "upper"),
+                (self.mean, self.std, *self.interval(level)),
+                strict=True,
+            )
+        )
+        index = pd.MultiIndex.from_product([self.mean.index, self.mean.columns.rename("maturity")])
+        horizons = np.repeat(np.arange(1, len(self.mean) + 1), self.mean.shape[1])
+        return pd.DataFrame(
+            {"horizon": horizons, **{k: v.to_numpy().ravel() for k, v in parts.items()}}, index
+        )
+
+    def toward_random_walk(self, sample: Sample, weight: float) -> "CurveForecast":
+        """The same spread, around a weighted average of the means and the last date's values.
+
+        A series that the last date lacks keeps the model's mean: an older quote is no forecast.
+        """
+        if not 0 <= weight <= 1:
+            raise InputError(f"random_walk_weight must lie between 0 and 1, got {weight!r}")
+        if weight == 0:
+            return self
+        last = sample.frame(sample.observations).iloc[-1].dropna()
+        naive = last.reindex(self.mean.columns)
+        if sample.panel and (quoted := [label for label in sample.panel.labels if label in last]):
+            others = naive.index.difference(sample.columns)
+            known = [months_of(label) for label in quoted]
+            naive[others] = np.interp([months_of(label) for label in others], known, last[quoted])
+        shift = weight * (naive - self.mean).fillna(0).to_numpy()
+        labels = self.mean.index, list(self.mean.columns)
+        return CurveForecast(self._means + shift, self._stds, *labels, self.degrees_of_freedom)
+
+    def __repr__(self) -> str:
+        return f"<CurveForecast, with the means\n{self.mean}>"
+
+
+def law_of(forecast: CurveForecast, rows: slice | list[int] = slice(None)) -> Law:
+    """The law of some of a forecast's dates."""
+    freedom = forecast.degrees_of_freedom or np.inf
+    return Law(forecast._means[:, rows], forecast._stds[:, rows], freedom)

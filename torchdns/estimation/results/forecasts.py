@@ -1,0 +1,237 @@
+"""Forecasts and simulations with dates and labels."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdns.curves.maturities import as_maturities, maturity_label, maturity_labels
+from torchdns.data.calendar import future_dates
+from torchdns.data.covariates import align_by_period
+from torchdns.data.labels import months_of
+from torchdns.data.panel import period_of
+from torchdns.errors import InputError, require_choice, require_count
+from torchdns.estimation.results.curve_forecast import CurveForecast
+from torchdns.estimation.sample import Sample, factor_names
+from torchdns.kalman import Forecast, KalmanFilter, StateSpace
+from torchdns.kalman.forecast import observed
+from torchdns.kalman.module import has_own_measurement
+from torchdns.kalman.outputs import path_quantiles
+from torchdns.models import YieldCurveModel
+from torchdns.numerics import Array
+from torchdns.numerics.linalg import concatenate, matvec
+from torchdns.numerics.random import Seed
+from torchdns.numerics.tensors import Movable, as_tensor
+
+#: The dates ahead that run folders, reports and figures show.
+STANDARD_HORIZON = 12
+# In the mixture for a nonlinear model's cell. It divides the number of points.
+_NORMALS = 128
+
+
+@dataclass(frozen=True)
+class Simulation(Movable):
+    """Paths with their labels.
+
+    Attributes:
+        yields: `(paths, horizon, series)`, named by `columns`.
+        factors: `(paths, horizon, factors)`, named by `factor_names`.
+        index: The future dates.
+    """
+
+    yields: Tensor
+    factors: Tensor
+    index: pd.Index
+    columns: list[str]
+    factor_names: list[str]
+
+    def quantiles(self, levels: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95)) -> pd.DataFrame:
+        """Quantiles of the series and then the factors, by date and level."""
+        count = len(self.columns)
+        own = [i for i, name in enumerate(self.factor_names) if name not in self.columns]
+        both = [path_quantiles(self.yields, levels), path_quantiles(self.factors[..., own], levels)]
+        values = torch.cat(both, -1).transpose(0, 1).reshape(-1, count + len(own)).numpy(force=True)
+        index = pd.MultiIndex.from_product([self.index, pd.Index(levels, name="quantile")])
+        return pd.DataFrame(values, index, [*self.columns, *(self.factor_names[i] for i in own)])
+
+
+@torch.no_grad()
+def forecast(
+    model: KalmanFilter, sample: Sample, horizon: int, maturities: Any, given: Any, covariates: Any
+) -> CurveForecast:
+    inputs = future_inputs(sample, horizon, covariates)
+    index = sample.future_index(horizon)
+    scenario = None if given is None else _scenario(given, index, sample.columns)
+    law = model.forecast(sample.observations, horizon, given=scenario, **inputs)
+    if scenario is not None and not law.mean.isfinite().all():
+        raise InputError("the scenario fixes more cells of one date than the model can match")
+    if maturities is None:
+        (means, stds), columns = as_mixture(law), sample.columns
+    else:
+        model, months = curve_model(model, maturities)
+        system = model.pose(sample.observations, None, inputs, horizon).system
+        means, stds = at_maturities(model, law, system.cut(slice(-horizon, None)), months)
+        columns = maturity_labels(months)
+    moments = means.double().numpy(force=True), stds.double().numpy(force=True)
+    return CurveForecast(*moments, index, columns, law.degrees_of_freedom)
+
+
+@torch.no_grad()
+def simulate(
+    model: KalmanFilter, sample: Sample, horizon: int, paths: int, seed: Seed, covariates: Any
+) -> Simulation:
+    inputs = future_inputs(sample, horizon, covariates)
+    drawn = model.simulate(sample.observations, horizon, paths, seed=seed, **inputs)
+    names = factor_names(model, drawn.states.shape[-1])
+    factors = drawn.states[..., : len(names)]
+    return Simulation(
+        drawn.observations, factors, sample.future_index(horizon), sample.columns, names
+    )
+
+
+def curve_model(model: KalmanFilter, maturities: Any) -> tuple[YieldCurveModel, Tensor]:
+    """The model, which must have a curve, and the months that labels or numbers stand for."""
+    if not isinstance(model, YieldCurveModel):
+        raise InputError(f"{type(model).__name__} is no YieldCurveModel, so it has no maturities")
+    if maturities is None:
+        return model, model.maturities
+    wanted = [maturities] if np.ndim(maturities) == 0 else maturities
+    return model, as_maturities([months_of(maturity) for maturity in wanted], model.like)
+
+
+def at_maturities(
+    model: YieldCurveModel, law: Forecast, future: StateSpace, months: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`as_mixture` at any maturities, with noise interpolated between the model's."""
+    if has_own_measurement(model):
+        raise InputError(
+            f"the measurement of {type(model).__name__} gives its own maturities alone, so leave "
+            "out maturities="
+        )
+    own, count = model.maturities.numpy(force=True), len(model.maturities)
+    order = own.argsort()
+    columns = [
+        np.interp(months.numpy(force=True), own[order], unit[order]) for unit in np.eye(count)
+    ]
+    weights = as_tensor(np.column_stack(columns), "weights", months)
+    design, intercept = model.curve(months)
+    if model.noise == "ar1":
+        design = concatenate([design.mT, weights.mT], -2).mT
+    design = design.unsqueeze(-3)
+    # What the system adds to the curve, such as today's residuals, is interpolated like the noise.
+    added = future.over_time("observation_intercept")[..., :count]
+    if (own_intercept := model.curve(model.maturities).intercept) is not None:
+        added = added - own_intercept.unsqueeze(-2)
+    offset = matvec(weights, added) + (0 if intercept is None else intercept.unsqueeze(-2))
+    noise = matvec(weights, future.noise_covariance().diagonal(dim1=-2, dim2=-1)[..., :count])
+    if (bend := model._quoted_bend(months, {})) is None:
+        means = offset + matvec(design, law.state_mean)
+        stds = ((design @ law.state_covariance * design).sum(-1) + noise).clamp_min(0).sqrt()
+    else:
+        states = law.state_mean, law.state_covariance
+        means, stds = as_mixture(observed(*states, offset, design, noise.diag_embed(), bend))
+    # The model's own maturities are known better: a scenario may have fixed them.
+    distance, nearest = (months.unsqueeze(-1) - model.maturities).abs().min(-1)
+    exact, (own_means, own_stds) = distance <= 1e-6 * months, as_mixture(law)
+    return (
+        torch.where(exact, own_means[..., nearest], means),
+        torch.where(exact, own_stds[..., nearest], stds),
+    )
+
+
+def as_mixture(law: Forecast) -> tuple[Tensor, Tensor]:
+    """Each cell's mean and deviation; for a nonlinear model, those of normals to mix evenly.
+
+    Each normal stands for a stretch of the cell's sorted points. The stretches overlap, so that the
+    density is smooth even without noise, and the mixture has the law's own mean and variance.
+    """
+    if law.points is None:
+        return law.mean, law.std
+    ordered = (law.points - law.mean).movedim(0, -1).sort().values
+    places = (torch.arange(len(law.points)).to(ordered) + 0.5) * _NORMALS / len(law.points) - 0.5
+    apart = places.clamp(0, _NORMALS - 1).unsqueeze(-1) - torch.arange(_NORMALS).to(ordered)
+    shares = (1 - apart.abs()).clamp_min(0) * _NORMALS / len(law.points)
+    centres, squares = ordered @ shares, ordered.square() @ shares
+    noise = (law.std.square() - squares.mean(-1)).clamp_min(0)
+    variances = (squares - centres.square()).clamp_min(0).movedim(-1, 0) + noise
+    return law.mean + centres.movedim(-1, 0), variances.sqrt()
+
+
+def held(sample: Sample) -> str | None:
+    """The `covariates` argument of a forecast for which no future values are known."""
+    return "hold" if sample.inputs else None
+
+
+def future_inputs(sample: Sample, horizon: int, covariates: Any) -> dict[str, Any]:
+    """The sample's inputs, with rows for the future."""
+    require_count("horizon", horizon)
+    past = sample.inputs.get("covariates")
+    if past is None:
+        if covariates is not None:
+            raise InputError("this model has no covariates in its mean, so it takes no future ones")
+        return {}
+    if covariates is None:
+        raise InputError(
+            f"a forecast needs future covariates: give {horizon} rows as covariates=, "
+            "or covariates='hold' to keep the last values"
+        )
+    if isinstance(covariates, str):
+        require_choice("covariates", covariates, ("hold",))
+        covariates = past[-1:].expand(horizon, -1)
+    if isinstance(covariates, pd.DataFrame) and sample.panel is not None:
+        names = list(sample.panel.covariate_names)
+        if sorted(map(str, covariates.columns)) != sorted(names):
+            raise InputError(f"future covariates must have the columns {', '.join(names)}")
+        covariates = covariates.rename(columns=str)[names]
+        if isinstance(covariates.index, pd.DatetimeIndex):
+            dates = future_dates(sample.panel.dates, horizon)
+            covariates = align_by_period(covariates, dates, lag=0)
+            for date in dates[covariates.isna().any(axis=1)][:1]:
+                raise InputError(f"the future covariates have no value for {date:%Y-%m-%d}")
+    future = as_tensor(covariates, "covariates", past)
+    future = future[:, None] if future.ndim == 1 else future
+    if future.shape != (horizon, past.shape[1]):
+        raise InputError(
+            f"future covariates must have shape {(horizon, past.shape[1])}, "
+            f"got {tuple(future.shape)}"
+        )
+    return {"covariates": torch.cat([past, future])}
+
+
+def _scenario(given: Any, index: pd.Index, columns: list[str]) -> Array:
+    if not isinstance(given, Mapping | pd.DataFrame):
+        raise InputError(f"given must be like {{'3M': {{12: 2.0}}}}, got {type(given).__name__}")
+    cells = np.full((len(index), len(columns)), np.nan)
+    for series, values in given.items():
+        name = series if series in columns else maturity_label(months_of(series))
+        require_choice("a series in given", name, columns)
+        if not hasattr(values, "items"):
+            raise InputError(
+                f"given[{series!r}] must map horizons or dates to values, like {{12: 2.0}}"
+            )
+        for when, value in values.items():
+            number = as_tensor(value, "a given value")
+            if number.ndim:
+                raise InputError(f"given[{series!r}][{when!r}] must be one number")
+            cells[_row_of(when, index), columns.index(str(name))] = float(number)
+    return cells
+
+
+def _row_of(when: Any, index: pd.Index) -> int:
+    if isinstance(when, int | np.integer):
+        rows = [int(when) - 1] if 1 <= when <= len(index) else []
+    elif isinstance(index, pd.DatetimeIndex):
+        period = period_of("a date in given", when)
+        rows = np.flatnonzero((index >= period.start_time) & (index <= period.end_time)).tolist()
+    else:
+        rows = []
+    if len(rows) != 1:
+        first, last = (str(label).removesuffix(" 00:00:00") for label in (index[0], index[-1]))
+        raise InputError(
+            f"{when!r} in given must name one of the horizons 1 to {len(index)} ({first} to {last})"
+        )
+    return rows[0]

@@ -1,0 +1,32 @@
+"""A fitted model's expected short rates, by date and maturity."""
+
+from typing import Any
+
+import pandas as pd
+import torch
+
+from torchdns.curves.maturities import maturity_labels
+from torchdns.errors import InputError
+from torchdns.estimation.results.forecasts import curve_model
+from torchdns.estimation.sample import Sample
+from torchdns.kalman import KalmanFilter
+from torchdns.models.parts.expectations import mean_short_rate, why_no_premia
+from torchdns.numerics.tensors import as_tensor
+
+
+@torch.no_grad()
+def expected_short_rate(
+    model: KalmanFilter, sample: Sample, factors: pd.DataFrame, maturities: Any
+) -> pd.DataFrame:
+    model, months = curve_model(model, maturities)
+    if reason := why_no_premia(model):
+        raise InputError(
+            f"term premia need a stationary model, and {reason}; fit one that is, or use td.acm"
+        )
+    inputs = model.pose(sample.observations, None, sample.inputs).inputs
+    means = model.dynamics().mean + inputs.get("mean_shift", 0)
+    if "covariates" in inputs:
+        means = means + inputs["covariates"] @ model.covariate_effects.mT
+    dt = model.dt if sample.panel is None else sample.panel.dt
+    rates = mean_short_rate(model, as_tensor(factors, "factors", means), means, months, dt)
+    return pd.DataFrame(rates.double().numpy(force=True), sample.index, maturity_labels(months))

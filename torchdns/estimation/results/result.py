@@ -1,0 +1,298 @@
+"""`FitResult`: a fitted model with its data, seen through pandas."""
+
+import copy
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdns.curves.maturities import maturity_labels
+from torchdns.data import YieldPanel
+from torchdns.data.calendar import ADJECTIVES
+from torchdns.errors import InputError, require_choice
+from torchdns.estimation import storage
+from torchdns.estimation.outcome import Outcome, Record
+from torchdns.estimation.parameters import free_count
+from torchdns.estimation.results import forecasts, premia, responses
+from torchdns.estimation.results.curve_forecast import CurveForecast
+from torchdns.estimation.results.forecasts import Simulation
+from torchdns.estimation.results.inference import Covariance, estimates, standard_errors, with_tests
+from torchdns.estimation.results.one_step import worse_than_no_change
+from torchdns.estimation.results.summary import summarize
+from torchdns.estimation.sample import Sample, as_panel, as_sample, factor_names
+from torchdns.files import StrPath
+from torchdns.kalman import KalmanFilter
+from torchdns.kalman.nonlinear.tangents import signal
+from torchdns.models import AdaptiveNelsonSiegel
+from torchdns.numerics.random import Seed
+
+#: Which data an estimate of a date has seen: all, those up to it, or those before it.
+Kind = Literal["smoothed", "filtered", "one-step"]
+
+
+class FitResult:
+    """What `fit` and `load` return.
+
+    Attributes:
+        model: The model that was fitted, which may go on to be trained or changed.
+        snapshot: A copy at the estimates. Every method here uses it, so a result never changes.
+        method: The estimator's name.
+        log_likelihood: Of all the data, at the estimates.
+        converged: Whether the estimator reached its goal; `message` says why, or why not.
+        notes: What deserves a look before the result is used.
+        details: Plain values that are particular to the estimator.
+    """
+
+    def __init__(
+        self,
+        model: KalmanFilter,
+        sample: Sample,
+        method: str,
+        log_likelihood: float,
+        outcome: Outcome,
+    ) -> None:
+        self.model, self.method, self.log_likelihood = model, method, log_likelihood
+        self.snapshot = copy.deepcopy(model)
+        self.converged, self.message = outcome.converged, outcome.message
+        self.notes, self.details = outcome.notes, outcome.details
+        self.parameter_count = free_count(model)
+        self.sample, self.outcome = sample, outcome
+        self._errors: dict[str, pd.DataFrame] = {}
+
+    @property
+    def panel(self) -> YieldPanel:
+        if self.sample.panel is None:
+            raise InputError("this result was fitted to a bare tensor, so it has no dates or panel")
+        return self.sample.panel
+
+    @property
+    def trace(self) -> "pd.Series[float]":
+        """The log-likelihood, less any penalty, at the start and after each iteration."""
+        return pd.Series(self.outcome.trace, dtype=float, name="log_likelihood").rename_axis(
+            "iteration"
+        )
+
+    @property
+    def peaks(self) -> pd.DataFrame:
+        """The search's distinct peaks: `log_likelihood`, the `starts` that reached each, and the
+        series that it fits `exact`ly. Empty if there was no search."""
+        return pd.DataFrame(self.outcome.peaks, columns=["log_likelihood", "starts", "exact"])
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.parameter_count - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """With the number of dates that have data as the sample size."""
+        return math.log(self.sample.observed_dates) * self.parameter_count - 2 * self.log_likelihood
+
+    # Parameters.
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """`estimate`, `std_error`, `t` and `p_value` of each natural parameter."""
+        return self.inference()[["estimate", "std_error", "t", "p_value"]]
+
+    def inference(self, covariance: Covariance = "hessian", level: float = 0.95) -> pd.DataFrame:
+        """`parameters` with an interval, `lower` to `upper`, and a `note` where there is no error.
+
+        Args:
+            covariance: "hessian", "outer-product" (of the per-date scores) or "sandwich".
+            level: The interval's coverage.
+        """
+        if covariance not in self._errors:
+            fitted = self.details.get("fitted_dates", len(self.sample.index))
+            self._errors[covariance] = (
+                standard_errors(self.snapshot, self.sample.rows(0, fitted), covariance)
+                if fitted
+                else estimates(self.snapshot, "fitted to other data")
+            )
+        return with_tests(self._errors[covariance], level)
+
+    def summary(self, covariance: Covariance = "hessian") -> str:
+        """The fit and its parameters, as text to print."""
+        return summarize(self._record(), self.inference(covariance), self.error_source(covariance))
+
+    # The past.
+
+    def factors(self, kind: Kind = "smoothed") -> pd.DataFrame:
+        """The factors by date: "smoothed", "filtered" or "one-step"."""
+        return self._factor_frame(self._states(kind)[0])
+
+    def factor_std(self, kind: Kind = "smoothed") -> pd.DataFrame:
+        """The standard deviations of `factors`, at the estimated parameters."""
+        return self._factor_frame(
+            self._states(kind)[1].diagonal(dim1=-2, dim2=-1).clamp_min(0).sqrt()
+        )
+
+    @torch.no_grad()
+    def fitted(self, kind: Kind = "smoothed") -> pd.DataFrame:
+        """The data's expected values. AR(1) noise is a state, so it counts as fitted."""
+        system = self.snapshot.pose(self.sample.observations, None, self.sample.inputs).system
+        return self.sample.frame(signal(system, self._states(kind)[0]))
+
+    def residuals(self, kind: Kind = "smoothed") -> pd.DataFrame:
+        """Observed less fitted, in percent."""
+        return self.sample.frame(self.sample.observations) - self.fitted(kind)
+
+    @torch.no_grad()
+    def curves(self, maturities: Any = None, kind: Kind = "smoothed") -> pd.DataFrame:
+        """The factors' zero yields by date, without noise, at labels or months."""
+        model, months = forecasts.curve_model(self.snapshot, maturities)
+        values = model.yields(self.factors(kind), months).numpy(force=True)
+        return pd.DataFrame(values, self.sample.index, maturity_labels(months))
+
+    def expected_short_rate(self, maturities: Any = None, kind: Kind = "smoothed") -> pd.DataFrame:
+        """By date, the mean of the short rates that the model expects up to each maturity.
+
+        A mean that moves, with covariates or a network, is held at each date's own value.
+        """
+        return premia.expected_short_rate(
+            self.snapshot, self.sample, self.factors(kind), maturities
+        )
+
+    def term_premium(self, maturities: Any = None, kind: Kind = "smoothed") -> pd.DataFrame:
+        """`curves` less `expected_short_rate`, in percent. The model must be stationary.
+
+        Premia depend heavily on the sample, which sets the mean and the speed of reverting to it.
+        """
+        expected = self.expected_short_rate(maturities, kind)
+        return self.curves(maturities, kind) - expected
+
+    # The future.
+
+    def forecast(self, horizon: int = 12, **options: Any) -> pd.DataFrame:
+        """Expected values on the next `horizon` dates. Options: see `forecast_distribution`."""
+        return self.forecast_distribution(horizon, **options).mean
+
+    def forecast_distribution(
+        self,
+        horizon: int = 12,
+        *,
+        maturities: Any = None,
+        given: Any = None,
+        covariates: Any = None,
+        random_walk_weight: float | None = None,
+    ) -> CurveForecast:
+        """Forecasts with their standard errors and intervals.
+
+        Args:
+            horizon: The number of dates after the data.
+            maturities: Labels or months; the data's by default. Noise is interpolated.
+            given: A scenario, as `{"3M": {12: 2.0}}`: values by series, then by horizon or date.
+                A DataFrame in that layout will do.
+            covariates: For covariates in the mean: `horizon` rows, or "hold" for the last row.
+            random_walk_weight: Move the means this share of the way to the last date's values.
+                By default 0, or what a command-line run was given. A scenario is not moved.
+        """
+        law = self._own_forecast(horizon, maturities, given, covariates)
+        if random_walk_weight is None:
+            random_walk_weight = self.details.get("random_walk_weight", 0) if given is None else 0
+        if random_walk_weight and given is not None:
+            raise InputError("a scenario cannot be averaged with the random walk, which ignores it")
+        return law.toward_random_walk(self.sample, random_walk_weight)
+
+    def simulate(
+        self, horizon: int = 12, paths: int = 10_000, *, seed: Seed = None, covariates: Any = None
+    ) -> Simulation:
+        """Monte Carlo paths of the data and the factors, at the estimated parameters."""
+        return forecasts.simulate(self.snapshot, self.sample, horizon, paths, seed, covariates)
+
+    def impulse_responses(self, horizon: int = 24) -> pd.DataFrame:
+        """Responses of factors and series to one-deviation shocks, by `(shock, horizon)`.
+
+        Shocks are made orthogonal in the factors' order. Horizon 0 is the impact.
+        """
+        return responses.impulse_responses(self.snapshot, self.sample, horizon)
+
+    def variance_decomposition(self, horizon: int = 24) -> pd.DataFrame:
+        """Each shock's share of forecast variance from a known state, by `(horizon, series)`."""
+        return responses.variance_decomposition(self.snapshot, self.sample, horizon)
+
+    def update(self, panel: YieldPanel | pd.DataFrame) -> Self:
+        """The same parameters on newer data, whose rows replace those from its first date on."""
+        sample = as_sample(self.snapshot, self.panel.extended(as_panel(panel)))
+        fitted = self.details.get("fitted_dates", len(self.sample.index))
+        before, after = (rows.observations[:fitted].numpy() for rows in (self.sample, sample))
+        outcome = copy.deepcopy(self.outcome)
+        outcome.notes += [doubt for doubt in sample.doubts() if doubt not in outcome.notes]
+        outcome.details["fitted_dates"] = fitted * np.array_equal(before, after, equal_nan=True)
+        return self._on(copy.deepcopy(self.snapshot), sample, outcome)
+
+    def apply(self, panel: YieldPanel | pd.DataFrame) -> Self:
+        """An adaptive model's parameters on another curve, with its own dates and maturities."""
+        if not isinstance(self.snapshot, AdaptiveNelsonSiegel):
+            raise InputError(
+                f"the parameters of {type(self.snapshot).__name__} belong to one curve; only the "
+                "adaptive model's carry over to another"
+            )
+        other = as_panel(panel)
+        if len(other) > 1 and not self.snapshot.has_step(other.dt):
+            raise InputError(
+                f"{other.name} is {ADJECTIVES[other.frequency]}, but the model was fitted to "
+                f"{ADJECTIVES[self.panel.frequency]} yields; resample it, or fit at its frequency"
+            )
+        model = self.snapshot.with_maturities(other.maturities)
+        sample = as_sample(model, other)
+        details = {**self.details, "fitted_dates": 0}
+        details.pop("validation_log_likelihood", None)
+        outcome = Outcome(self.converged, self.message, [*self.outcome.trace], details=details)
+        outcome.notes = sample.doubts() + worse_than_no_change(model, sample)
+        return self._on(model, sample, outcome)
+
+    def save(self, path: StrPath, *, overwrite: bool = False) -> Path:
+        """Write a folder that `load` opens, with the model and the data. Returns the folder."""
+        return storage.write(self._record(), path, overwrite)
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        return (
+            f"<{type(self).__name__} {type(self.snapshot).__name__} by {self.method}: "
+            f"log-likelihood {self.log_likelihood:.4f}, {state}>"
+        )
+
+    def error_source(self, covariance: Covariance = "hessian") -> str:
+        """Where `inference` takes its standard errors from, in words."""
+        source = f"{covariance.replace('hessian', 'Hessian')}, by the delta method"
+        penalised = covariance != "outer-product" and torch.as_tensor(self.snapshot.penalty()).any()
+        return source + (", with the model's penalty as a prior" if penalised else "")
+
+    def _record(self) -> Record:
+        own = {name: getattr(self, name) for name in ("converged", "message", "notes", "details")}
+        fit = self.method, self.log_likelihood, replace(self.outcome, **own)
+        return Record(self.snapshot, self.sample, *fit, self.parameter_count, self.aic, self.bic)
+
+    @torch.no_grad()
+    def _on(self, model: KalmanFilter, sample: Sample, outcome: Outcome) -> Self:
+        log_likelihood = float(model.log_prob(sample.observations, **sample.inputs))
+        return type(self)(model, sample, self.method, log_likelihood, outcome)
+
+    def _own_forecast(
+        self, horizon: int, maturities: Any, given: Any, covariates: Any
+    ) -> CurveForecast:
+        return forecasts.forecast(
+            self.snapshot, self.sample, horizon, maturities, given, covariates
+        )
+
+    @torch.no_grad()
+    def _states(self, kind: Kind) -> tuple[Tensor, Tensor]:
+        require_choice("kind", kind, ("smoothed", "filtered", "one-step"))
+        if kind == "smoothed":
+            smoothed = self.snapshot.smooth(self.sample.observations, **self.sample.inputs)
+            return smoothed.means, smoothed.covariances
+        out = self.snapshot.forward(self.sample.observations, **self.sample.inputs)
+        if kind == "filtered":
+            return out.means, out.covariances
+        return out.predicted_means, out.predicted_covariances
+
+    def _factor_frame(self, states: Tensor) -> pd.DataFrame:
+        names = factor_names(self.snapshot, states.shape[-1])
+        return pd.DataFrame(
+            states[:, : len(names)].double().numpy(force=True), self.sample.index, names
+        )

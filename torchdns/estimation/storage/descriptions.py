@@ -1,0 +1,57 @@
+"""A model as plain values, and back."""
+
+import json
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdns.errors import InputError, ReadError
+from torchdns.kalman import KalmanFilter
+from torchdns.models import MODELS
+from torchdns.models.base import QUOTE_DEFAULTS
+
+
+def describe_model(model: KalmanFilter) -> dict[str, Any]:
+    """Plain values from which a built-in model is rebuilt. Any other has no `name`."""
+    return {
+        "name": next((name for name, kind in MODELS.items() if type(model) is kind), None),
+        "class": type(model).__name__,
+        "hyperparameters": model.hyperparameters,
+        "backend": model.backend,
+        "dtype": str(model.like.dtype).removeprefix("torch."),
+        "frozen": [name for name, raw in model.named_parameters() if not raw.requires_grad],
+    }
+
+
+def build_model(description: dict[str, Any]) -> KalmanFilter:
+    """The built-in model that `describe_model` described, before its parameters are loaded."""
+    if description["name"] not in MODELS:
+        raise ReadError(
+            f"the saved model is a {description['class']}, which torchdns does not define; "
+            "build one, and pass it as model="
+        )
+    model = MODELS[description["name"]](
+        **description["hyperparameters"], backend=description["backend"]
+    )
+    return model.to(torch.float32 if description["dtype"] == "float32" else torch.float64)
+
+
+def check_same_model(
+    model: KalmanFilter, description: dict[str, Any], state: dict[str, Tensor]
+) -> None:
+    """Raise unless saved parameters mean in `model` what they meant when they were saved."""
+    saved = QUOTE_DEFAULTS | description["hyperparameters"]
+    for name, value in json.loads(json.dumps(QUOTE_DEFAULTS | model.hyperparameters)).items():
+        if saved.get(name, value) != value:
+            raise InputError(f"the saved model has {name}={saved[name]!r}, and this one {value!r}")
+    own = {name: value.shape for name, value in model.state_dict().items()}
+    if own != {name: value.shape for name, value in state.items()}:
+        raise InputError(
+            f"this model's parameters are not those of the saved {description['class']}"
+        )
+
+
+def restore_frozen(model: KalmanFilter, description: dict[str, Any]) -> None:
+    for name, raw in model.named_parameters():
+        raw.requires_grad_(name not in description["frozen"])

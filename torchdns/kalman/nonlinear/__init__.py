@@ -1,0 +1,54 @@
+"""The extended Kalman filter, plain or iterated, as a fixed point of the linear one.
+
+A *pass* replaces the bend by its tangents along a path of states, runs the linear filter, and takes
+the filtered means as the new path; or for the plain filter the predicted ones. Once the path stays
+where it is, the linear filter on those tangents is the extended one, date for date.
+"""
+
+import warnings
+
+from torch import Tensor
+
+from torchdns.errors import FitWarning, InputError
+from torchdns.kalman.backends import Backend, choose_backend, suits_the_kernel
+from torchdns.kalman.nonlinear.passes import passes
+from torchdns.kalman.nonlinear.tangents import BentSystem, tangents_at, with_tangents
+from torchdns.kalman.system import StateSpace
+from torchdns.numerics.tensors import is_traced, values_can_be_checked
+
+
+def linearize(
+    system: StateSpace, observations: Tensor, backend: Backend, strict: bool = True
+) -> StateSpace:
+    """The linear system on which the filter is the extended one. A linear system is its own.
+
+    Passes that do not converge raise; or unless `strict`, they warn and leave NaN in the system.
+    """
+    if not isinstance(system, BentSystem):
+        return system
+    tangents, path = settle(system, observations, backend)
+    if values_can_be_checked(path) and path.isnan().any():
+        problem = (
+            f"the extended filter's passes did not converge (max_passes={system.max_passes}); the "
+            "parameters may be far from the data, or too many series free of noise"
+        )
+        if strict:
+            raise InputError(problem)
+        warnings.warn(f"the log-likelihood is NaN: {problem}", FitWarning, stacklevel=4)
+    return tangents
+
+
+def settle(
+    system: BentSystem, observations: Tensor, backend: Backend, start: Tensor | None = None
+) -> tuple[StateSpace, Tensor]:
+    """The system of tangents, and the path at which they touch: NaN where none was found.
+
+    The kernel begins from the path `start`, in the members where that is not NaN.
+    """
+    small = observations.is_cuda and suits_the_kernel(system, observations)
+    if is_traced() or choose_backend(backend, observations, small) != "fused":
+        path = passes(system, observations, backend)
+        return with_tangents(system, *tangents_at(system.bend, path)), path
+    from torchdns.kalman.nonlinear.by_kernel import settle_by_kernel
+
+    return settle_by_kernel(system, observations, start)

@@ -1,0 +1,47 @@
+"""Plain passes of the extended filter, in torch."""
+
+import torch
+from torch import Tensor
+
+from torchdns.kalman.backends import Backend, run_filter
+from torchdns.kalman.nonlinear.tangents import BentSystem, tangents_at, with_tangents
+from torchdns.kalman.parallel import predict
+from torchdns.numerics.tensors import values_can_be_checked
+
+# A pass's step, over the size of the states: what passes aim for, and what they must reach.
+_AIM, _ENOUGH = 1e-11, 1e-8
+_ENOUGH_IN_FLOAT32 = 1e-3
+
+
+def passes(system: BentSystem, observations: Tensor, backend: Backend) -> Tensor:
+    """The path, by passes that autograd differentiates through, to any order.
+
+    Where values may not be looked at, nothing tells when to stop, and all `max_passes` are run.
+    """
+    width, may_look = system.bend.width, values_can_be_checked(observations)
+    enough = _ENOUGH if observations.dtype == torch.float64 else _ENOUGH_IN_FLOAT32
+    path = run_filter(system, observations, backend).means[..., :width]
+    share, before = torch.ones_like(path[..., :1]), torch.zeros_like(path)
+    size = torch.full_like(path[..., :1, :1], torch.inf)
+    for _ in range(system.max_passes):
+        tangents = with_tangents(system, *tangents_at(system.bend, path))
+        _, means, covs = run_filter(tangents, observations, backend)
+        target = (means if system.iterated else predict(system, means, covs)[0])[..., :width]
+        step = (target - path).detach() / _state_sizes(system, target)
+        size, last_size = step.abs().amax((-2, -1), keepdim=True), size
+        # A date that overshoots, back and forth, takes a smaller share of its next step.
+        echo = (step * before).sum(-1, keepdim=True) / before.square().sum(-1, keepdim=True)
+        if system.iterated:
+            share = (share / (1 - echo.nan_to_num(0, 0, 0).clamp(-1, 0.5))).clamp(0.1, 1)
+        path, before = path + share * (target - path), step
+        # Steps that are small and no longer shrink are rounding error.
+        if may_look and not ((size > _AIM) & ((size > enough) | (size < last_size))).any():
+            break
+    return path.masked_fill(~(size <= enough), torch.nan)
+
+
+def _state_sizes(system: BentSystem, path: Tensor) -> Tensor:
+    """`(..., 1, width)`: the scale on which each state's steps are judged."""
+    variances = system.at("shock_cov", 0).diagonal(dim1=-2, dim2=-1)[..., None, : path.shape[-1]]
+    sizes = path.detach().abs().amax(-2, keepdim=True) + variances.detach().sqrt()
+    return sizes.masked_fill(sizes == 0, 1)

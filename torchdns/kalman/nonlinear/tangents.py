@@ -1,0 +1,45 @@
+"""A system with a bend, and the linear one that touches it along a path of states."""
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdns.kalman.nonlinear.bend import Bend
+from torchdns.kalman.system import StateSpace
+from torchdns.numerics.linalg import matvec
+
+
+class BentSystem(StateSpace):
+    """A system whose measurement has a `bend`. Its own fields are the linear part alone."""
+
+    def __init__(self, linear: StateSpace, bend: Bend, iterated: bool, max_passes: int) -> None:
+        vars(self).update(vars(linear))
+        self.bend, self.iterated, self.max_passes = bend, iterated, max_passes
+
+    def changed(self, linear: StateSpace, bend: Bend) -> "BentSystem":
+        """Another system under the same filter."""
+        return BentSystem(linear, bend, self.iterated, self.max_passes)
+
+
+def signal(system: StateSpace, states: Tensor) -> Tensor:
+    """`(..., dates, series)`: the observations at these states, without noise."""
+    values = system.over_time("observation_intercept") + matvec(system.over_time("design"), states)
+    return values + system.bend(states, system.series) if isinstance(system, BentSystem) else values
+
+
+def tangents_at(bend: Bend, path: Tensor, curvatures: bool = False) -> tuple[Tensor, ...]:
+    """The bend's `Expansion` along a path, with the tangents' intercepts in place of its values."""
+    values, slopes, *more = bend.expand(path, curvatures)
+    return values - (slopes * path.mT.contiguous().unsqueeze(-2)).sum(-3), slopes, *more
+
+
+def with_tangents(system: StateSpace, intercepts: Tensor, slopes: Tensor) -> StateSpace:
+    """The linear part of the system, plus those tangents."""
+    design, intercepts = slopes.transpose(-1, -3), intercepts.mT
+    series, states = system.series - design.shape[-2], system.states - design.shape[-1]
+    if series or states:
+        design, intercepts = pad(design, (0, states, 0, series)), pad(intercepts, (0, series))
+    return system.replace(
+        design=system.over_time("design") + design,
+        observation_intercept=system.over_time("observation_intercept") + intercepts,
+        time_varying=system.time_varying | {"design", "observation_intercept"},
+    )

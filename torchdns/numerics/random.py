@@ -1,0 +1,69 @@
+"""Seeded normal draws, and refusing a draw that cannot fit in memory."""
+
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdns.errors import InputError, require_count
+from torchdns.numerics.tensors import values_are_readable
+
+#: A number, a generator to draw from, or None for torch's global generator.
+Seed = int | torch.Generator | None
+
+
+class Normals:
+    """A stream of standard normal tensors with the dtype and device of `like`."""
+
+    def __init__(self, seed: Seed, like: Tensor) -> None:
+        self._like = like
+        if isinstance(seed, torch.Generator) and seed.device.type != like.device.type:
+            # Torch draws only on a generator's own device, so this one seeds another.
+            seed = int(torch.randint(2**62, (), generator=seed, device=seed.device))
+        if seed is None or isinstance(seed, torch.Generator):
+            self.generator = seed
+        else:
+            require_count("seed", seed, minimum=0)
+            self.generator = torch.Generator(like.device).manual_seed(int(seed) % 2**64)
+        # On the CPU, inverting NumPy's uniforms is several times faster than torch's own normals.
+        self._numpy = None
+        if values_are_readable(like):
+            entropy = torch.randint(2**62, (2,), generator=self.generator).tolist()
+            self._numpy = np.random.Generator(np.random.SFC64(entropy))
+
+    def draw(self, *shape: int) -> Tensor:
+        like = self._like
+        if self._numpy is None:
+            return torch.randn(
+                shape, generator=self.generator, dtype=like.dtype, device=like.device
+            )
+        # Half a step keeps the uniforms symmetric and strictly inside (-1, 1).
+        uniforms = torch.from_numpy(self._numpy.random(shape)).mul_(2).sub_(1 - 2.0**-53)
+        return uniforms.erfinv_().mul_(math.sqrt(2)).to(like.dtype)
+
+
+def require_memory(what: str, shape: Sequence[int], like: Tensor, copies: int) -> None:
+    """Raise at once if `copies` tensors of this shape exceed the device's memory."""
+    size = math.prod(shape) * like.element_size()
+    capacity = _capacity(like.device)
+    if size * copies > capacity:
+        raise InputError(
+            f"{what} would take {size / 1e9:,.1f} GB, and up to {copies} times that while they are "
+            f"drawn, but the device has {capacity / 1e9:,.1f} GB; draw fewer at a time"
+        )
+
+
+def _capacity(device: torch.device) -> float:
+    if device.type == "cuda":
+        return float(torch.cuda.get_device_properties(device).total_memory)
+    if device.type != "cpu" or not hasattr(os, "sysconf"):
+        return math.inf
+    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    try:
+        return min(installed, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return installed

@@ -1,0 +1,82 @@
+"""Turning users' values into tensors, and knowing when a tensor's values may be looked at."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdns.errors import InputError
+from torchdns.numerics.internals import is_transformed
+
+_may_wait = ContextVar("may wait for a GPU", default=True)
+
+
+def as_tensor(value: Any, name: str, like: Tensor | None = None) -> Tensor:
+    """A tensor, array, DataFrame, list or number as a tensor with the dtype and device of `like`.
+
+    Without `like` the dtype is float64. A tensor keeps its autograd history.
+    """
+    if not isinstance(value, Tensor):
+        if hasattr(value, "yields") and hasattr(value, "dates"):
+            part = "maturities" if name == "maturities" else "yields"
+            raise InputError(f"{name} must be a tensor; got a panel, so pass panel.{part}")
+        index = getattr(value, "index", None)
+        if hasattr(index, "to_period") and not getattr(index, "is_monotonic_increasing", True):
+            raise InputError(f"the dates of {name} must ascend; use sort_index()")
+        if value is None:
+            raise InputError(f"{name} must hold numbers, got None")
+        try:
+            if hasattr(value, "to_numpy"):
+                value = value.to_numpy(dtype=np.float64, na_value=np.nan)
+            elif np.ma.isMaskedArray(value):
+                value = np.ma.filled(value.astype(np.float64), np.nan)
+            value = torch.from_numpy(np.array(value, dtype=np.float64, order="C"))
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"{name} must hold only numbers, in equal rows: {error}") from None
+    tensor: Tensor = value
+    return tensor.double() if like is None else tensor.to(like)
+
+
+class Movable:
+    """A frozen dataclass of tensors that moves as a tensor does. Lightning looks for `to`."""
+
+    def to(self, *args: Any, **options: Any) -> Self:
+        """A copy whose tensors have gone through `Tensor.to`."""
+
+        def moved(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {name: moved(item) for name, item in value.items()}
+            return value.to(*args, **options) if isinstance(value, Tensor | Movable) else value
+
+        twin = copy.copy(self)
+        vars(twin).update(moved(vars(self)))
+        return twin
+
+
+def is_traced() -> bool:
+    return torch.compiler.is_compiling() or is_transformed()
+
+
+def values_are_readable(tensor: Tensor) -> bool:
+    """Whether Python can branch on `tensor` without stalling a GPU or breaking a trace."""
+    return tensor.is_cpu and not is_traced()
+
+
+def values_can_be_checked(tensor: Tensor) -> bool:
+    """Whether to look for bad input in `tensor`. That is worth a wait for a GPU, if allowed."""
+    return not (is_traced() or tensor.is_meta) and (tensor.is_cpu or _may_wait.get())
+
+
+@contextmanager
+def without_waiting() -> Iterator[None]:
+    """Skip the checks of values that would wait for a GPU."""
+    token = _may_wait.set(False)
+    try:
+        yield
+    finally:
+        _may_wait.reset(token)
