@@ -1,11 +1,13 @@
 # Each target creates the environment that it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := install --quiet --disable-pip-version-check
 
 .PHONY: demo test test-oldest lint docs benchmark studies
 
 demo: .venv/.base
-	$(BIN)/torchdns train
+	$(BIN)/torchdns train --config demo --out runs/demo --overwrite
+	$(BIN)/torchdns forecast runs/demo --maturities 3M,2Y,5Y,10Y,30Y
 
 # One thread a worker: the workers already fill the cores.
 test: .venv/.dev
@@ -34,15 +36,17 @@ studies: .venv/.base
 	$(if $(YIELDS),$(BIN)/python scripts/forecast_study.py $(YIELDS))
 
 .venv/.base: pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -c constraints.txt -e .
-	touch $@
+	@echo "Installing into .venv, which takes a few minutes."
+	@$(PYTHON) -m venv .venv
+	@$(BIN)/pip $(INSTALL) -c constraints.txt -e .
+	@touch $@
 
 .venv/.dev .venv/.docs .venv/.benchmark: .venv/.%: .venv/.base
-	$(BIN)/pip install -q -c constraints.txt -e ".[$*]"
-	touch $@
+	@echo "Installing the $* extra."
+	@$(BIN)/pip $(INSTALL) -c constraints.txt -e ".[$*]"
+	@touch $@
 
 .venv-oldest/.dev: pyproject.toml constraints-oldest.txt
 	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/pip install -q -c constraints-oldest.txt -e ".[dev]"
+	.venv-oldest/bin/pip $(INSTALL) -c constraints-oldest.txt -e ".[dev]"
 	touch $@

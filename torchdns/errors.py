@@ -43,3 +43,9 @@ def require_positive(name: str, value: Any, or_zero: bool = False) -> float:
             f"{name} must be {'0 or ' if or_zero else ''}a positive number, got {value!r}"
         )
     return float(value)
+
+
+def counted(count: int, noun: str) -> str:
+    """For a message: "1 row", or "2 rows"."""
+    is_plural = count != 1 and not noun.endswith("s")
+    return f"{count:,} {noun}s" if is_plural else f"{count:,} {noun}"

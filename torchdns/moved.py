@@ -1,4 +1,4 @@
-"""Modules that a release had in another place. Its pickles name them, and so may its programs."""
+"""What a release had in another place, or under another name. Its pickles and programs use both."""
 
 import sys
 from importlib import import_module
@@ -25,6 +25,20 @@ MOVED = {
     "estimation.gibbs.result": ["estimation.results.gibbs"],
     "estimation.two_step": ["estimation.estimators.two_step", "estimation.results.two_step"],
 }
+#: Members of models that only pass work between packages, and now begin with an underscore.
+HIDDEN = tuple(
+    """like settle pose data_for_start start_noise start_at_decay start_dynamics fit_shapes
+    squared_error least_squares_decay decays_near factor_series decay_or decay_layer
+    """.split()  # noqa: SIM905
+)
+
+
+def answer_to_both_names(kind: type) -> None:
+    """Whichever name of a hidden member a class defines, calling or overriding the other works."""
+    for name in HIDDEN:
+        for given, other in ((name, f"_{name}"), (f"_{name}", name)):
+            if given in vars(kind) and other not in vars(kind):
+                setattr(kind, other, vars(kind)[given])
 
 
 class _Forwarder(MetaPathFinder, Loader):

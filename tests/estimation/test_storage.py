@@ -76,7 +76,7 @@ def test_damage_anywhere_is_noticed(result, tmp_path):
 
 
 def test_a_newer_format_is_refused_by_name(result, tmp_path, monkeypatch):
-    monkeypatch.setattr(td.estimation.storage, "FORMAT_VERSION", 99)
+    monkeypatch.setattr(td.estimation.storage.writing, "FORMAT_VERSION", 99)
     result.save(tmp_path)
     assert json.loads((tmp_path / "result.json").read_text())["format_version"] == 99
     for path in (tmp_path, tmp_path / "model.safetensors"):

@@ -180,7 +180,7 @@ def test_an_optimisers_batches_and_warm_starts_change_nothing():
             objective.assign(point, model)
             close(loss, -model.log_prob(y), 1e-10)
             close(slopes, -gradient(model, model.log_prob(y)), 1e-8)
-    assert objective._can_vmap
+    assert objective._by_system.can_vmap
 
 
 def test_forecasts_have_the_moments_of_paths_through_the_measurement():

@@ -72,8 +72,8 @@ def test_it_spares_nearly_all_of_torchs_operations(options):
 def test_the_optimiser_sees_the_same_losses_and_rejects_impossible_points(options):
     y = started("dns")[1]
     fused, plain = (Objective(own.freeze("mean"), as_sample(own, y)) for own in twins(**options))
-    assert fused._stated
-    assert not plain._stated
+    assert fused._loss is not fused._by_system
+    assert plain._loss is plain._by_system
     points = fused.point() + np.random.default_rng(0).normal(0, 0.1, (11, fused.size))
     points[3, -6], points[5, 8] = -1e4, np.inf
     (losses, slopes), (expected, expected_slopes) = fused(points), plain(points)

@@ -173,7 +173,7 @@ kinds = pytest.mark.parametrize("kind", ["par", "bound", "both"])
 def test_written_derivatives_are_autograds(kind, monkeypatch):
     monkeypatch.setattr("torchdns.kalman.nonlinear.bend._STATES_AT_ONCE", 4)
     model, y = each_kind(kind)
-    bend, states = model.pose(y, None, {}).system.bend, model(y).means.detach()
+    bend, states = model._pose(y, None, {}).system.bend, model(y).means.detach()
     plain = Bend(bend.function, bend.tensors, bend.width)
     for own, expected in zip(bend.expand(states, True), plain.expand(states, True), strict=True):
         close(own, expected, 1e-11)

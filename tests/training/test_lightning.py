@@ -420,7 +420,7 @@ def test_refusals(folder_trainer, module, options, reason):
         folder_trainer(**options).fit(
             LikelihoodModule(model, starts=1, **module), PanelDataModule(PANEL)
         )
-    assert model.like.dtype == torch.float64
+    assert model._like.dtype == torch.float64
 
 
 @pytest.mark.parametrize(

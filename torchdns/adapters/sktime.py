@@ -1,7 +1,6 @@
 """Any yield-curve model as an sktime forecaster."""
 
 import copy
-import inspect
 import warnings
 from typing import Any
 
@@ -14,9 +13,10 @@ from torchdns.data.calendar import with_skipped_periods
 from torchdns.data.labels import months_of
 from torchdns.errors import DataWarning, InputError, require_choice
 from torchdns.estimation import FitResult, fit
-from torchdns.estimation.outcome import Outcome
+from torchdns.estimation.results.result import as_it_is
 from torchdns.estimation.sample import Sample, as_sample
 from torchdns.models import MODELS, YieldCurveModel
+from torchdns.models.parts.arguments import arguments_of, needs_covariates
 from torchdns.numerics.tensors import as_tensor
 
 try:
@@ -73,7 +73,8 @@ class CurveForecaster(BaseForecaster):  # type: ignore[misc]
         self.model, self.maturities = model, maturities
         self.method, self.fit_options = method, fit_options
         super().__init__()
-        if model == "yields-macro" or getattr(model, "covariate_names", None):
+        needs_them = isinstance(model, str) and model in MODELS and needs_covariates(MODELS[model])
+        if needs_them or getattr(model, "covariate_names", None):
             self.set_tags(**{"capability:exogenous": True})
 
     @classmethod
@@ -148,7 +149,7 @@ class CurveForecaster(BaseForecaster):  # type: ignore[misc]
             return copy.deepcopy(self.model)
         require_choice("model", self.model, MODELS)
         kind, options = MODELS[self.model], dict[str, Any]()
-        if _has_dates(index) and "dt" in inspect.signature(kind).parameters:
+        if _has_dates(index) and "dt" in arguments_of(kind):
             options["dt"] = YieldPanel(self._rows, self._months, index).dt
         if self.get_tag("capability:exogenous"):
             if self._covariates is None:
@@ -174,7 +175,7 @@ class CurveForecaster(BaseForecaster):  # type: ignore[misc]
     def _estimate(self, model: YieldCurveModel, options: dict[str, Any]) -> FitResult:
         sample = self._sample(model)
         if self.method is None:
-            return FitResult(model, sample, "none", np.nan, Outcome(True, "not fitted"))
+            return as_it_is(model, sample)
         return fit(model, sample, self.method, **options)
 
     def _forecast(self, fh: Any, X: pd.DataFrame | None) -> Any:

@@ -18,7 +18,7 @@ from torchdns.data.labels import months_of
 from torchdns.data.par_yields import BOOTSTRAPPED, PAR_NOTE, are_bootstrapped, are_par, bootstrap
 from torchdns.data.reader import DOUBTS, EXACT_MONTHS, read_panel, read_series
 from torchdns.data.reader.options import Options
-from torchdns.errors import InputError, require_choice, require_count
+from torchdns.errors import InputError, counted, require_choice, require_count
 from torchdns.files import StrPath
 from torchdns.numerics.tensors import as_tensor
 
@@ -60,7 +60,8 @@ class YieldPanel:
         blocks = [_as_block("yields", yields, len(index), len(months))]
         if covariates is not None or covariate_names:
             blocks.append(_as_block("covariates", covariates, len(index), len(covariate_names)))
-        for row, column in torch.cat(blocks, 1).isinf().nonzero()[:1].tolist():
+        if len(infinite := torch.cat(blocks, 1).isinf().nonzero()):
+            row, column = infinite[0].tolist()
             raise InputError(
                 f"the value for {columns[column]} on {index[row]:%Y-%m-%d} is infinite"
             )
@@ -96,7 +97,7 @@ class YieldPanel:
 
     @property
     def frequency(self) -> calendar.Frequency:
-        """ "day", "week", "month", "quarter", "year" or "irregular"."""
+        """One of "day", "week", "month", "quarter", "year" and "irregular"."""
         return calendar.infer_frequency(self.dates)
 
     @property
@@ -125,9 +126,10 @@ class YieldPanel:
             return self[keep]
         wanted = [maturities] if np.isscalar(maturities) else maturities
         columns = [self._column_of(maturity) for maturity in wanted]
-        return self._changed(yields=self.yields[:, columns], maturities=self.maturities[columns])[
-            keep
-        ]
+        narrower = self._changed(
+            yields=self.yields[:, columns], maturities=self.maturities[columns]
+        )
+        return narrower[keep]
 
     def resample(
         self,
@@ -172,7 +174,7 @@ class YieldPanel:
             raise InputError(f"{self.name} has been bootstrapped already, so it holds zero yields")
         zero = bootstrap(self.yields.numpy(), self.maturities.numpy(), self.dates, coupons)
         notes = [note for note in self.notes if not note.endswith(PAR_NOTE)]
-        notes.append(f"{BOOTSTRAPPED}, with {coupons} coupon{'s' * (coupons > 1)} a year.")
+        notes.append(f"{BOOTSTRAPPED}, with {counted(coupons, 'coupon')} a year.")
         return self._changed(yields=zero, notes=notes)
 
     def with_covariates(

@@ -34,7 +34,8 @@ def bootstrap(par: Array, months: Array, dates: pd.DatetimeIndex, coupons: int) 
         payments, last = np.array(schedule.months), schedule.last
         rates = _interpolated(months[quoted], par[np.ix_(rows, quoted)], payments) / 100
         losses = _discounts_less_one(rates, payments, 12 / coupons)
-        for row, payment in np.argwhere(~((losses > -1) & np.isfinite(losses)))[:1]:
+        if len(impossible := np.argwhere(~((losses > -1) & np.isfinite(losses)))):
+            row, payment = impossible[0]
             raise InputError(
                 f"the par yields of {dates[rows][row]:%Y-%m-%d} are impossible: they give "
                 f"{maturity_label(payments[payment])} a discount factor of "

@@ -11,8 +11,8 @@ from torchdns.numerics.regressions import Regression, complete_rows, regress
 
 def own_factors(model: DynamicNelsonSiegel, data: Array) -> Array:
     """Each date's own least-squares factors."""
-    shapes, _ = model.fit_shapes(data[:, : len(model.maturities)], model.decay.detach())
-    return model.factor_series(data, shapes)
+    shapes, _ = model._fit_shapes(data[:, : len(model.maturities)], model.decay.detach())
+    return model._factor_series(data, shapes)
 
 
 def autoregression(

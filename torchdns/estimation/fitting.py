@@ -23,8 +23,7 @@ from torchdns.estimation.results.result import FitResult
 from torchdns.estimation.results.two_step import TwoStepResult
 from torchdns.estimation.sample import Sample, as_sample
 from torchdns.kalman import KalmanFilter
-from torchdns.models import ShadowRateNelsonSiegel, YieldCurveModel
-from torchdns.numerics.linalg import spectral_radius
+from torchdns.models import YieldCurveModel
 from torchdns.numerics.threads import serial_torch
 
 METHODS: dict[str, Callable[..., Outcome]] = {
@@ -36,9 +35,6 @@ METHODS: dict[str, Callable[..., Outcome]] = {
     "gibbs": gibbs,
 }
 RESULT_TYPES: dict[str, type[FitResult]] = {"two-step": TwoStepResult, "gibbs": GibbsResult}
-
-_LIKE_DECIMALS = 0.3
-_BEYOND_NOISE = 0.1
 
 
 @serial_torch()
@@ -73,14 +69,15 @@ def fit(
     require_choice("method", method, METHODS)
     estimator = METHODS[method]
     own = list(inspect.signature(estimator).parameters)[3:]
-    for name in options.keys() - own:
+    if unknown := options.keys() - own:
+        name = min(unknown)
         raise InputError(f"method={method!r} has no option {name!r}; its own are {', '.join(own)}")
     if isinstance(seed, torch.Generator):
         seed = int(torch.randint(2**62, (), generator=seed, device=seed.device))
     settings = Settings(starts, seed, max_iterations, warm_start, progress)
     sample = as_sample(model, data)
     check_fittable(model, sample)
-    model.settle()
+    model._settle()
 
     before = copy.deepcopy(model.state_dict())
     try:
@@ -89,9 +86,8 @@ def fit(
         model.load_state_dict(before)
         raise
     result = conclude(model, sample, method, outcome)
-    for warning in (
-        [] if result.converged else [f"not converged: {result.message}"]
-    ) + result.notes:
+    failure = [] if result.converged else [f"not converged: {result.message}"]
+    for warning in failure + result.notes:
         warnings.warn(warning, FitWarning, stacklevel=3)
     return result
 
@@ -104,7 +100,7 @@ def check_fittable(model: KalmanFilter, sample: Sample) -> None:
             f"data, and {sample.name} has {sample.observed_dates}"
         )
     with torch.no_grad():
-        system, observations, *_ = model.pose(sample.observations, None, sample.inputs)
+        system, observations, *_ = model._pose(sample.observations, None, sample.inputs)
     if system.batch_shape_with(observations) != observations.shape[:-2]:
         raise InputError(
             "a fit gives one set of parameters, but this model has a batch of them; fit one model "
@@ -123,7 +119,7 @@ def conclude(model: KalmanFilter, sample: Sample, method: str, outcome: Outcome)
     with torch.no_grad():
         log_likelihood = float(model.log_prob(sample.observations, **sample.inputs))
         outcome.notes += sample.doubts() + _concerns(model, sample)
-        noise = model.pose(sample.observations, None, sample.inputs).system.noise_var
+        noise = model._pose(sample.observations, None, sample.inputs).system.noise_var
     if not math.isfinite(log_likelihood):
         outcome.converged, outcome.message = False, "the data have no density at these estimates"
     elif (noise < 0).any():
@@ -143,26 +139,4 @@ def _curve_concerns(model: YieldCurveModel, sample: Sample) -> list[str]:
     notes = worse_than_no_change(model, sample) + model.concerns()
     if model.quotes == "par" and sample.panel is not None and are_bootstrapped(sample.panel.notes):
         notes.append("the data were bootstrapped to zero yields, yet the model has quotes='par'")
-    if isinstance(model, ShadowRateNelsonSiegel):
-        bound = float(model.lower_bound)
-        if (below := float((sample.observations < bound - _BEYOND_NOISE).sum())) > 0:
-            notes.append(
-                f"{below:.0f} yield(s) lie over {100 * _BEYOND_NOISE:g} bp under the lower bound "
-                f"of {bound:.3g}%, which only noise can explain; consider lowering it"
-            )
-    size = float(sample.observations.nan_to_num().abs().max())
-    has_convexity = model.dt is not None and model.curve(model.maturities).intercept is not None
-    if has_convexity and size < _LIKE_DECIMALS:
-        notes.append(
-            f"no yield is above {size:.3g} in size; the convexity term is right only in percent"
-        )
-    layer = dict(model.constrained).get("transition")
-    if model.has_fixed_mean and not (layer is not None and layer.frozen):
-        walks = getattr(layer, "walks", 0)
-        root = float(spectral_radius(model.dynamics().transition[walks:, walks:]))
-        if (1 - root) * len(sample.index) < 1:
-            notes.append(
-                f"the largest root, {root:.6f}, is at the boundary of stability: the sample cannot "
-                "tell it from a unit root, so the means are poorly determined"
-            )
-    return notes
+    return notes + model.concerns_with(sample.observations)

@@ -15,7 +15,7 @@ from torchdns.data.outliers import OUTLIERS, find_outliers, name_outliers
 from torchdns.errors import DataWarning, InputError
 from torchdns.kalman import KalmanFilter
 from torchdns.models import YieldCurveModel
-from torchdns.numerics.tensors import as_tensor
+from torchdns.numerics.tensors import as_tensor, refuse_infinities
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +87,7 @@ def as_sample(model: KalmanFilter, data: Any) -> Sample:
             f"the data must be a YieldPanel or have shape (dates, series), "
             f"got {tuple(observations.shape)}"
         )
-    if observations.isinf().any():
-        raise InputError("the data have an infinite value; mark a gap with NaN")
+    refuse_infinities(observations)
     dates, series = observations.shape
     index: pd.Index = pd.RangeIndex(dates, name="row")
     columns = [f"y{position + 1}" for position in range(series)]
@@ -130,20 +129,20 @@ def _from_panel(model: KalmanFilter, panel: YieldPanel) -> Sample:
             f"{' '.join(panel.labels)}; build the model from panel.maturities"
         )
     if len(panel) >= model.least_dates:
-        model.adopt_step(panel.dt)
-    if len(panel) > 1 and not model.has_step(panel.dt):
+        model._adopt_step(panel.dt)
+    if len(panel) > 1 and not model._has_step(panel.dt):
         raise InputError(
             f"dt={model.dt:.6g} contradicts the panel, whose {ADJECTIVES[panel.frequency]} dates "
             f"are {panel.dt:.6g} years apart; use dt=panel.dt"
         )
     observations, inputs = model.arrange(panel.yields, panel.covariates)
-    if "covariates" in inputs:
-        for row, column in inputs["covariates"].isnan().nonzero()[:1].tolist():
-            raise InputError(
-                f"the covariate {panel.covariate_names[column]} is missing for "
-                f"{panel.dates[row]:%Y-%m-%d}; a covariate in the mean is needed on every date, "
-                "so fill it or select other dates"
-            )
+    if "covariates" in inputs and len(gaps := inputs["covariates"].isnan().nonzero()):
+        row, column = gaps[0].tolist()
+        raise InputError(
+            f"the covariate {panel.covariate_names[column]} is missing for "
+            f"{panel.dates[row]:%Y-%m-%d}; a covariate in the mean is needed on every date, "
+            "so fill it or select other dates"
+        )
     return Sample(observations, panel.dates, _relabelled(model.series_names, panel), inputs, panel)
 
 
@@ -170,6 +169,10 @@ def _check_covariates(names: tuple[str, ...], panel: YieldPanel) -> None:
         f"the model takes the covariates {', '.join(names)}, but the panel has "
         f"{', '.join(given) or 'none'}; see panel.with_covariates"
     )
+
+
+def fits_any_curve(model: KalmanFilter) -> bool:
+    return isinstance(model, YieldCurveModel) and model.fits_any_curve
 
 
 def factor_names(model: KalmanFilter, states: int) -> list[str]:

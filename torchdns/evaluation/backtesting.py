@@ -13,9 +13,10 @@ from torchdns.data import YieldPanel
 from torchdns.data.panel import period_of
 from torchdns.errors import FitWarning, InputError, require_choice, require_count
 from torchdns.estimation import FitResult, fit
-from torchdns.estimation.outcome import Outcome, progress_bar
+from torchdns.estimation.outcome import progress_bar
 from torchdns.estimation.results.curve_forecast import law_of
 from torchdns.estimation.results.forecasts import held
+from torchdns.estimation.results.result import as_it_is
 from torchdns.estimation.sample import Sample, as_sample
 from torchdns.evaluation.scores import law_scores, score_forecasts
 from torchdns.kalman import KalmanFilter
@@ -140,7 +141,7 @@ def backtest(
 
 def _warn_of_a_fitted_decay(model: KalmanFilter) -> None:
     if isinstance(model, FactorCurveModel) and not model.constrained["decay"].frozen:
-        usual = model.decay_layer().value.flatten().tolist()
+        usual = model._decay_layer().value.flatten().tolist()
         if not np.allclose(model.decay.flatten().tolist(), usual):
             warnings.warn(
                 "two-step keeps the model's decay; if that was fitted to this panel, the backtest "
@@ -171,7 +172,7 @@ def _refit(
     options: dict[str, Any],
 ) -> FitResult:
     if method is None:
-        return FitResult(model, as_sample(model, past), "none", np.nan, Outcome(True, "not fitted"))
+        return as_it_is(model, as_sample(model, past))
     if callable(method):
         return method(model, past, **options)
     starts = options.get("starts") or (1 if warm else None)

@@ -103,7 +103,7 @@ def _require_result(result: object) -> None:
 @torch.no_grad()
 def _one_step_std(result: FitResult) -> pd.DataFrame:
     model, sample = result.snapshot, result.sample
-    system, rows, *_ = model.pose(sample.observations, None, sample.inputs)
+    system, rows, *_ = model._pose(sample.observations, None, sample.inputs)
     system = linearize(system, rows, model.backend)
     covariances = model.forward(sample.observations, **sample.inputs).predicted_covariances
     design = system.over_time("design")

@@ -21,7 +21,7 @@ from torchdns.numerics.internals import (
     is_only_mapped,
     is_transformed,
 )
-from torchdns.numerics.tensors import is_traced, values_can_be_checked
+from torchdns.numerics.tensors import is_traced, refuse_infinities, values_can_be_checked
 
 Backend = Literal["auto", "reference", "fused", "scan"]
 BACKENDS: tuple[str, ...] = get_args(Backend)
@@ -47,6 +47,12 @@ def choose_backend(backend: Backend, like: Tensor, small: bool = True) -> Backen
         if problem := _numba_problem():
             raise InputError(f"backend='fused' needs Numba ({problem}); use 'auto' or 'scan'")
     return backend
+
+
+def backend_for(system: StateSpace, observations: Tensor, backend: Backend) -> Backend:
+    """`choose_backend` for one problem."""
+    small = observations.is_cuda and suits_the_kernel(system, observations)
+    return choose_backend(backend, observations, small)
 
 
 def suits_the_kernel(system: StateSpace, observations: Tensor) -> bool:
@@ -98,8 +104,7 @@ def _run(
     system: StateSpace, observations: Tensor, backend: Backend, wanted: Wanted
 ) -> Sequence[Tensor]:
     batch = system.batch_shape_with(observations)
-    small = observations.is_cuda and suits_the_kernel(system, observations)
-    backend = choose_backend(backend, observations, small)
+    backend = backend_for(system, observations, backend)
     problem = system if backend == "reference" else system.with_independent_noise(), observations
     outputs: Sequence[Tensor]
     if wanted == "smoother" and (backend != "fused" or is_traced()):
@@ -116,10 +121,8 @@ def _run(
         outputs = [outputs[0].sum(-1)] if wanted == "total" else outputs
 
     # The result is far smaller than the data, so it is the cheap place to notice an infinity.
-    suspect = values_can_be_checked(observations) and not is_finite(outputs[0])
-    if suspect and observations.isinf().any():
-        where = tuple(observations.isinf().nonzero()[0].tolist())
-        raise InputError(f"the data have an infinite value at {where}; mark a gap with NaN")
+    if values_can_be_checked(observations) and not is_finite(outputs[0]):
+        refuse_infinities(observations)
     return outputs
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdns.errors import InputError, require_choice
+from torchdns.moved import HIDDEN, answer_to_both_names
 from torchdns.numerics.tensors import as_tensor
 
 
@@ -121,20 +122,29 @@ class ConstrainedModule(nn.Module):
     def freeze(self, *names: str) -> Self:
         """Keep these parameters at their values, under every estimator."""
         for part in [self._part(name) for name in names]:
-            part.freeze() if isinstance(part, Constrained) else part.requires_grad_(False)
+            if isinstance(part, Constrained):
+                part.freeze()
+            else:
+                part.requires_grad_(False)
         return self
 
     def unfreeze(self, *names: str) -> Self:
         """Let these parameters be estimated again."""
-        self.settle()
+        self._settle()
         for part in [self._part(name) for name in names]:
-            part.unfreeze() if isinstance(part, Constrained) else part.requires_grad_(True)
+            if isinstance(part, Constrained):
+                part.unfreeze()
+            else:
+                part.requires_grad_(True)
         return self
 
-    def settle(self) -> None:
+    def _settle(self) -> None:
         """Freeze or unfreeze each layer to match a `requires_grad` that was set directly."""
         for layer in self.constrained.values():
-            layer.freeze() if layer.frozen else layer.unfreeze()
+            if layer.frozen:
+                layer.freeze()
+            else:
+                layer.unfreeze()
 
     def assign_unless_frozen(self, **values: Any) -> None:
         """Assign constrained parameters, leaving the frozen ones as they are."""
@@ -143,12 +153,19 @@ class ConstrainedModule(nn.Module):
                 setattr(self, name, value)
 
     @property
-    def like(self) -> Tensor:
+    def _like(self) -> Tensor:
         """A tensor with the dtype and the device that the model computes in."""
         for tensor in chain(self.parameters(), self.buffers()):
             if tensor.is_floating_point():
                 return tensor
         return torch.empty(0, dtype=torch.float64)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        answer_to_both_names(cls)
+
+    def __dir__(self) -> list[str]:
+        return sorted(set(super().__dir__()).difference(HIDDEN))
 
     def __getattr__(self, name: str) -> Any:
         layer = self._layer(name)
@@ -178,6 +195,9 @@ class ConstrainedModule(nn.Module):
         return parts[name]
 
 
+answer_to_both_names(ConstrainedModule)
+
+
 def _settle_after_loading(module: ConstrainedModule, incompatible_keys: Any) -> None:
     """The state may come from a model in which other layers were frozen."""
-    module.settle()
+    module._settle()

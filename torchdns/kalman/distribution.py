@@ -11,7 +11,7 @@ from torch.distributions import Distribution, constraints
 from torchdns.errors import InputError, require_count
 from torchdns.kalman.outputs import FilterState
 from torchdns.numerics.random import Seed
-from torchdns.numerics.tensors import as_tensor
+from torchdns.numerics.tensors import as_rows, as_tensor
 
 
 class PanelDistribution(Distribution):
@@ -29,7 +29,7 @@ class PanelDistribution(Distribution):
     ) -> None:
         require_count("dates", dates)
         self._model, self._state, self._inputs = model, state, inputs
-        system, rows, *_, memory = model.pose(None, state, inputs, dates)
+        system, rows, *_, memory = model._pose(None, state, inputs, dates)
         self._reads_its_data = memory is not None
         event = torch.Size([dates, system.series])
         super().__init__(system.batch_shape_with(rows), event, validate_args=False)
@@ -43,7 +43,7 @@ class PanelDistribution(Distribution):
         return self._moments()[1]
 
     def log_prob(self, value: Tensor) -> Tensor:
-        value = as_tensor(value, "the value", self._model.like)
+        value = as_tensor(value, "the value", self._model._like)
         if value.shape[-2:] != self.event_shape:
             raise InputError(
                 f"the value must end in shape {tuple(self.event_shape)}, got {tuple(value.shape)}"
@@ -69,13 +69,10 @@ class PanelDistribution(Distribution):
         """Draw a row, filter it, and repeat: the system depends on the rows drawn so far."""
         model, state, rows = self._model, self._state, []
         if isinstance(seed, int):
-            seed = torch.Generator(model.like.device).manual_seed(seed)
-        inputs = {name: as_tensor(value, name, model.like) for name, value in self._inputs.items()}
+            seed = torch.Generator(model._like.device).manual_seed(seed)
+        inputs = {name: as_rows(value, name, model._like) for name, value in self._inputs.items()}
         for t in range(self.event_shape[0]):
-            now: dict[str, Any] = {
-                name: value[t : t + 1] if value.ndim == 1 else value[..., t : t + 1, :]
-                for name, value in inputs.items()
-            }
+            now = {name: value[..., t : t + 1, :] for name, value in inputs.items()}
             drawn = model.simulate(None, 1, count if t == 0 else 1, seed=seed, state=state, **now)
             rows.append(drawn.observations if t == 0 else drawn.observations[0])
             state = model.forward(rows[-1], state=state, **now).state

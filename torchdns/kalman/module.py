@@ -25,7 +25,13 @@ from torchdns.kalman.system import StateSpace
 from torchdns.numerics.linalg import concatenate, matvec
 from torchdns.numerics.precision import precisely
 from torchdns.numerics.random import Seed
-from torchdns.numerics.tensors import as_tensor, is_traced, values_can_be_checked, without_waiting
+from torchdns.numerics.tensors import (
+    as_rows,
+    as_tensor,
+    is_traced,
+    values_can_be_checked,
+    without_waiting,
+)
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -35,7 +41,7 @@ def in_full_precision(method: _Method) -> _Method:
 
     @functools.wraps(method)
     def wrapper(self: "KalmanFilter", *args: Any, **kwargs: Any) -> Any:
-        like, work = self.like, lambda: method(self, *args, **kwargs)
+        like, work = self._like, lambda: method(self, *args, **kwargs)
         stays = self.backend == "scan" and not (like.is_cpu or is_traced())
         # Data from the host must be waited for in any case, so they are checked.
         if stays and not any(map(_is_on_the_host, (*args, *kwargs.values()))):
@@ -184,7 +190,7 @@ class KalmanFilter(ConstrainedModule):
         self, observations: Any, *, state: FilterState | None = None, **inputs: Any
     ) -> FilterOutput:
         """Filter the data, from the initial distribution or onward from an earlier `state`."""
-        system, y, first, inputs, memory = self.pose(observations, state, inputs)
+        system, y, first, inputs, memory = self._pose(observations, state, inputs)
         densities, means, covs = backends.run_filter(
             linearize(system, y, self.backend), y, self.backend
         )
@@ -212,7 +218,7 @@ class KalmanFilter(ConstrainedModule):
         """
         if state is None and not inputs and (outputs := self._shortcut(observations, "total")):
             return outputs[0]
-        system, y, *_ = self.pose(observations, state, inputs)
+        system, y, *_ = self._pose(observations, state, inputs)
         tangents = linearize(system, y, self.backend, strict=False)
         return backends.log_likelihood(tangents, y, self.backend)
 
@@ -224,7 +230,7 @@ class KalmanFilter(ConstrainedModule):
         plain = state is None and not inputs and not is_traced()
         if plain and (outputs := self._shortcut(observations, "smoother")):
             return SmootherOutput(*outputs)
-        system, y, first, _, _ = self.pose(observations, state, inputs)
+        system, y, first, _, _ = self._pose(observations, state, inputs)
         smoothed = backends.run_smoother(linearize(system, y, self.backend), y, self.backend)
         return SmootherOutput(
             smoothed.log_likelihood,
@@ -253,7 +259,7 @@ class KalmanFilter(ConstrainedModule):
             **inputs: Per-date inputs of the system.
         """
         require_count("horizon", horizon)
-        system, y, *_ = posed = self.pose(observations, state, inputs, horizon)
+        system, y, *_ = posed = self._pose(observations, state, inputs, horizon)
         scenario = None if given is None else as_tensor(given, "given", y)
         return forecast(
             system, y, horizon, self.backend, scenario, self._bend_ahead(posed, horizon)
@@ -275,7 +281,7 @@ class KalmanFilter(ConstrainedModule):
         With None for the data, paths begin after `state`, or else at the initial distribution.
         """
         require_count("horizon", horizon)
-        system, y, *_ = posed = self.pose(observations, state, inputs, horizon)
+        system, y, *_ = posed = self._pose(observations, state, inputs, horizon)
         bend = self._bend_ahead(posed, horizon)
         return simulate(system, y, horizon, paths, self.backend, seed, bend)
 
@@ -291,7 +297,7 @@ class KalmanFilter(ConstrainedModule):
     ) -> Tensor:
         """`(draws, ..., dates, states)`: state paths given all the data. They have no gradient."""
         with torch.no_grad():
-            system, y, first, _, _ = self.pose(observations, state, inputs)
+            system, y, first, _, _ = self._pose(observations, state, inputs)
             tangents = linearize(system, y, self.backend)
             return sample_posterior(tangents, y, draws, self.backend, seed)[..., first:, :]
 
@@ -301,7 +307,7 @@ class KalmanFilter(ConstrainedModule):
         """The joint law of `dates` rows: the first ones, or the ones after `state`."""
         return PanelDistribution(self, dates, state, inputs)
 
-    def pose(
+    def _pose(
         self,
         observations: Any,
         state: FilterState | None,
@@ -311,7 +317,7 @@ class KalmanFilter(ConstrainedModule):
         """Check a call's arguments, and build the system and the rows that answer it."""
         if state is not None and not isinstance(state, FilterState):
             raise InputError(f"state must be an output's .state, got {type(state).__name__}")
-        like = self.like
+        like = self._like
         state = state and state.to(like)
         if observations is None and horizon:
             observations = like.new_empty(0, self._series(state, inputs))
@@ -359,12 +365,11 @@ class KalmanFilter(ConstrainedModule):
     def _series(self, state: FilterState | None, inputs: dict[str, Any]) -> int:
         """The number of observed series, for a call that brings no data to show it."""
         given = {
-            name: as_tensor(rows, name, self.like)
+            name: as_rows(rows, name, self._like)
             for name, rows in inputs.items()
             if rows is not None
         }
-        columns = {name: rows[:, None] if rows.ndim == 1 else rows for name, rows in given.items()}
-        return self.system(**(state.inputs if state else columns)).series
+        return self.system(**(state.inputs if state else given)).series
 
 
 def has_own_measurement(model: KalmanFilter) -> bool:
@@ -372,8 +377,7 @@ def has_own_measurement(model: KalmanFilter) -> bool:
 
 
 def _checked_input(name: str, value: Any, dates: int, horizon: int, like: Tensor) -> Tensor:
-    rows = as_tensor(value, name, like)
-    rows = rows.unsqueeze(-1) if rows.ndim == 1 else rows
+    rows = as_rows(value, name, like)
     if rows.ndim < 2 or rows.shape[-2] != dates + horizon:
         future = f" ({dates} for the data and {horizon} for the future)" if horizon else ""
         raise InputError(

@@ -153,9 +153,8 @@ class StateSpace:
             if rows != dates:
                 raise InputError(f"{name} covers {rows} dates, but the data have {dates}")
         fields = self.tensors()
-        if sum([field.ndim - len(AXES[name]) for name, field in fields.items()]) == len(
-            self.time_varying
-        ):
+        further_axes = sum([field.ndim - len(AXES[name]) for name, field in fields.items()])
+        if further_axes == len(self.time_varying):
             return observations.shape[:-2]
         return common_batch([observations.shape[:-2], *map(self.batch_shape_of, fields)])
 

@@ -2,9 +2,9 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -27,6 +27,7 @@ from torchdns.models.base import (
     YieldCurveModel,
     widened,
 )
+from torchdns.models.factor_curve import SLOPE_SIGN
 from torchdns.models.parts.market import LEAST_DATES, Market, read_market
 from torchdns.models.parts.noise import NOISE_NAMES, with_walking_noise
 from torchdns.numerics.heavy_tails import volatilities
@@ -52,7 +53,7 @@ _LEADING_MATURITY = 24
 _UNKNOWN_FACTOR, _UNKNOWN_NOISE = 100.0, 0.01
 
 
-class AdaptiveNelsonSiegel(YieldCurveModel):
+class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
     """The model to forecast with: a random walk from today's quotes, nudged by what is predictable.
 
     ```
@@ -76,8 +77,7 @@ class AdaptiveNelsonSiegel(YieldCurveModel):
 
     Args:
         maturities: In months, in the order of the data's columns.
-        dt: The years between dates. By default it is that of the first panel that the model is
-            fitted to, and a month until then.
+        dt: The years between dates; by default those of the first panel that it is fitted to.
         backend: "auto", "reference", "fused" or "scan".
         batch_shape: Leading axes of every parameter.
     """
@@ -85,6 +85,12 @@ class AdaptiveNelsonSiegel(YieldCurveModel):
     least_dates = LEAST_DATES
     default_starts = 1
     has_fixed_mean = False
+    fits_any_curve = True
+    forecast_advice = ""
+    captions: ClassVar[Mapping[str, str]] = {
+        "factors": SLOPE_SIGN,
+        "parameters": "Times are in months.",
+    }
     _names_to_guard = (*NOISE_NAMES, "decay", "mean", "transition", "shock_cov")
 
     def __init__(
@@ -101,7 +107,7 @@ class AdaptiveNelsonSiegel(YieldCurveModel):
         del self.constrained["noise_std"]
         del self.hyperparameters["noise"], self.hyperparameters["white_noise_std"]
         if dt is not None:
-            self.adopt_step(dt)
+            self._adopt_step(dt)
         for name, centre in PRIOR.items():
             self.constrained[name] = (
                 Roots(centre, 0, batch_shape=batch_shape)
@@ -113,12 +119,12 @@ class AdaptiveNelsonSiegel(YieldCurveModel):
     def with_maturities(self, maturities: Any) -> Self:
         """A copy with the same parameters and time step, for another curve."""
         other, months = copy.deepcopy(self), as_maturities(maturities).detach().cpu()
-        other.maturities = months.to(self.like, copy=True)
+        other.maturities = months.to(self._like, copy=True)
         other.maturity_labels = tuple(maturity_labels(months))
         other.hyperparameters["maturities"] = months.tolist()
         return other
 
-    def adopt_step(self, dt: float) -> None:
+    def _adopt_step(self, dt: float) -> None:
         if self.dt is None:
             self.dt = self.hyperparameters["dt"] = require_positive("dt", dt)
 
@@ -127,8 +133,8 @@ class AdaptiveNelsonSiegel(YieldCurveModel):
 
     def set_extra_state(self, state: Tensor) -> None:
         if dt := float(state):
-            self.adopt_step(dt)
-            if not self.has_step(dt):
+            self._adopt_step(dt)
+            if not self._has_step(dt):
                 raise InputError(f"the state is for dt={dt:.6g}, not {self.dt:.6g}")
 
     @property
@@ -151,9 +157,9 @@ class AdaptiveNelsonSiegel(YieldCurveModel):
 
     def dynamics(self) -> Dynamics:
         """The motion about the trailing mean, where all the market's variances are 1."""
-        unit = torch.eye(3, dtype=self.like.dtype, device=self.like.device)
+        unit = torch.eye(3, dtype=self._like.dtype, device=self._like.device)
         shock_cov = self._shock_cov(unit[None], unit[:1, :1])[..., 0, :, :]
-        return Dynamics(self._transition(), shock_cov, self.like.new_zeros(4))
+        return Dynamics(self._transition(), shock_cov, self._like.new_zeros(4))
 
     def derive_inputs(
         self, observations: Tensor, inputs: dict[str, Tensor], memory: Tensor | None
@@ -220,7 +226,7 @@ class AdaptiveNelsonSiegel(YieldCurveModel):
         }
         return StateSpace(
             design=self._design(maturities),
-            initial_mean=self.like.new_zeros(4),
+            initial_mean=self._like.new_zeros(4),
             initial_cov=unknown,
             time_varying=by_date,
             **by_date,
@@ -239,7 +245,8 @@ class AdaptiveNelsonSiegel(YieldCurveModel):
 
     def _transition(self) -> Tensor:
         step, fading = self._step(), self._fading()
-        pull, one, zero = self.anticipation * DECAY * step, fading**0, 0 * fading
+        pull = self.anticipation * DECAY * step
+        one, zero = torch.ones_like(pull), torch.zeros_like(pull)
         rows = [
             [one, self.slope_reversion * step, zero, zero],
             [zero, 1 - pull, pull, step * average_decay(fading)],
@@ -252,7 +259,7 @@ class AdaptiveNelsonSiegel(YieldCurveModel):
         """By date, from the factors' covariance and the shortest maturity's variance."""
         # Shocks arrive all through a step, and have partly faded by its end.
         fading = self._fading()[..., None, None]
-        leading = loadings_at(self.like.new_full((1,), DECAY * _LEADING_MATURITY))
+        leading = loadings_at(self._like.new_full((1,), DECAY * _LEADING_MATURITY))
         news = self.momentum[..., None, None] * average_decay(fading) * leading
         with_factors = matvec(factors, news)
         own = self.drift_variance[..., None, None] * average_decay(2 * fading) * short
@@ -262,10 +269,10 @@ class AdaptiveNelsonSiegel(YieldCurveModel):
 
     # The future.
 
-    def pose(
+    def _pose(
         self, observations: Any, state: FilterState | None, inputs: dict[str, Any], horizon: int = 0
     ) -> Posed:
-        posed = super().pose(observations, state, inputs, horizon)
+        posed = super()._pose(observations, state, inputs, horizon)
         ready = posed.inputs["ready"][..., -1, :]
         if horizon and values_can_be_checked(ready) and not ready.all():
             raise InputError(
@@ -322,7 +329,7 @@ class AdaptiveNelsonSiegel(YieldCurveModel):
         It has a state per maturity, so it goes to the scan, which needs no compiling for each size.
         """
         require_count("horizon", horizon)
-        system, y, *_ = self.pose(observations, state, inputs, horizon)
+        system, y, *_ = self._pose(observations, state, inputs, horizon)
         to_first = slice(y.shape[-2] - horizon + 1)
         _, means, covs = run_filter(system.cut(to_first), y[..., to_first, :], self.backend)
         future = system.cut(slice(-horizon, None)).replace(

@@ -1,7 +1,7 @@
 """Arbitrage-free Nelson-Siegel (Christensen, Diebold and Rudebusch 2011)."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -28,7 +28,7 @@ from torchdns.numerics.linalg import (
 from torchdns.numerics.regressions import autoregress, definite
 
 
-class ArbitrageFreeNelsonSiegel(FactorCurveModel):
+class ArbitrageFreeNelsonSiegel(FactorCurveModel, name="afns"):
     """Nelson-Siegel loadings less a convexity term, with factors `df = K(μ - f) dt + Σ dW`.
 
     Parameters: `decay` (per month), `mean` (μ, percent), `mean_reversion` (K, per year),
@@ -50,6 +50,12 @@ class ArbitrageFreeNelsonSiegel(FactorCurveModel):
     """
 
     dt: float
+    in_continuous_time = True
+    captions: ClassVar[Mapping[str, str]] = {
+        **FactorCurveModel.captions,
+        "parameters": "The decay is per month. Mean reversion and diffusion are per year. Means "
+        "and deviations are in percent.",
+    }
     _names_to_guard = (*NOISE_NAMES, "transition", "shock_cov")
 
     def __init__(
@@ -98,11 +104,11 @@ class ArbitrageFreeNelsonSiegel(FactorCurveModel):
         return Dynamics(A, symmetrize(A @ block[..., :3, 3:]), self.mean, symmetrize(stationary))
 
     def curve(self, maturities: Tensor, decay: Tensor | None = None) -> Curve:
-        decay = self.decay_or(decay)
+        decay = self._decay_or(decay)
         adjustment = afns_adjustment(maturities, decay, self.diffusion_cov)
         return Curve(self.shapes(maturities, decay), -adjustment)
 
-    def start_dynamics(self, deviations: Array, scale: float) -> None:
+    def _start_dynamics(self, deviations: Array, scale: float) -> None:
         _, A, Q = autoregress(deviations, diagonal=True)
         roots = np.clip(np.diag(A), 0.05, 1 - 0.5 / max(len(deviations), 10))
         if self.hyperparameters["shocks"] == "diagonal":

@@ -14,16 +14,19 @@ from torchdns.kalman import Paths, StateSpace
 from torchdns.kalman.backends import Backend
 from torchdns.kalman.module import Posed
 from torchdns.kalman.system import common_batch
+from torchdns.models.parts.explaining import Explaining
 from torchdns.models.parts.noise import NOISE_NAMES, NoiseKind, make_noise
 from torchdns.models.parts.pricing import SHARED_INPUTS as SHARED_INPUTS
 from torchdns.models.parts.pricing import Curve as Curve
-from torchdns.models.parts.pricing import CurvePricing, Quotes
+from torchdns.models.parts.pricing import Quotes
 from torchdns.numerics import Array
 from torchdns.numerics.linalg import concatenate, matvec
 from torchdns.numerics.regressions import typical_move
-from torchdns.numerics.tensors import as_tensor
+from torchdns.numerics.tensors import as_tensor, refuse_infinities
 
 QUOTE_DEFAULTS = {"quotes": "zero", "coupons": 2, "iterated": True}
+#: The models by the name that the command line and saved files use.
+MODELS: dict[str, type["YieldCurveModel"]] = {}
 
 
 class Dynamics(NamedTuple):
@@ -46,8 +49,11 @@ class CurvePaths(Paths):
     factors: Tensor
 
 
-class YieldCurveModel(CurvePricing):
+class YieldCurveModel(Explaining):
     """The base of the yield-curve models. A subclass writes `dynamics`, `curve` and `initialize`.
+
+    With `class Mine(YieldCurveModel, name="mine")` it is known by that name to saved files, and
+    the command line offers its arguments, with the help that its docstring gives them.
 
     The first states are the factors; AR(1) noise adds a state per maturity after them.
 
@@ -76,7 +82,20 @@ class YieldCurveModel(CurvePricing):
     dt: float | None = None
     #: Whether the factors revert to one mean, which a sample must be long enough to show.
     has_fixed_mean: bool = True
+    #: Whether the factors are a diffusion, whose speed is the parameter `mean_reversion`.
+    in_continuous_time: bool = False
+    #: Whether the parameters suit every curve. It then has `with_maturities`, and can be pooled.
+    fits_any_curve: bool = False
     _names_to_guard: tuple[str, ...] = NOISE_NAMES
+
+    def __init_subclass__(cls, name: str | None = None, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if name is None:
+            return
+        # A notebook may define its own model again.
+        if (other := MODELS.get(name, cls)).__module__ != cls.__module__:
+            raise InputError(f"name={name!r} is taken by {other.__name__}; choose another")
+        MODELS[name] = cls
 
     def __init__(
         self,
@@ -131,18 +150,20 @@ class YieldCurveModel(CurvePricing):
         """A panel's yields and covariates, as the data and the inputs of a call."""
         return yields, {} if covariates is None else {"covariates": covariates}
 
-    def adopt_step(self, dt: float) -> None:
+    def _adopt_step(self, dt: float) -> None:
         """Take a panel's years between dates, if the model needs them and was not told."""
 
-    def has_step(self, dt: float) -> bool:
+    def _has_step(self, dt: float) -> bool:
         """Whether the model suits dates that are `dt` years apart."""
         return self.dt is None or math.isclose(self.dt, dt, rel_tol=0.06)
 
-    def concerns(self) -> list[str]:
-        """What a user should be told about the current parameters, after a fit."""
-        if self.noise != "full":
-            return []
-        return ["full noise is identified only up to the span of the loadings: read it with care"]
+    def _why_no_premia(self) -> str | None:
+        """What keeps the model from expecting short rates far ahead, if anything does."""
+        return None if self.has_fixed_mean else f"{type(self).__name__} reverts to no fixed mean"
+
+    def _mean_short_rates(self, linear: Tensor, loadings: Tensor, fading: Tensor) -> Tensor:
+        """The short rate's means ahead, given those of the linear curve's. See `expectations`."""
+        return linear
 
     def simulate(
         self, observations: Any, horizon: int, paths: int = 10_000, **options: Any
@@ -213,13 +234,13 @@ class YieldCurveModel(CurvePricing):
         )
         return self._noise.extend(system, self.constrained, noise_scale)
 
-    def pose(self, observations: Any, *args: Any, **options: Any) -> Posed:
+    def _pose(self, observations: Any, *args: Any, **options: Any) -> Posed:
         columns = tuple(map(str, getattr(observations, "columns", ())))
         if columns and columns != self.series_names and set(columns) == set(self.series_names):
             raise InputError(
                 f"the data's columns must be in the order {' '.join(self.series_names)}"
             )
-        return super().pose(observations, *args, **options)
+        return super()._pose(observations, *args, **options)
 
     @property
     def series_names(self) -> tuple[str, ...]:
@@ -237,22 +258,21 @@ class YieldCurveModel(CurvePricing):
         return self.noise == "ar1"
 
     @property
-    def like(self) -> Tensor:
+    def _like(self) -> Tensor:
         return self.maturities
 
     # Help for starts.
 
-    def data_for_start(self, observations: Any) -> Array:
+    def _data_for_start(self, observations: Any) -> Array:
         """The data as one checked `(dates, series)` array. A batch is laid end to end."""
-        data = as_tensor(observations, "the data").numpy(force=True)
+        refuse_infinities(values := as_tensor(observations, "the data"))
+        data = values.numpy(force=True)
         series = len(self.series_names)
         if data.ndim < 2 or data.shape[-1] != series:
             raise InputError(f"the data must have shape (..., dates, {series}), got {data.shape}")
-        if np.isinf(data).any():
-            raise InputError("the data have an infinite value; mark a gap with NaN")
         return end_to_end(data)
 
-    def start_noise(self, residuals: Array, yields: Array) -> None:
+    def _start_noise(self, residuals: Array, yields: Array) -> None:
         """Start the noise from the residuals of a first fit to `yields`."""
         self.assign_unless_frozen(**self._noise.start(residuals, 0.01 * typical_move(yields)))
 

@@ -1,7 +1,7 @@
 """What the Nelson-Siegel family shares: a decay, covariates in the mean, and the two-step start."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -14,9 +14,12 @@ from torchdns.layers import Constrained, Positive, Unconstrained
 from torchdns.models.base import Curve, YieldCurveModel, end_to_end
 from torchdns.numerics import Array
 from torchdns.numerics.regressions import cross_sections, regress, typical_move
-from torchdns.numerics.tensors import as_tensor, values_can_be_checked
+from torchdns.numerics.tensors import as_rows, as_tensor, values_can_be_checked
 
 DIEBOLD_LI_DECAY = 0.0609
+SLOPE_SIGN = (
+    "The slope is the short rate less the long rate, so it is negative when the curve rises."
+)
 
 
 class FactorCurveModel(YieldCurveModel):
@@ -27,6 +30,10 @@ class FactorCurveModel(YieldCurveModel):
     """
 
     curve_inputs = ("decay",)
+    captions: ClassVar[Mapping[str, str]] = {
+        "factors": SLOPE_SIGN,
+        "parameters": "The decay is per month. Means and deviations are in percent.",
+    }
     #: The factors that load on the curve. Any others follow them in the state.
     shape_names: tuple[str, ...] = ("level", "slope", "curvature")
 
@@ -41,7 +48,7 @@ class FactorCurveModel(YieldCurveModel):
         self._require_rank(len(self.maturities), "there are")
         names, batch = self.factor_names, self.batch_shape
         own: dict[str, Constrained] = {
-            "decay": self.decay_layer(),
+            "decay": self._decay_layer(),
             "mean": Unconstrained([0.0] * len(names), batch_shape=batch, labels=[names]),
         }
         if covariate_names := names_of("covariates", covariates):
@@ -55,31 +62,31 @@ class FactorCurveModel(YieldCurveModel):
 
     # What varies across the family.
 
-    def decay_layer(self) -> Constrained:
+    def _decay_layer(self) -> Constrained:
         return Positive(DIEBOLD_LI_DECAY, batch_shape=self.batch_shape)
 
     def shapes(self, maturities: Tensor, decay: Tensor) -> Tensor:
         """`(..., maturities, shapes)`: the loadings at a given decay."""
         return nelson_siegel_loadings(maturities, decay)
 
-    def decays_near(self, hump: float) -> list[Any]:
+    def _decays_near(self, hump: float) -> list[Any]:
         """Values of `decay` to try, whose first hump is at `hump` months."""
         return [decay_for_hump(hump)]
 
-    def start_dynamics(self, deviations: Array, scale: float) -> None:
+    def _start_dynamics(self, deviations: Array, scale: float) -> None:
         """Start the law of motion from the factors' deviations from their mean."""
         raise NotImplementedError
 
-    def factor_series(self, data: Array, shape_factors: Array) -> Array:
+    def _factor_series(self, data: Array, shape_factors: Array) -> Array:
         """Every factor by date, given those that were fitted to the curve."""
         return shape_factors
 
     # The system.
 
     def curve(self, maturities: Tensor, decay: Tensor | None = None) -> Curve:
-        return Curve(self.shapes(maturities, self.decay_or(decay)))
+        return Curve(self.shapes(maturities, self._decay_or(decay)))
 
-    def decay_or(self, given: Tensor | None) -> Tensor:
+    def _decay_or(self, given: Tensor | None) -> Tensor:
         """The decay that a call gave, checked; or else the parameter."""
         layer = self.constrained["decay"]
         if given is None:
@@ -112,51 +119,48 @@ class FactorCurveModel(YieldCurveModel):
             if not low / 3 < hump < high * 3
         ]
 
+    def _own_fits(self, yields: Array) -> Array:
+        return self._fit_shapes(yields, self.decay.detach())[0]
+
     # The start.
 
     def initialize(self, observations: Any, covariates: Any = None, **inputs: Any) -> None:
         """The two-step estimate, at the decay that fits the whole panel best."""
-        data = self.data_for_start(observations)
+        data = self._data_for_start(observations)
         if not self.constrained["decay"].frozen:
-            self.decay = self.least_squares_decay(data)
-        self.start_at_decay(data, covariates)
+            self.decay = self._least_squares_decay(data)
+        self._start_at_decay(data, covariates)
 
     def randomize(
         self, observations: Any, rng: np.random.Generator, covariates: Any = None, **inputs: Any
     ) -> None:
         """The two-step estimate at a random decay, with a few random maturities almost exact."""
-        decays = self.decays_near(float(np.exp(rng.uniform(*self._log_hump_range()))))
+        decays = self._decays_near(float(np.exp(rng.uniform(*self._log_hump_range()))))
         self.assign_unless_frozen(decay=decays[rng.integers(len(decays))])
         weights = np.ones(len(self.maturities))
         count = len(self.shape_names)
         weights[rng.choice(len(weights), count - rng.integers(2), replace=False)] = 1e3
-        self.start_at_decay(self.data_for_start(observations), covariates, weights)
+        self._start_at_decay(self._data_for_start(observations), covariates, weights)
 
     @torch.no_grad()
-    def start_at_decay(self, data: Array, covariates: Any, weights: Array | None = None) -> None:
+    def _start_at_decay(self, data: Array, covariates: Any, weights: Array | None = None) -> None:
         """Set all but the decay, from least squares date by date and regressions on the factors."""
         yields = data[:, : len(self.maturities)]
         decay = self.decay[(0,) * len(self.batch_shape)]
-        shape_factors, residuals = self.fit_shapes(yields, decay, weights)
-        factors = self.factor_series(data, shape_factors)
-        x = np.empty((len(data), 0))
-        if covariates is not None or (
-            self.covariate_names and "covariate_effects" in self.constrained
-        ):
-            given = None if covariates is None else as_tensor(covariates, "covariates")
-            given = given[:, None] if given is not None and given.ndim == 1 else given
-            self._check_covariates(given)
-            x = end_to_end(as_tensor(given, "covariates").numpy(force=True))
-        for column in np.flatnonzero(np.nanmax(x, 0) == np.nanmin(x, 0)):
-            raise InputError(
-                f"the covariate {self.covariate_names[column]!r} is constant on these dates"
-            )
+        shape_factors, residuals = self._fit_shapes(yields, decay, weights)
+        factors = self._factor_series(data, shape_factors)
+        given = None if covariates is None else as_rows(covariates, "covariates")
+        self._check_covariates(given)
+        x = np.empty((len(data), 0)) if given is None else end_to_end(given.numpy(force=True))
+        if (is_constant := np.nanmax(x, 0) == np.nanmin(x, 0)).any():
+            name = self.covariate_names[is_constant.argmax()]
+            raise InputError(f"the covariate {name!r} is constant on these dates")
         mean, effects, _ = regress(factors, x)
         self.assign_unless_frozen(mean=mean, **({"covariate_effects": effects} if x.size else {}))
-        self.start_dynamics(factors - mean - x @ effects.T, typical_move(yields))
-        self.start_noise(residuals, yields)
+        self._start_dynamics(factors - mean - x @ effects.T, typical_move(yields))
+        self._start_noise(residuals, yields)
 
-    def fit_shapes(
+    def _fit_shapes(
         self, yields: Array, decay: Any, weights: Array | None = None
     ) -> tuple[Array, Array]:
         """The least-squares factors of each date, and the residuals."""
@@ -166,28 +170,28 @@ class FactorCurveModel(YieldCurveModel):
         factors = cross_sections(yields, loadings, weights)
         return factors, yields - factors @ loadings.T
 
-    def squared_error(self, yields: Array, decay: Any) -> float:
-        """The sum of `fit_shapes`' squared residuals; infinite where the loadings lose rank."""
+    def _squared_error(self, yields: Array, decay: Any) -> float:
+        """The sum of `_fit_shapes`' squared residuals; infinite where the loadings lose rank."""
         try:
-            return float(np.nansum(self.fit_shapes(yields, decay)[1] ** 2))
+            return float(np.nansum(self._fit_shapes(yields, decay)[1] ** 2))
         except InputError:
             return np.inf
 
-    def least_squares_decay(self, data: Array) -> Any:
+    def _least_squares_decay(self, data: Array) -> Any:
         """The decay with the smallest squared residuals, whose hump lies among the maturities."""
         yields = data[:, : len(self.maturities)]
         size = np.nansum(yields**2)
 
         low, high = self._log_hump_range()
         centre, width = (low + high) / 2, (high - low) / 2
-        best, lowest = self.decays_near(float(np.exp(centre)))[0], np.inf
+        best, lowest = self._decays_near(float(np.exp(centre)))[0], np.inf
         for _ in range(4):
             # From the centre outward, so that a tie (as on a flat curve) keeps a central hump.
             for hump in np.clip(
                 centre + width * np.array([0, -1, 1, -2, 2, -3, 3, -4, 4]) / 4, low, high
             ):
-                for decay in self.decays_near(float(np.exp(hump))):
-                    if (error := self.squared_error(yields, decay)) < lowest - 1e-20 * size:
+                for decay in self._decays_near(float(np.exp(hump))):
+                    if (error := self._squared_error(yields, decay)) < lowest - 1e-20 * size:
                         best, lowest, centre = decay, error, hump
             width /= 4
         return best

@@ -30,7 +30,7 @@ from torchdns.numerics.regressions import autoregress, definite, regress, shrink
 Structure = Literal["full", "diagonal"]
 
 
-class DynamicNelsonSiegel(FactorCurveModel):
+class DynamicNelsonSiegel(FactorCurveModel, name="dns"):
     """Level, slope and curvature that follow a VAR(1).
 
     ```
@@ -52,7 +52,7 @@ class DynamicNelsonSiegel(FactorCurveModel):
         diffuse_std: The width of that start, in percent.
         lowest_root: The lower bound of diagonal roots: -1, or 0 to rule out oscillation.
         shrinkage: The weight of a penalty that pulls the transition toward a random walk, as if
-            that many further dates had shown no predictable change. See `penalty`.
+            that many further dates had shown no predictable change.
         covariates: The number or the names of covariates in the factors' mean.
         white_noise_std: A fixed white noise on top of AR(1) noise, in percent.
         batch_shape: Leading axes of every parameter.
@@ -146,10 +146,18 @@ class DynamicNelsonSiegel(FactorCurveModel):
         weighted = torch.linalg.inv_ex(Q).inverse @ change
         return self.shrinkage / 2 * (weighted * (change @ P)).sum((-2, -1))
 
+    def _choices(self) -> list[str]:
+        return super()._choices() + (["random-walk level"] if self.walks else [])
+
+    def _why_no_premia(self) -> str | None:
+        if self.walks:
+            return f"{type(self).__name__} has level='random-walk', so it reverts to no mean"
+        return super()._why_no_premia()
+
     def _fused_form(self, observations: Any) -> Stated | None:
         return fused_forms.stated(self, observations)
 
-    def start_dynamics(self, deviations: Array, scale: float) -> None:
+    def _start_dynamics(self, deviations: Array, scale: float) -> None:
         diagonal = self.hyperparameters["transition"] == "diagonal"
         stable = slice(self.walks, None)
         A = np.eye(deviations.shape[1])

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchdns.errors import InputError, require_count
 from torchdns.models.nelson_siegel import DynamicNelsonSiegel
+from torchdns.models.parts.recursions import carry_forward
 from torchdns.numerics.linalg import broadcast, concatenate
 from torchdns.numerics.regressions import column_means, typical_move
 
@@ -17,7 +18,7 @@ _LOG_SCALE_LIMIT = 3.0
 _MOST_DATES = 65_535
 
 
-class NeuralNelsonSiegel(DynamicNelsonSiegel):
+class NeuralNelsonSiegel(DynamicNelsonSiegel, name="neural"):
     """A GRU reads past yields and sets each date's `mean_shift`, `shock_scale` and `noise_scale`.
 
     Its output layer starts at zero, where the model is exactly `DynamicNelsonSiegel`. It sees only
@@ -62,7 +63,7 @@ class NeuralNelsonSiegel(DynamicNelsonSiegel):
 
     def initialize(self, observations: Any, covariates: Any = None, **inputs: Any) -> None:
         super().initialize(observations, covariates, **inputs)
-        yields = self.data_for_start(observations)
+        yields = self._data_for_start(observations)
         centre, move = column_means(yields), typical_move(yields)
         spread = max(float(np.sqrt(np.nanmean((yields - centre) ** 2))), move)
         self.centre.copy_(torch.from_numpy(centre))
@@ -84,7 +85,7 @@ class NeuralNelsonSiegel(DynamicNelsonSiegel):
         )
         y = observations.expand(*batch, -1, -1).reshape(-1, dates, series)
 
-        filled = _carry_forward(last_row, y, ~y.isnan())
+        filled = carry_forward(last_row, y, ~y.isnan())
         levels = (filled[:, 1:] - self.centre).nan_to_num() / self.scales[0]
         changes = filled.diff(dim=1).nan_to_num() / self.scales[1]
         features = torch.cat([levels, changes, changes.abs()], -1).asinh()
@@ -93,7 +94,7 @@ class NeuralNelsonSiegel(DynamicNelsonSiegel):
             states, hidden = self.network(piece, hidden)
             pieces.append(states)
         states = concatenate(pieces, -2)
-        outputs = _carry_forward(last_output, self.head(states), ~y.isnan().all(-1, keepdim=True))
+        outputs = carry_forward(last_output, self.head(states), ~y.isnan().all(-1, keepdim=True))
         memory = concatenate([hidden[0], filled[:, -1], outputs[:, -1]], -1).reshape(*batch, -1)
 
         factors = len(self.factor_names)
@@ -107,11 +108,3 @@ class NeuralNelsonSiegel(DynamicNelsonSiegel):
             "shock_scale": scale[..., :-1] * inputs.get("shock_scale", 1.0),
             "noise_scale": scale[..., -1:] * inputs.get("noise_scale", 1.0),
         }, memory
-
-
-def _carry_forward(first: Tensor, rows: Tensor, fresh: Tensor) -> Tensor:
-    """`first` and then `rows`, with each cell that is not `fresh` taken from the row before."""
-    dates = torch.arange(1, rows.shape[1] + 1, device=rows.device).unsqueeze(-1)
-    source = nn.functional.pad((dates * fresh).cummax(1).values, (0, 0, 1, 0))
-    joined = torch.cat([first, rows], 1)
-    return joined.gather(1, source.expand_as(joined))

@@ -1,24 +1,30 @@
 """Shadow-rate Nelson-Siegel (Krippner 2013; Christensen and Rudebusch 2015)."""
 
 import math
+from collections.abc import Mapping
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdns.curves.bends import floor_bend
+from torchdns.curves.bends import expected_excess, floor_bend
 from torchdns.curves.shadow import INSTANT, averaging_rule, shadow_forwards
 from torchdns.errors import InputError
+from torchdns.kalman import SmootherOutput
 from torchdns.kalman.nonlinear.bend import Bend
 from torchdns.layers import Unconstrained
 from torchdns.models.arbitrage_free import ArbitrageFreeNelsonSiegel
+from torchdns.models.parts.explaining import Exhibit
 from torchdns.models.parts.pricing import with_bend
 from torchdns.numerics import Array
 
+# In percent: a yield this far under the bound is more than noise.
+_BEYOND_NOISE = 0.1
 
-class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel):
+
+class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel, name="shadow-rate"):
     """Arbitrage-free Nelson-Siegel whose short rate is `max(lower_bound, level + slope)`.
 
     ```
@@ -38,6 +44,10 @@ class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel):
     """
 
     lower_bound: Any
+    captions: ClassVar[Mapping[str, str]] = {
+        **ArbitrageFreeNelsonSiegel.captions,
+        "loadings": "They hold far above the bound.",
+    }
 
     def __init__(
         self,
@@ -74,20 +84,46 @@ class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel):
             with_bend(linear, bend, self._factors(factors), given), factors, inputs
         )
 
+    def concerns_with(self, observations: Tensor) -> list[str]:
+        notes, bound = super().concerns_with(observations), float(self.lower_bound)
+        if below := int((observations < bound - _BEYOND_NOISE).sum()):
+            notes.append(
+                f"{below} yield(s) lie over {100 * _BEYOND_NOISE:g} bp under the lower bound of "
+                f"{bound:.3g}%, which only noise can explain; consider lowering it"
+            )
+        return notes
+
+    def exhibits(self, smoothed: SmootherOutput) -> list[Exhibit]:
+        caption = (
+            "The short rate that there would be without the bound. How far it falls below the "
+            "bound depends heavily on the model, the bound and the maturities; the band takes all "
+            "of those as known."
+        )
+        rate, levels = self.shadow_rate(smoothed.means), {"bound": float(self.lower_bound)}
+        std = smoothed.covariances[..., :2, :2].sum((-2, -1)).clamp_min(0).sqrt()
+        return [Exhibit("shadow rate", caption, rate, std, levels)]
+
+    def _mean_short_rates(self, linear: Tensor, loadings: Tensor, fading: Tensor) -> Tensor:
+        stationary, bound = self.dynamics().initial_cov, self.lower_bound
+        assert stationary is not None
+        variances = loadings @ stationary @ loadings - (fading @ stationary * fading).sum(-1)
+        std = variances.clamp_min(1e-24).sqrt()
+        return bound + std * expected_excess((linear - bound) / std).clamp_min(0)
+
     def initialize(self, observations: Any, covariates: Any = None, **inputs: Any) -> None:
         """As without a bound. One that is estimated starts at the lowest yield, or at zero."""
-        lowest = float(np.nanmin(self.data_for_start(observations)))
+        lowest = float(np.nanmin(self._data_for_start(observations)))
         self.assign_unless_frozen(lower_bound=min(lowest, 0.0))
         super().initialize(observations, covariates, **inputs)
 
-    def start_noise(self, residuals: Array, yields: Array) -> None:
+    def _start_noise(self, residuals: Array, yields: Array) -> None:
         """Only noise can take a yield under the bound, so it must start large enough for that."""
         under = np.minimum(yields - float(self.lower_bound.detach().max()), 0) * self._may_bend
-        super().start_noise(np.where(under < 0, under - np.abs(residuals), residuals), yields)
+        super()._start_noise(np.where(under < 0, under - np.abs(residuals), residuals), yields)
 
     def _zero_bend(self, maturities: Any, inputs: dict[str, Tensor]) -> Bend:
         nodes, weights = (
-            torch.from_numpy(own).to(self.like, non_blocking=True)
+            torch.from_numpy(own).to(self._like, non_blocking=True)
             for own in averaging_rule(self._plain_months(maturities), self._plain_months(None))
         )
         deviations, intercept, loadings = self._shortfalls(nodes, inputs)
@@ -97,7 +133,7 @@ class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel):
         self, months: Tensor, inputs: dict[str, Tensor]
     ) -> tuple[Tensor, Tensor, Tensor]:
         """`ω`, and the intercept and loadings of `(lower_bound - f) / ω`; with inputs, by date."""
-        decay = self.decay_or(inputs.get("decay"))
+        decay = self._decay_or(inputs.get("decay"))
         cov, bound = self.diffusion_cov, self.lower_bound.unsqueeze(-1)
         if inputs:
             cov, bound = cov.unsqueeze(-3), bound.unsqueeze(-2)

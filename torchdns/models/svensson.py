@@ -14,7 +14,7 @@ from torchdns.models.nelson_siegel import DynamicNelsonSiegel
 _LEAST_RATIO = 1.5
 
 
-class DynamicSvensson(DynamicNelsonSiegel):
+class DynamicSvensson(DynamicNelsonSiegel, name="svensson"):
     """Four factors. `decay` is a pair: Nelson-Siegel's, and the second curvature's.
 
     The two are kept more than a factor 1.5 apart.
@@ -39,7 +39,7 @@ class DynamicSvensson(DynamicNelsonSiegel):
         super().__init__(maturities, **options)
         self.hyperparameters["second_hump"] = second_hump
 
-    def decay_layer(self) -> Constrained:
+    def _decay_layer(self) -> Constrained:
         pair = [DIEBOLD_LI_DECAY, DIEBOLD_LI_DECAY * 4.0**self._direction]
         labels = [("first", "second")]
         return SeparatedDecays(pair, _LEAST_RATIO, batch_shape=self.batch_shape, labels=labels)
@@ -47,6 +47,6 @@ class DynamicSvensson(DynamicNelsonSiegel):
     def shapes(self, maturities: Tensor, decay: Tensor) -> Tensor:
         return svensson_loadings(maturities, decay)
 
-    def decays_near(self, hump: float) -> list[Any]:
+    def _decays_near(self, hump: float) -> list[Any]:
         first = decay_for_hump(hump)
         return [[first, first * ratio**self._direction] for ratio in (4.0, 2.0, 8.0, 16.0)]

@@ -1,7 +1,7 @@
 """Vasicek (1977), with white or with serially correlated noise (Wu and Liu 2011)."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -25,7 +25,7 @@ from torchdns.numerics.regressions import (
 )
 
 
-class Vasicek(YieldCurveModel):
+class Vasicek(YieldCurveModel, name="vasicek"):
     """One factor, the short rate: `dr = κ(θ - r) dt + σ dW`, discretised exactly.
 
     Parameters: `mean_reversion` (κ, per year), `mean` (θ, percent), `volatility` (σ, percent per
@@ -44,6 +44,11 @@ class Vasicek(YieldCurveModel):
     """
 
     dt: float
+    in_continuous_time = True
+    captions: ClassVar[Mapping[str, str]] = {
+        "parameters": "Mean reversion and volatility are per year. Means and deviations are in "
+        "percent."
+    }
     _names_to_guard = (*NOISE_NAMES, "transition", "shock_cov", "kappa", "theta", "sigma")
 
     def __init__(
@@ -98,7 +103,7 @@ class Vasicek(YieldCurveModel):
 
     def initialize(self, observations: Any, **inputs: Any) -> None:
         """Take the speed from the yields' persistence, and the price of risk from their slope."""
-        yields = self.data_for_start(observations)
+        yields = self._data_for_start(observations)
         both_free = not any(self.constrained[name].frozen for name in ("mean", "price_of_risk"))
         if both_free and (~np.isnan(yields)).any(0).sum() < 2:
             raise InputError(
@@ -113,7 +118,7 @@ class Vasicek(YieldCurveModel):
         weights = np.ones(len(self.maturities))
         weights[rng.integers(len(weights))] = 1e3
         speed = float(np.exp(rng.uniform(np.log(0.01), np.log(2.0))))
-        self._start_at_speed(self.data_for_start(observations), speed, weights)
+        self._start_at_speed(self._data_for_start(observations), speed, weights)
 
     @torch.no_grad()
     def _start_at_speed(self, yields: Array, speed: float, weights: Array | None) -> None:
@@ -134,18 +139,17 @@ class Vasicek(YieldCurveModel):
         self.assign_unless_frozen(price_of_risk=np.linalg.lstsq(effect[:, None], gap)[0].item())
 
         centred = yields - self._first_curve()[1]
-        self.start_noise(centred - cross_sections(centred, loadings, weights) @ loadings.T, yields)
+        self._start_noise(centred - cross_sections(centred, loadings, weights) @ loadings.T, yields)
 
     def _first_curve(self) -> tuple[Array, Array]:
         first = (0,) * len(self.batch_shape)
         loadings, intercept = self.curve(self.maturities)
         assert intercept is not None
-        return loadings[first].double().numpy(force=True), intercept[first].double().numpy(
-            force=True
-        )
+        loadings, intercept = loadings[first].double(), intercept[first].double()
+        return loadings.numpy(force=True), intercept.numpy(force=True)
 
 
-class CorrelatedNoiseVasicek(Vasicek):
+class CorrelatedNoiseVasicek(Vasicek, name="correlated-vasicek"):
     """Vasicek with AR(1) noise per maturity. The state is the short rate, then the noises.
 
     Args:

@@ -17,7 +17,7 @@ from torchdns.numerics import Array
 from torchdns.numerics.linalg import concatenate, identity_like
 
 
-class YieldsMacro(DynamicNelsonSiegel):
+class YieldsMacro(DynamicNelsonSiegel, name="yields-macro"):
     """Level, slope, curvature and macro series in one VAR(1). The macro series have no noise.
 
     The data are the yields with the macro series as further columns, where NaN is an ordinary gap.
@@ -63,7 +63,7 @@ class YieldsMacro(DynamicNelsonSiegel):
             else pad(system.noise_cov, (0, count, 0, count)),
         )
 
-    def factor_series(self, data: Array, shape_factors: Array) -> Array:
+    def _factor_series(self, data: Array, shape_factors: Array) -> Array:
         # The start needs neighbouring dates, which a quarterly series never has.
         dates = np.arange(len(data))
         columns = []

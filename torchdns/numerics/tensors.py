@@ -42,6 +42,18 @@ def as_tensor(value: Any, name: str, like: Tensor | None = None) -> Tensor:
     return tensor.double() if like is None else tensor.to(like)
 
 
+def as_rows(value: Any, name: str, like: Tensor | None = None) -> Tensor:
+    """`as_tensor`, for a row per date: a vector is one column."""
+    rows = as_tensor(value, name, like)
+    return rows.unsqueeze(-1) if rows.ndim == 1 else rows
+
+
+def refuse_infinities(data: Tensor) -> None:
+    if len(places := data.isinf().nonzero()):
+        where = tuple(places[0].tolist())
+        raise InputError(f"the data have an infinite value at {where}; mark a gap with NaN")
+
+
 class Movable:
     """A frozen dataclass of tensors that moves as a tensor does. Lightning looks for `to`."""
 

@@ -14,12 +14,13 @@ from torchdns.report.fit_figures import (
 )
 from torchdns.report.forecast_figures import plot_densities, plot_fan
 from torchdns.report.page import write_report
-from torchdns.report.premium_figures import plot_shadow_rate, plot_term_premium
+from torchdns.report.premium_figures import plot_exhibit, plot_term_premium
 
 __all__ = [
     "plot_autocorrelations",
     "plot_calibration",
     "plot_densities",
+    "plot_exhibit",
     "plot_factors",
     "plot_fan",
     "plot_fit",
@@ -27,7 +28,6 @@ __all__ = [
     "plot_loadings",
     "plot_residuals",
     "plot_scree",
-    "plot_shadow_rate",
     "plot_skill",
     "plot_study",
     "plot_surface",

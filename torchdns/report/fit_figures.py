@@ -12,11 +12,12 @@ from matplotlib.ticker import MaxNLocator
 from torchdns.estimation import FitResult
 from torchdns.estimation.results.forecasts import curve_model
 from torchdns.estimation.results.result import Kind
-from torchdns.models.factor_curve import FactorCurveModel
+from torchdns.models import YieldCurveModel
 from torchdns.report.style import (
     BLUE,
     GREY,
     ORANGE,
+    band,
     chosen_labels,
     date_axis,
     grid,
@@ -44,32 +45,19 @@ def plot_loadings(result: FitResult) -> Figure:
 def plot_factors(result: FitResult) -> Figure:
     """Smoothed factors with 95% bands, beside each date's own least-squares (two-step) fit."""
     model, dates = result.snapshot, result.panel.dates
-    factors, bands = result.factors(), 1.96 * result.factor_std()
+    factors, stds, is_two_step = result.factors(), result.factor_std(), result.method == "two-step"
     own_fits = np.empty((len(dates), 0))
-    if isinstance(model, FactorCurveModel) and result.method != "two-step":
-        own_fits, _ = model.fit_shapes(result.panel.yields.numpy(), model.decay.detach())
+    if isinstance(model, YieldCurveModel) and not is_two_step:
+        own_fits = model._own_fits(result.panel.yields.numpy())
     figure, panels = grid(result.sample.name, factors.shape[1], 1, 1.7, sharex=True)
     for position, axes in enumerate(panels):
-        centre, band = factors.iloc[:, position], bands.iloc[:, position]
+        centre, std = factors.iloc[:, position], stds.iloc[:, position]
         if position < own_fits.shape[1]:
             axes.plot(dates, own_fits[:, position], color=ORANGE, linewidth=0.8, label="two-step")
-        axes.plot(
-            dates,
-            centre,
-            color=BLUE,
-            linewidth=1.1,
-            label="two-step" if result.method == "two-step" else "smoothed",
-        )
-        if band.notna().any():
-            axes.fill_between(
-                dates,
-                centre - band,
-                centre + band,
-                color=BLUE,
-                alpha=0.25,
-                linewidth=0,
-                label="95% band",
-            )
+        label = "two-step" if is_two_step else "smoothed"
+        axes.plot(dates, centre, color=BLUE, linewidth=1.1, label=label)
+        if std.notna().any():
+            band(axes, dates, centre, std)
         title(axes, str(centre.name))
         axes.set_ylabel("" if centre.name in result.panel.covariate_names else "%")
         date_axis(axes)

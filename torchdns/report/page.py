@@ -2,13 +2,14 @@
 
 from pathlib import Path
 
+import torch
+
 from torchdns.estimation import FitResult
 from torchdns.estimation.results.forecasts import STANDARD_HORIZON, held
 from torchdns.estimation.results.summary import facts, footnotes
 from torchdns.evaluation import describe, diagnose
 from torchdns.files import StrPath
-from torchdns.models import ShadowRateNelsonSiegel, YieldCurveModel
-from torchdns.models.parts.expectations import why_no_premia
+from torchdns.models import YieldCurveModel
 from torchdns.report.data_figures import plot_autocorrelations, plot_scree, plot_surface
 from torchdns.report.fit_figures import (
     plot_factors,
@@ -19,7 +20,7 @@ from torchdns.report.fit_figures import (
 )
 from torchdns.report.forecast_figures import plot_densities, plot_fan
 from torchdns.report.html import write_page
-from torchdns.report.premium_figures import plot_shadow_rate, plot_term_premium
+from torchdns.report.premium_figures import plot_exhibit, plot_term_premium
 from torchdns.report.style import chosen_labels
 
 _MOST_FORECAST_COLUMNS = 10
@@ -30,16 +31,19 @@ def write_report(result: FitResult, path: StrPath, title: str | None = None) -> 
     panel, model = result.panel, result.snapshot
     future, curved = held(result.sample), len(panel.labels) > 1
     forecast = result.forecast_distribution(STANDARD_HORIZON, covariates=future)
-    exact = isinstance(model, YieldCurveModel) and model.noise_persists
-    has_premia = isinstance(model, YieldCurveModel) and not why_no_premia(model)
+    has_curve = isinstance(model, YieldCurveModel)
+    exact, has_premia = has_curve and model.noise_persists, has_curve and not model._why_no_premia()
+    with torch.no_grad():
+        smoothed = model.smooth(result.sample.observations, **result.sample.inputs)
+        exhibits = model.exhibits(smoothed) if has_curve else []
     figures = {
         "fan": plot_fan(result, forecast),
         "densities": plot_densities(
             result, result.simulate(STANDARD_HORIZON, 20_000, seed=0, covariates=future)
         ),
         "factors": plot_factors(result),
-        "loadings": plot_loadings(result) if isinstance(model, YieldCurveModel) else None,
-        "shadow": plot_shadow_rate(result) if isinstance(model, ShadowRateNelsonSiegel) else None,
+        "loadings": plot_loadings(result) if has_curve else None,
+        **{f"exhibit {own.name}": plot_exhibit(result, own) for own in exhibits},
         "premia": plot_term_premium(result) if has_premia else None,
         "fit": plot_fit(result, kind="one-step" if exact else "smoothed"),
         "residuals": plot_residuals(result, "one-step" if exact else "smoothed"),
@@ -58,6 +62,8 @@ def write_report(result: FitResult, path: StrPath, title: str | None = None) -> 
         figures,
         title=title or f"{type(model).__name__} on {panel.name}",
         result=result,
+        captions=model.captions if has_curve else {},
+        exhibits=exhibits,
         facts=facts(result._record()),
         account=panel.summary().split("\n  ")[1:],
         forecast=forecast.mean[shown],

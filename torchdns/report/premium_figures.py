@@ -1,17 +1,16 @@
-"""Figures of what lies behind the yields: expected short rates, term premia, the shadow rate."""
+"""Figures of what lies behind the yields: expected short rates, term premia, a model's own."""
 
 from typing import Any
 
-import torch
 from matplotlib.figure import Figure
 
-from torchdns.errors import InputError
 from torchdns.estimation import FitResult
-from torchdns.models import ShadowRateNelsonSiegel
+from torchdns.models import Exhibit
 from torchdns.report.style import (
     BLUE,
     GREY,
     ORANGE,
+    band,
     chosen_labels,
     date_axis,
     grid,
@@ -39,23 +38,17 @@ def plot_term_premium(result: FitResult, maturities: Any = None) -> Figure:
     return figure
 
 
-@torch.no_grad()
-def plot_shadow_rate(result: FitResult) -> Figure:
-    """The smoothed shadow rate with its 95% band, the bound, and the shortest yield."""
-    model, panel = result.snapshot, result.panel
-    if not isinstance(model, ShadowRateNelsonSiegel):
-        raise InputError(f"{type(model).__name__} has no shadow rate; fit ShadowRateNelsonSiegel")
-    smoothed = model.smooth(result.sample.observations, **result.sample.inputs)
-    rate = model.shadow_rate(smoothed.means).cpu()
-    band = 1.96 * smoothed.covariances[:, :2, :2].sum((1, 2)).clamp_min(0).sqrt().cpu()
+def plot_exhibit(result: FitResult, exhibit: Exhibit) -> Figure:
+    """One of a model's `exhibits`, such as its shadow rate, over the shortest yield."""
+    panel, values = result.panel, exhibit.values.detach().cpu()
     (shortest, *_), dates = chosen_labels(panel, None), panel.dates
     figure, (axes,) = grid(result.sample.name, 1, 1, 3.0)
     axes.plot(panel.to_frame()[shortest], color=ORANGE, linewidth=1.8, label=f"{shortest} yield")
-    axes.plot(dates, rate, color=BLUE, linewidth=1.1, label="shadow rate")
-    axes.fill_between(
-        dates, rate - band, rate + band, color=BLUE, alpha=0.25, linewidth=0, label="95% band"
-    )
-    axes.axhline(float(model.lower_bound), color=GREY, linestyle="--", linewidth=0.8, label="bound")
+    axes.plot(dates, values, color=BLUE, linewidth=1.1, label=exhibit.name)
+    if exhibit.std is not None:
+        band(axes, dates, values, exhibit.std.detach().cpu())
+    for name, level in exhibit.levels.items():
+        axes.axhline(level, color=GREY, linestyle="--", linewidth=0.8, label=name)
     axes.set_ylabel("%")
     date_axis(axes)
     shared_legend(figure, axes)

@@ -69,6 +69,11 @@ def date_axis(axes: Axes, most_ticks: int = 8) -> None:
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
+def band(axes: Axes, dates: Any, centre: Any, std: Any) -> None:
+    lower, upper = centre - 1.96 * std, centre + 1.96 * std
+    axes.fill_between(dates, lower, upper, color=BLUE, alpha=0.25, linewidth=0, label="95% band")
+
+
 def shared_legend(figure: Figure, axes: Axes) -> None:
     handles, labels = axes.get_legend_handles_labels()
     figure.legend(handles, labels, loc="upper right", ncols=len(labels), frameon=False, fontsize=9)

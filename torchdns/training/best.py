@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.optim import LBFGS
 
 from torchdns.errors import InputError
-from torchdns.training.data import Batch, as_batch
+from torchdns.training.batches import Batch, as_batch
 from torchdns.training.optimizers import snapshot
 from torchdns.training.progress import DIVERGED, mean_over_processes
 

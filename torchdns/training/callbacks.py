@@ -34,14 +34,8 @@ class ParameterLogger(Callback):
             for block in blocks(model)
             for label, value in zip(block.labels, block.values().ravel(), strict=False)
         }
-        if (
-            isinstance(model, YieldCurveModel)
-            and (transition := model.dynamics().transition).isfinite().all()
-        ):
-            roots = (
-                torch.linalg.eigvals(transition.cpu()).abs().flatten().sort(descending=True).values
-            )
-            scalars |= {f"roots/{rank}": root for rank, root in enumerate(roots.tolist(), start=1)}
+        if isinstance(model, YieldCurveModel):
+            scalars |= _roots(model.dynamics().transition.cpu())
         for logger in trainer.loggers:
             logger.log_metrics({**scalars, **best}, step=trainer.global_step)
 
@@ -66,6 +60,13 @@ class ParameterLogger(Callback):
         self._described = True
 
 
+def _roots(transition: torch.Tensor) -> dict[str, float]:
+    if not transition.isfinite().all():
+        return {}
+    sizes = sorted(torch.linalg.eigvals(transition).abs().flatten().tolist(), reverse=True)
+    return {f"roots/{rank}": size for rank, size in enumerate(sizes, start=1)}
+
+
 class PanelLossLogger(Callback):
     """Logs each panel's held-out loss as `val_loss/NAME`, for the first `most` of several."""
 
@@ -81,13 +82,13 @@ class PanelLossLogger(Callback):
         if index or not (several and trainer.is_global_zero and trainer.loggers):
             return
         names = [sample.name for sample in data.samples[: self.most]]
-        scalars = {
-            f"val_loss/{name}" + (f" ({place + 1})" if names.count(name) > 1 else ""): loss
-            for place, (name, loss) in enumerate(
-                zip(names, data.held_out_losses(pl_module.model, self.most), strict=True)
+        scalars = {}
+        for place, loss in enumerate(data.held_out_losses(pl_module.model, self.most)):
+            name = (
+                names[place] if names.count(names[place]) == 1 else f"{names[place]} ({place + 1})"
             )
-            if math.isfinite(loss)
-        }
+            if math.isfinite(loss):
+                scalars[f"val_loss/{name}"] = loss
         for logger in trainer.loggers:
             logger.log_metrics(scalars, step=trainer.global_step)
 
@@ -156,7 +157,9 @@ class FigureLogger(_Periodic):
 
     def act(self, trainer: Trainer, result: FitResult) -> None:
         boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
-        for name, figure in self.draw(result).items() if boards else ():
+        if not boards:
+            return
+        for name, figure in self.draw(result).items():
             for board in boards:
                 board.experiment.add_figure(name, figure, trainer.global_step, close=False)
 

@@ -47,9 +47,11 @@ class RunCheckpoints(ModelCheckpoint):
                 self._write(trainer, self.best_model_path)
 
     def _write(self, trainer: Trainer, path: str) -> None:
-        if not getattr(trainer, "fast_dev_run", False):
-            trainer.save_checkpoint(path, weights_only=False)
-            for logger in trainer.loggers if trainer.is_global_zero else ():
+        if getattr(trainer, "fast_dev_run", False):
+            return
+        trainer.save_checkpoint(path, weights_only=False)
+        if trainer.is_global_zero:
+            for logger in trainer.loggers:
                 logger.after_save_checkpoint(self)
 
 

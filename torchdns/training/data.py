@@ -2,18 +2,16 @@
 
 import math
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 from weakref import WeakValueDictionary
 
-import numpy as np
 import pandas as pd
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
-from torch.nn.functional import pad
 from torch.utils.data import DataLoader
 
 from torchdns.data import YieldPanel
@@ -21,42 +19,11 @@ from torchdns.data.panel import period_of
 from torchdns.errors import InputError, require_count
 from torchdns.estimation.sample import Sample, as_sample
 from torchdns.kalman import KalmanFilter
+from torchdns.training.batches import Batch, Batches, Piece, as_batch, inputs_of, stack
 from torchdns.training.pooling import can_pool, common_cut, held_out, pooled_samples
 
 # A start and a check for a peak take all their data at once, so of a pool they take at most this.
 _MOST_ROWS_AT_ONCE = 30_000
-
-
-class Batch(NamedTuple):
-    """One process's part of a batch. Smaller members end in empty rows and columns."""
-
-    observations: Tensor  # (members, dates, series)
-    inputs: dict[str, Any]
-    scored: Tensor | None  # (members, dates): the dates that count, if not all do
-    cells: float  # the whole batch's scored cells, divided by the number of processes
-    per_epoch: int | None = None  # how many such batches there are, if that is known
-
-
-def as_batch(batch: Any) -> Batch:
-    """A `Batch` as it is; or a plain loader's tensor, which may come in a list of one."""
-    if isinstance(batch, Batch):
-        return batch
-    observations = batch[0] if isinstance(batch, list | tuple) and len(batch) == 1 else batch
-    if not isinstance(observations, Tensor):
-        raise InputError(
-            f"a batch must be a (..., dates, series) tensor, got {type(batch).__name__}"
-        )
-    return Batch(observations, {}, None, max(1, int((~observations.isnan()).sum())))
-
-
-class _Piece(NamedTuple):
-    sample: Sample
-    start: int
-    scored_from: int
-    stop: int
-
-    def cells(self) -> int:
-        return int((~self.sample.observations[self.scored_from : self.stop].isnan()).sum())
 
 
 class PanelDataModule(LightningDataModule):
@@ -147,7 +114,8 @@ class PanelDataModule(LightningDataModule):
             )
 
         # A pool may hold a curve that begins after the cut, and is only validated.
-        for sample in [max(self.samples, key=self.training_dates)] if self.pooled else self.samples:
+        trained = [max(self.samples, key=self.training_dates)] if self.pooled else self.samples
+        for sample in trained:
             if self.training_dates(sample) < (self.window or 2):
                 raise InputError(
                     f"too few dates: {sample.name} has {len(sample.index)}, and validation="
@@ -161,18 +129,12 @@ class PanelDataModule(LightningDataModule):
 
     def fingerprint(self) -> list[float]:
         """A few numbers that tell these data and spans from any others."""
-        return [
-            float(number)
-            for sample in self.samples
-            for number in (
-                self.training_dates(sample),
-                len(sample.index),
-                *(
-                    rows.square().nansum()
-                    for rows in (sample.observations, *sample.inputs.values())
-                ),
-            )
-        ]
+        numbers: list[float] = []
+        for sample in self.samples:
+            numbers += [float(self.training_dates(sample)), float(len(sample.index))]
+            for rows in (sample.observations, *sample.inputs.values()):
+                numbers.append(float(rows.square().nansum()))
+        return numbers
 
     @property
     def is_large(self) -> bool:
@@ -191,8 +153,8 @@ class PanelDataModule(LightningDataModule):
         chosen = self.samples
         if self.is_large:
             chosen = sorted(chosen, key=self.training_dates)[-self._members_at_once() :]
-        pieces = [_Piece(s, 0, 0, dates) for s in chosen if (dates := self.training_dates(s))]
-        batch, longest = _stack(pieces, 0, self.pooled), max(chosen, key=self.training_dates)
+        pieces = [Piece(s, 0, 0, dates) for s in chosen if (dates := self.training_dates(s))]
+        batch, longest = stack(pieces, 0, self.pooled), max(chosen, key=self.training_dates)
         sample = longest.rows(0, self.training_dates(longest))
         columns = max((s.columns for s, *_ in pieces), key=len)
         return replace(
@@ -208,118 +170,46 @@ class PanelDataModule(LightningDataModule):
         """The loss per cell of each of the first panels' validation spans; NaN if it has none."""
         pieces, losses = self._validation_pieces()[:most], list[float]()
         for first in range(0, len(pieces), step := self._members_at_once()):
-            batch = _stack(members := pieces[first : first + step], 0, self.pooled)
+            batch = stack(members := pieces[first : first + step], 0, self.pooled)
             with torch.no_grad():
                 densities = model.forward(batch.observations, **batch.inputs).log_likelihoods.cpu()
             totals = (densities if batch.scored is None else densities * batch.scored).sum(-1)
             losses += (-totals / torch.tensor([piece.cells() for piece in members])).tolist()
         return losses
 
-    def train_dataloader(self) -> "_Batches":
+    def train_dataloader(self) -> Batches:
         pieces = []
         for sample in self.samples:
             dates = self.training_dates(sample)
             length = min(self.window or dates, dates)
             starts = sorted({*range(0, dates - length, self.stride or 1), dates - length})
-            pieces += [_Piece(sample, start, start, start + length) for start in starts]
-        return _Batches(self, pieces, "training", shuffle=True)
+            pieces += [Piece(sample, start, start, start + length) for start in starts]
+        return Batches(self, pieces, "training", shuffle=True)
 
-    def span_dataloader(self) -> "_Batches":
+    def span_dataloader(self) -> Batches:
         """The training spans whole, even where training takes windows of them."""
-        pieces = [_Piece(s, 0, 0, self.training_dates(s)) for s in self.samples]
-        return _Batches(self, pieces, "training")
+        pieces = [Piece(s, 0, 0, self.training_dates(s)) for s in self.samples]
+        return Batches(self, pieces, "training")
 
-    def val_dataloader(self) -> "_Batches":
-        return _Batches(self, self._validation_pieces(), "validation")
+    def val_dataloader(self) -> Batches:
+        return Batches(self, self._validation_pieces(), "validation")
 
-    def test_dataloader(self) -> "_Batches":
+    def test_dataloader(self) -> Batches:
         return self.val_dataloader() if self.validation else self.span_dataloader()
 
     def predict_dataloader(self) -> DataLoader[Batch]:
         panels: Any = [
-            as_batch(s.observations)._replace(inputs=_inputs(s, self.pooled)) for s in self.samples
+            as_batch(s.observations)._replace(inputs=inputs_of(s, self.pooled))
+            for s in self.samples
         ]
         return DataLoader(panels, batch_size=None)
 
-    def _validation_pieces(self) -> list[_Piece]:
-        return [_Piece(s, 0, self.training_dates(s), len(s.index)) for s in self.samples]
+    def _validation_pieces(self) -> list[Piece]:
+        return [Piece(s, 0, self.training_dates(s), len(s.index)) for s in self.samples]
 
     def _members_at_once(self) -> int:
         longest = max(len(sample.index) for sample in self.samples)
         return max(1, _MOST_ROWS_AT_ONCE // longest) if self.pooled else len(self.samples)
-
-
-class _Batches:
-    """Every process forms the same batches, and takes its own members of each.
-
-    Lightning's sampler would instead repeat members to even out the shares, and so change the loss.
-    """
-
-    def __init__(
-        self, owner: PanelDataModule, pieces: list[_Piece], span: str, shuffle: bool = False
-    ) -> None:
-        self.owner, self.dataset = owner, [piece for piece in pieces if piece.cells()]
-        if not self.dataset:
-            raise InputError(f"the {span} span has no data")
-        self.size = owner.batch_size or len(self.dataset)
-        overfits = getattr(owner.trainer, "overfit_batches", 0)
-        self.shuffle = shuffle and self.size < len(self.dataset) and not overfits
-
-    def __len__(self) -> int:
-        return math.ceil(len(self.dataset) / self.size)
-
-    def __iter__(self) -> Iterator[Batch]:
-        trainer = self.owner.trainer
-        rank, world = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
-        epoch, done = self._position() if self.shuffle else (0, 0)
-        order = np.arange(len(self.dataset))
-        if self.shuffle:
-            np.random.default_rng([self.owner.seed, epoch]).shuffle(order)
-        for first in range(done * self.size, len(order), self.size):
-            members = [self.dataset[index] for index in order[first : first + self.size]]
-            cells = sum(piece.cells() for piece in members) / world
-            # A process with no member must still take the step, on a date that does not count.
-            own = members[rank::world] or [_Piece(members[0].sample, 0, 1, 1)]
-            yield _stack(own, cells, self.owner.pooled)._replace(per_epoch=len(self))
-
-    def _position(self) -> tuple[int, int]:
-        """The epochs behind the run, and the batches done of this one, should it resume midway.
-
-        Lightning's own count of epochs slips when a run is resumed under `max_steps`.
-        """
-        trainer = self.owner.trainer
-        if trainer is None or not trainer.training:
-            return 0, 0
-        done, in_all = trainer.fit_loop.batch_idx + 1, trainer.fit_loop.total_batch_idx + 1
-        return int((in_all - done) // trainer.num_training_batches), done
-
-
-def _inputs(sample: Sample, pooled: bool) -> dict[str, Tensor]:
-    if not pooled or sample.panel is None:
-        return sample.inputs
-    return {**sample.inputs, "maturities": sample.panel.maturities.expand(len(sample.index), -1)}
-
-
-def _stack(pieces: list[_Piece], cells: float, pooled: bool) -> Batch:
-    dates = torch.arange(max(piece.stop - piece.start for piece in pieces))
-    rows = [(piece.start + dates).clamp_max(piece.stop - 1) for piece in pieces]
-    inside = torch.stack([piece.start + dates < piece.stop for piece in pieces])
-
-    def stacked(tables: list[Tensor], filler: float) -> Tensor:
-        width = max(table.shape[-1] for table in tables)
-        chosen = [table[own] for table, own in zip(tables, rows, strict=True)]
-        return torch.stack([pad(own, (0, width - own.shape[-1]), value=filler) for own in chosen])
-
-    observations = stacked([piece.sample.observations for piece in pieces], torch.nan)
-    given = [_inputs(piece.sample, pooled) for piece in pieces]
-    inputs = {name: stacked([own[name] for own in given], 0) for name in given[0]}
-    scored = torch.stack([piece.start + dates >= piece.scored_from for piece in pieces])
-    return Batch(
-        observations.masked_fill(~inside[..., None], torch.nan),
-        inputs,
-        None if scored.all() else scored,
-        cells,
-    )
 
 
 def _widened(panels: Sequence[Any]) -> list[Any]:

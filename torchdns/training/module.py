@@ -26,6 +26,7 @@ from torchdns.estimation.storage import (
 )
 from torchdns.kalman import FilterOutput, KalmanFilter
 from torchdns.numerics.threads import serial_torch
+from torchdns.training.batches import Batch, as_batch
 from torchdns.training.best import BestPoint
 from torchdns.training.checks import (
     callbacks_of,
@@ -34,7 +35,7 @@ from torchdns.training.checks import (
     check_setup,
     check_trainer,
 )
-from torchdns.training.data import Batch, PanelDataModule, as_batch
+from torchdns.training.data import PanelDataModule
 from torchdns.training.handover import Handover, take_over
 from torchdns.training.optimizers import default_optimizer, lbfgs_step
 from torchdns.training.plateau import PlateauStepper
@@ -162,7 +163,7 @@ class LikelihoodModule(LightningModule):
         data.bind(self.model)
         sample = data.training_sample()
         check_fittable(self.model, sample)
-        self.model.settle()
+        self.model._settle()
         starts = self.settings.starts or (1 if self.settings.warm_start else None)
         with networks_held(self.model):
             if free_count(self.model):
@@ -238,8 +239,9 @@ class LikelihoodModule(LightningModule):
             raise InputError("every parameter is frozen, so there is nothing to train")
         try:
             optimizer = self.make_optimizer(parameters)
-            for group in optimizer.param_groups if self.lr is not None else ():
-                group["lr"] = self.lr
+            if self.lr is not None:
+                for group in optimizer.param_groups:
+                    group["lr"] = self.lr
             scheduler = self.make_scheduler(optimizer) if self.make_scheduler else None
         except (ValueError, TypeError) as error:
             raise InputError(f"cannot make the optimizer or its scheduler: {error}") from error

@@ -40,5 +40,5 @@ def _is_small(module: Any, data: Any) -> bool:
         return False
     data.bind(model)
     batch = next(iter(data.train_dataloader()))
-    system, observations, *_ = model.pose(batch.observations, None, batch.inputs)
+    system, observations, *_ = model._pose(batch.observations, None, batch.inputs)
     return suits_the_kernel(system, observations)

@@ -9,15 +9,14 @@ import pandas as pd
 from torchdns.data import YieldPanel
 from torchdns.data.calendar import ADJECTIVES, PERIOD_CODES
 from torchdns.errors import InputError
-from torchdns.estimation.sample import Sample, as_sample
+from torchdns.estimation.sample import Sample, as_sample, fits_any_curve
 from torchdns.kalman import KalmanFilter
-from torchdns.models import AdaptiveNelsonSiegel
 
 
 def can_pool(model: KalmanFilter, panels: Sequence[Any]) -> bool:
     """Whether these are several curves that keep their own maturities under the model."""
     dated = all(isinstance(panel, YieldPanel) for panel in panels)
-    return isinstance(model, AdaptiveNelsonSiegel) and len(panels) > 1 and dated
+    return fits_any_curve(model) and len(panels) > 1 and dated
 
 
 def on_curve(model: Any, panel: Any) -> KalmanFilter:
@@ -37,7 +36,7 @@ def pooled_samples(model: Any, panels: Sequence[YieldPanel]) -> list[Sample]:
                 f"{first.name} is {ADJECTIVES[first.frequency]} and {panel.name} is "
                 f"{ADJECTIVES[panel.frequency]}, but panels share one time step; resample them"
             )
-    model.adopt_step(first.dt)
+    model._adopt_step(first.dt)
     return [as_sample(on_curve(model, panel), panel) for panel in panels]
 
 

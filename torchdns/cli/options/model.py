@@ -1,41 +1,22 @@
 """The options that say which model to build, and how to estimate it."""
 
-from __future__ import annotations
-
+import functools
 import inspect
-from typing import TYPE_CHECKING, Any
+import operator
+from types import NoneType, UnionType
+from typing import Any, Literal, Union, get_args, get_origin
 
 from jsonargparse import ArgumentParser, Namespace
 from jsonargparse.typing import ClosedUnitInterval
 
+from torchdns.data import YieldPanel
 from torchdns.errors import InputError, require_choice
+from torchdns.models import MODELS, YieldCurveModel
+from torchdns.models.parts.arguments import Argument, arguments_of, needs_covariates
 
-if TYPE_CHECKING:
-    from torchdns.data import YieldPanel
-    from torchdns.models import YieldCurveModel
-
-# Left unset, each takes its class's default.
-_CLASS_OPTIONS: dict[str, tuple[Any, str]] = {
-    "transition": (str, "full or diagonal."),
-    "shocks": (str, "full or diagonal."),
-    "noise": (str, "diagonal, full or ar1."),
-    "backend": (str, "auto, reference, fused or scan."),
-    "level": (str, "stationary or random-walk."),
-    "diffuse_std": (float, "The width of a random-walk level's start, in percent."),
-    "lowest_root": (float, "The lower bound of diagonal roots: -1 or 0."),
-    "shrinkage": (
-        float,
-        "Pull the transition toward a random walk, with the weight of this many dates.",
-    ),
-    "white_noise_std": (float, "White noise on top of AR(1) noise, in percent."),
-    "dt": (float, "Years between dates (continuous-time models). By default the data's."),
-    "quotes": (str, "What the data are: zero or par yields."),
-    "coupons": (int, "The coupons a year of par yields; 2 by default."),
-    "lower_bound": (float | str, "In percent, or 'estimate' (shadow-rate); 0 by default."),
-    "iterated": (bool, "For a nonlinear curve: false gives the plain extended Kalman filter."),
-    "second_hump": (str, "longer or shorter (svensson)."),
-    "hidden_size": (int, "The GRU's width (neural)."),
-}
+# Arguments that the data or another option give.
+_NO_OPTIONS = ("maturities", "factor_names", "covariates", "batch_shape", "seed")
+_PLAIN_TYPES = (bool, int, float, str)
 
 
 def add_model_arguments(parser: ArgumentParser) -> None:
@@ -45,11 +26,10 @@ def add_model_arguments(parser: ArgumentParser) -> None:
         "--model.name",
         type=str,
         default="dns",
-        help="Or --model: dns, adaptive, svensson, afns, shadow-rate, yields-macro, vasicek, "
-        "correlated-vasicek, neural.",
+        help=f"Or --model: {', '.join(sorted(MODELS))}.",
     )
-    for name, (kind, text) in _CLASS_OPTIONS.items():
-        group.add_argument(f"--model.{name}", type=kind | None, help=text)
+    for name, by_model in _class_options().items():
+        group.add_argument(f"--model.{name}", type=_type_of(by_model), help=_help_of(by_model))
     group.add_argument(
         "--model.freeze",
         type=dict[str, Any],
@@ -85,42 +65,70 @@ def add_estimator_arguments(parser: ArgumentParser) -> None:
 
 def estimator_options(options: Namespace) -> dict[str, Any]:
     common = {name: options[name] for name in ("method", "starts", "seed", "max_iterations")}
-    for name in options.options.keys() & {*options.keys(), "warm_start", "progress"}:
+    if shared := options.options.keys() & {*options.keys(), "warm_start", "progress"}:
+        name = min(shared)
         raise InputError(f"--options is for the method's own options, and {name} is not one")
     return {**common, **options.options}
 
 
-def build_model(options: Namespace, panel: YieldPanel) -> YieldCurveModel:
-    from torchdns.models import MODELS
-
+def model_class(options: Namespace) -> type[YieldCurveModel]:
     require_choice("--model", options.model.name, MODELS)
-    kind = MODELS[options.model.name]
-    accepted = _argument_names(kind)
-    given = {
-        name: options.model[name] for name in _CLASS_OPTIONS if options.model[name] is not None
-    }
+    return MODELS[options.model.name]
+
+
+def build_model(options: Namespace, panel: YieldPanel) -> YieldCurveModel:
+    kind, chosen = model_class(options), f"--model {options.model.name}"
+    accepted = arguments_of(kind)
+    given = {name: options.model[name] for name in _class_options()}
+    given = {name: value for name, value in given.items() if value is not None}
     if panel.covariate_names:
         given["covariates"] = panel.covariate_names
-    elif options.model.name == "yields-macro":
-        raise InputError("--model yields-macro needs its macro series: give --covariates FILE")
-    for name in given.keys() - accepted:
-        option = "--covariates" if name == "covariates" else f"--model.{name}"
-        raise InputError(f"{option} does not apply to --model {options.model.name}")
-    defaults = {
-        name: value
-        for name, value in (("dt", panel.dt), ("seed", options.seed))
-        if name in accepted
-    }
-    model = kind(panel.maturities, **{**defaults, **given})
+    elif needs_covariates(kind):
+        raise InputError(f"{chosen} needs its macro series: give --covariates FILE")
+    if refused := given.keys() - accepted:
+        option = "--covariates" if "covariates" in refused else f"--model.{min(refused)}"
+        raise InputError(f"{option} does not apply to {chosen}")
+    for name, value in (("dt", panel.dt), ("seed", options.seed)):
+        if name in accepted:
+            given.setdefault(name, value)
+    model = kind(panel.maturities, **given)
     for name, value in options.model.freeze.items():
         require_choice("--model.freeze", name, model.constrained)
         setattr(model.freeze(name), name, value)
     return model
 
 
-def _argument_names(kind: type) -> set[str]:
-    """A class's arguments, with those that it passes on to its parent as `**options`."""
-    parameters = inspect.signature(kind).parameters
-    return set(parameters) | (
-        _argument_names(kind.__bases__[0]) if "options" in parameters else set()
-    )
+def _class_options() -> dict[str, dict[str, Argument]]:
+    """The arguments that take plain values, each by the models that have it."""
+    options: dict[str, dict[str, Argument]] = {}
+    for model, kind in sorted(MODELS.items(), key=lambda item: (item[0] != "dns", item[0])):
+        for name, argument in arguments_of(kind).items():
+            if name not in _NO_OPTIONS and _plain_types(argument):
+                options.setdefault(name, {})[model] = argument
+    return options
+
+
+def _plain_types(argument: Argument) -> list[type]:
+    """A choice is any text here, since the model's own refusal is the clearer one."""
+    annotation = argument.annotation
+    if annotation is inspect.Parameter.empty:
+        annotation = type(argument.default)
+    parts = get_args(annotation) if get_origin(annotation) in (Union, UnionType) else [annotation]
+    types = [type(get_args(own)[0]) if get_origin(own) is Literal else own for own in parts]
+    return [own for own in types if own in _PLAIN_TYPES]
+
+
+def _type_of(by_model: dict[str, Argument]) -> Any:
+    """Left unset, an option takes its class's default."""
+    used = {own for argument in by_model.values() for own in _plain_types(argument)}
+    return functools.reduce(operator.or_, [*(own for own in _PLAIN_TYPES if own in used), NoneType])
+
+
+def _help_of(by_model: dict[str, Argument]) -> str:
+    text = next((argument.text for argument in by_model.values() if argument.text), "")
+    others = [name for name in sorted(MODELS) if name not in by_model]
+    if len(others) > len(by_model):
+        text += f" For {', '.join(by_model)}."
+    elif others:
+        text += f" Not for {', '.join(others)}."
+    return text.strip().replace("%", "%%")

@@ -7,6 +7,7 @@ import pandas as pd
 from jsonargparse import Namespace
 
 from torchdns.cli.options.data import read_panel
+from torchdns.cli.options.model import model_class
 from torchdns.cli.runs.run_folder import PANELS_FILE, data_files
 from torchdns.cli.tables import show
 from torchdns.data import YieldPanel, demo_countries
@@ -26,7 +27,7 @@ def read_panels(options: Namespace) -> list[YieldPanel]:
         raise InputError(
             "DATA files are joined into one curve; to train on many, put them all after --panels"
         )
-    if options.model.name != "adaptive":
+    if not model_class(options).fits_any_curve:
         raise InputError(
             f"--panels needs --model adaptive: the parameters of {options.model.name} belong to "
             "one curve"

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "source",
-        nargs="+",
+        nargs="*",
         type=str,
         help="Yield files, to which the adaptive model is fitted; or a folder of fit or train.",
     )
@@ -96,9 +96,10 @@ def _fitted(options: Namespace) -> FitResult:
     from torchdns.estimation import fit
     from torchdns.models import AdaptiveNelsonSiegel
 
+    given = options.source[0] if options.source else "the simulated panel"
     for name in ("data", "covariates", "future_covariates"):
         if options[name]:
-            raise InputError(f"--{name} goes with a run folder, and {options.source[0]} is none")
+            raise InputError(f"--{name} goes with a run folder, and {given} is none")
     panel = read_panel(Namespace(**{**vars(options), "data": options.source, "maturities": None}))
     print(panel.summary(), flush=True)
     with warnings.catch_warnings():
@@ -143,9 +144,9 @@ def _over(result: FitResult, newer: YieldPanel) -> FitResult:
 
 def _is_another_curve(result: FitResult, newer: YieldPanel) -> bool:
     """Whether the run is for any curve; or else can be, and these yields are not its own."""
-    from torchdns.models import AdaptiveNelsonSiegel
+    from torchdns.estimation.sample import fits_any_curve
 
-    if not isinstance(result.snapshot, AdaptiveNelsonSiegel):
+    if not fits_any_curve(result.snapshot):
         return False
     own, other = result.panel.to_frame(), newer.to_frame()
     # Revisions are smaller than a date's move, and another market's differences larger.

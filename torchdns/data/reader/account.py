@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from torchdns.errors import counted
+
 
 @dataclass
 class Account:
@@ -40,10 +42,6 @@ class Account:
     def left_out(self, noun: str, names: Sequence[object], reason: str) -> None:
         if len(names):
             self.note(f"Left out {counted(len(names), noun)} ({first_few(names)}): {reason}.")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 or noun.endswith('s') else 's'}"
 
 
 def first_few(items: Sequence[object], most: int = 5) -> str:

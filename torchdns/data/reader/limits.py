@@ -8,6 +8,8 @@ MATURITIES = 1_000
 # Columns of other things, such as flags and forward rates, may stand among the maturities.
 SERIES = 20 * MATURITIES
 CELLS = 50_000_000
+# Dates, codes and maturities are looked for among the first so many columns.
+SEARCHED = 100
 
 
 def check_file_size(size: int) -> None:

@@ -143,8 +143,8 @@ def _anchored(
     early = (dates.year < _POLICY_FIT_FROM) & ~np.isnan(yields)
     if not early.any():
         return yields
-    for date in dates[early & np.isnan(rate[:, 0])][:1]:
-        raise InputError(f"policy_rate has no value for {date:%Y-%m}; fill it, or start later")
+    if len(gaps := dates[early & np.isnan(rate[:, 0])]):
+        raise InputError(f"policy_rate has no value for {gaps[0]:%Y-%m}; fill it, or start later")
     later = yields[~early, None], rate[~early]
     if (shared := len(complete_rows(*later)[0])) < _LEAST_PAIRS:
         raise InputError(

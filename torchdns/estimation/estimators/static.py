@@ -13,7 +13,7 @@ from torchdns.errors import FitWarning, InputError
 from torchdns.models import DynamicNelsonSiegel
 from torchdns.models.factor_curve import FactorCurveModel
 from torchdns.numerics import Array
-from torchdns.numerics.tensors import as_tensor
+from torchdns.numerics.tensors import as_tensor, refuse_infinities
 
 # How far the log decay may move from the best one whose hump lies among the maturities.
 _REACH = 2.0
@@ -56,8 +56,7 @@ def fit_curve(maturities: Any, yields: Any, decay: float | None = None) -> Stati
     row = as_tensor(yields, "yields").detach().cpu()
     if row.shape != months.shape:
         raise InputError(f"yields must have shape {tuple(months.shape)}, got {tuple(row.shape)}")
-    if row.isinf().any():
-        raise InputError("the data have an infinite value; mark a gap with NaN")
+    refuse_infinities(row)
     model = DynamicNelsonSiegel(months.unique()).requires_grad_(False)
     # A panel's series must differ in maturity, but the curve alone takes any.
     model.maturities = months
@@ -75,7 +74,7 @@ def fit_curve(maturities: Any, yields: Any, decay: float | None = None) -> Stati
             "three factors and a decay need four yields, of different maturities, to have full "
             "rank; give decay="
         )
-    factors, residuals = model.fit_shapes(data, model.decay)
+    factors, residuals = model._fit_shapes(data, model.decay)
     for concern in model.concerns():
         warnings.warn(concern, FitWarning, stacklevel=2)
     return StaticCurve(
@@ -89,12 +88,12 @@ def fit_decay(model: FactorCurveModel, data: Array) -> None:
     from scipy.optimize import minimize
 
     layer, yields = model.constrained["decay"], data[:, : len(model.maturities)]
-    model.decay = model.least_squares_decay(data)
+    model.decay = model._least_squares_decay(data)
     start = layer.raw.double().flatten().numpy(force=True).copy()
 
     def squared_error(raw: Array) -> float:
         decay = layer.transform(torch.from_numpy(raw).view(layer.raw.shape))
-        return model.squared_error(yields, decay)
+        return model._squared_error(yields, decay)
 
     best = minimize(
         squared_error,

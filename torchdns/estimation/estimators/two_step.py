@@ -57,7 +57,7 @@ def two_step(
         model.hyperparameters[name] for name in ("transition", "shocks")
     ):
         raise InputError("the Bayesian VAR needs transition='full' and shocks='full'")
-    data = model.data_for_start(sample.observations)
+    data = model._data_for_start(sample.observations)
     if decay is not None and model.constrained["decay"].frozen:
         raise InputError("the decay is frozen; unfreeze it, or leave out decay=")
     if isinstance(decay, str):
@@ -67,7 +67,7 @@ def two_step(
         model.decay = decay
 
     first = _first_row(sample, regress_from)
-    model.start_at_decay(data[max(first - 1, 0) :], sample.inputs.get("covariates"))
+    model._start_at_decay(data[max(first - 1, 0) :], sample.inputs.get("covariates"))
     details = {
         "forecasts": forecasts if plain else "filter",
         "bayesian": bayesian,

@@ -100,11 +100,9 @@ def _random_starts(
             continue  # The draw is outside the model's constraints, and the others will do.
         draws.append(objective.point())
     objective.assign(first)
-    return (
-        [draws[index] for index in objective.losses(np.array(draws)).argsort()[:count]]
-        if draws
-        else [first]
-    )
+    if not draws:
+        return [first]
+    return [draws[index] for index in objective.losses(np.array(draws)).argsort()[:count]]
 
 
 def _probes(objective: Objective, peak: Array) -> list[Array]:

@@ -33,7 +33,7 @@ def straightened_search(
     objective.assign(climbs[0].point)
     model = objective.model
     with torch.no_grad():
-        system, rows, *_ = model.pose(objective.observations, None, objective.inputs)
+        system, rows, *_ = model._pose(objective.observations, None, objective.inputs)
         assert isinstance(model, YieldCurveModel) and isinstance(system, BentSystem)
         _, path = settle(system, rows, model.backend)
         straight = rows - system.bend(path, system.series).nan_to_num()

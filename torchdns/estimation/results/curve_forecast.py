@@ -53,13 +53,8 @@ class CurveForecast:
 
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:
         """`horizon`, `mean`, `std`, `lower` and `upper`, by date and maturity."""
-        parts = dict(
-            zip(
-                ("mean", "std", "lower", "upper"),
-                (self.mean, self.std, *self.interval(level)),
-                strict=True,
-            )
-        )
+        lower, upper = self.interval(level)
+        parts = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
         index = pd.MultiIndex.from_product([self.mean.index, self.mean.columns.rename("maturity")])
         horizons = np.repeat(np.arange(1, len(self.mean) + 1), self.mean.shape[1])
         return pd.DataFrame(

@@ -25,7 +25,7 @@ from torchdns.models import YieldCurveModel
 from torchdns.numerics import Array
 from torchdns.numerics.linalg import concatenate, matvec
 from torchdns.numerics.random import Seed
-from torchdns.numerics.tensors import Movable, as_tensor
+from torchdns.numerics.tensors import Movable, as_rows, as_tensor
 
 #: The dates ahead that run folders, reports and figures show.
 STANDARD_HORIZON = 12
@@ -73,7 +73,7 @@ def forecast(
         (means, stds), columns = as_mixture(law), sample.columns
     else:
         model, months = curve_model(model, maturities)
-        system = model.pose(sample.observations, None, inputs, horizon).system
+        system = model._pose(sample.observations, None, inputs, horizon).system
         means, stds = at_maturities(model, law, system.cut(slice(-horizon, None)), months)
         columns = maturity_labels(months)
     moments = means.double().numpy(force=True), stds.double().numpy(force=True)
@@ -100,7 +100,7 @@ def curve_model(model: KalmanFilter, maturities: Any) -> tuple[YieldCurveModel, 
     if maturities is None:
         return model, model.maturities
     wanted = [maturities] if np.ndim(maturities) == 0 else maturities
-    return model, as_maturities([months_of(maturity) for maturity in wanted], model.like)
+    return model, as_maturities([months_of(maturity) for maturity in wanted], model._like)
 
 
 def at_maturities(
@@ -190,10 +190,9 @@ def future_inputs(sample: Sample, horizon: int, covariates: Any) -> dict[str, An
         if isinstance(covariates.index, pd.DatetimeIndex):
             dates = future_dates(sample.panel.dates, horizon)
             covariates = align_by_period(covariates, dates, lag=0)
-            for date in dates[covariates.isna().any(axis=1)][:1]:
-                raise InputError(f"the future covariates have no value for {date:%Y-%m-%d}")
-    future = as_tensor(covariates, "covariates", past)
-    future = future[:, None] if future.ndim == 1 else future
+            if len(lacking := dates[covariates.isna().any(axis=1)]):
+                raise InputError(f"the future covariates have no value for {lacking[0]:%Y-%m-%d}")
+    future = as_rows(covariates, "covariates", past)
     if future.shape != (horizon, past.shape[1]):
         raise InputError(
             f"future covariates must have shape {(horizon, past.shape[1])}, "

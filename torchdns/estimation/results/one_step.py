@@ -5,7 +5,7 @@ import torch
 
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
-from torchdns.models import AdaptiveNelsonSiegel, YieldCurveModel
+from torchdns.models import YieldCurveModel
 
 _FAR_WORSE_ON_AVERAGE, _FAR_WORSE_SOMEWHERE = 1.5, 2.0
 
@@ -29,9 +29,8 @@ def worse_than_no_change(model: YieldCurveModel, sample: Sample) -> list[str]:
     ratios = one_step_errors(model, sample)["ratio"]
     if not (ratios.mean() >= _FAR_WORSE_ON_AVERAGE or ratios.max() >= _FAR_WORSE_SOMEWHERE):
         return []
-    advice = "; to forecast, use the adaptive model (AdaptiveNelsonSiegel, or --model adaptive)"
-    return [
+    finding = (
         f"one step ahead, this model's errors are {ratios.mean():.1f} times the random walk's on "
         f"average, and {ratios.max():.1f} times at {ratios.idxmax()}"
-        + ("" if isinstance(model, AdaptiveNelsonSiegel) else advice)
-    ]
+    )
+    return [f"{finding}; {model.forecast_advice}" if model.forecast_advice else finding]

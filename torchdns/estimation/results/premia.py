@@ -10,7 +10,7 @@ from torchdns.errors import InputError
 from torchdns.estimation.results.forecasts import curve_model
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
-from torchdns.models.parts.expectations import mean_short_rate, why_no_premia
+from torchdns.models.parts.expectations import mean_short_rate
 from torchdns.numerics.tensors import as_tensor
 
 
@@ -19,11 +19,11 @@ def expected_short_rate(
     model: KalmanFilter, sample: Sample, factors: pd.DataFrame, maturities: Any
 ) -> pd.DataFrame:
     model, months = curve_model(model, maturities)
-    if reason := why_no_premia(model):
+    if reason := model._why_no_premia():
         raise InputError(
             f"term premia need a stationary model, and {reason}; fit one that is, or use td.acm"
         )
-    inputs = model.pose(sample.observations, None, sample.inputs).inputs
+    inputs = model._pose(sample.observations, None, sample.inputs).inputs
     means = model.dynamics().mean + inputs.get("mean_shift", 0)
     if "covariates" in inputs:
         means = means + inputs["covariates"] @ model.covariate_effects.mT

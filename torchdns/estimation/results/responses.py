@@ -45,7 +45,7 @@ def _state_responses(
     """`(horizon + 1, states, shocks)`: `Aʰ L`, for the shocks' Cholesky factor `L`."""
     require_count("horizon", horizon)
     inputs = future_inputs(sample, 2, held(sample))
-    system, rows, *_ = model.pose(sample.observations, None, inputs, 2)
+    system, rows, *_ = model._pose(sample.observations, None, inputs, 2)
     system = linearize(system, rows, model.backend)
     # The shock comes on the first date ahead, and is passed on as from there to the second.
     steps = [semidefinite_root(system.at("shock_cov", -2))]

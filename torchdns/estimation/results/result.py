@@ -24,11 +24,10 @@ from torchdns.estimation.results.forecasts import Simulation
 from torchdns.estimation.results.inference import Covariance, estimates, standard_errors, with_tests
 from torchdns.estimation.results.one_step import worse_than_no_change
 from torchdns.estimation.results.summary import summarize
-from torchdns.estimation.sample import Sample, as_panel, as_sample, factor_names
+from torchdns.estimation.sample import Sample, as_panel, as_sample, factor_names, fits_any_curve
 from torchdns.files import StrPath
 from torchdns.kalman import KalmanFilter
 from torchdns.kalman.nonlinear.tangents import signal
-from torchdns.models import AdaptiveNelsonSiegel
 from torchdns.numerics.random import Seed
 
 #: Which data an estimate of a date has seen: all, those up to it, or those before it.
@@ -134,7 +133,7 @@ class FitResult:
     @torch.no_grad()
     def fitted(self, kind: Kind = "smoothed") -> pd.DataFrame:
         """The data's expected values. AR(1) noise is a state, so it counts as fitted."""
-        system = self.snapshot.pose(self.sample.observations, None, self.sample.inputs).system
+        system = self.snapshot._pose(self.sample.observations, None, self.sample.inputs).system
         return self.sample.frame(signal(system, self._states(kind)[0]))
 
     def residuals(self, kind: Kind = "smoothed") -> pd.DataFrame:
@@ -227,13 +226,13 @@ class FitResult:
 
     def apply(self, panel: YieldPanel | pd.DataFrame) -> Self:
         """An adaptive model's parameters on another curve, with its own dates and maturities."""
-        if not isinstance(self.snapshot, AdaptiveNelsonSiegel):
+        if not fits_any_curve(self.snapshot):
             raise InputError(
                 f"the parameters of {type(self.snapshot).__name__} belong to one curve; only the "
                 "adaptive model's carry over to another"
             )
         other = as_panel(panel)
-        if len(other) > 1 and not self.snapshot.has_step(other.dt):
+        if len(other) > 1 and not self.snapshot._has_step(other.dt):
             raise InputError(
                 f"{other.name} is {ADJECTIVES[other.frequency]}, but the model was fitted to "
                 f"{ADJECTIVES[self.panel.frequency]} yields; resample it, or fit at its frequency"
@@ -296,3 +295,8 @@ class FitResult:
         return pd.DataFrame(
             states[:, : len(names)].double().numpy(force=True), self.sample.index, names
         )
+
+
+def as_it_is(model: KalmanFilter, sample: Sample) -> FitResult:
+    """A model that was not fitted, as a result to forecast with."""
+    return FitResult(model, sample, "none", np.nan, Outcome(True, "not fitted"))

@@ -4,6 +4,7 @@ import textwrap
 
 import pandas as pd
 
+from torchdns.errors import counted
 from torchdns.estimation.outcome import Record
 from torchdns.estimation.results.one_step import one_step_errors
 from torchdns.models import YieldCurveModel
@@ -22,15 +23,7 @@ def facts(result: Record) -> dict[str, str]:
     first, last = (
         f"{d:%Y-%m-%d}" if isinstance(d, pd.Timestamp) else d for d in (index[0], index[-1])
     )
-    choices = [
-        f"{model.hyperparameters[name]} {name}"
-        for name in ("transition", "shocks", "noise")
-        if isinstance(model, YieldCurveModel) and name in model.hyperparameters
-    ]
-    if model.hyperparameters.get("level") == "random-walk":
-        choices.append("random-walk level")
-    if isinstance(model, YieldCurveModel) and model.quotes == "par":
-        choices.append(f"par quotes with {model.coupons} coupon{'s' * (model.coupons > 1)} a year")
+    choices = model._choices() if isinstance(model, YieldCurveModel) else []
     if not model.iterated:
         choices.append("plain extended filter")
     lines = {
@@ -41,13 +34,18 @@ def facts(result: Record) -> dict[str, str]:
         "Log-likelihood": f"{result.log_likelihood:.4f}",
         "AIC, BIC": f"{result.aic:.2f}, {result.bic:.2f}",
     }
+    # A search's climb begins anywhere, and a sampler does not climb.
+    if len(outcome.trace) > 1 and not outcome.peaks and result.method != "gibbs":
+        gain, steps = outcome.trace[-1] - outcome.trace[0], len(outcome.trace) - 1
+        lines["Climb"] = f"{gain:+.2f} of log-likelihood over {counted(steps, 'step')}"
     if len(errors := one_step_errors(model, result.sample).dropna()):
         own, naive, ratio = errors.mean()
-        style = "{:.1f} bp" if isinstance(model, YieldCurveModel) else "{:.4g}"
-        unit = 100 if isinstance(model, YieldCurveModel) else 1
+        shown = [
+            f"{100 * error:.1f} bp" if isinstance(model, YieldCurveModel) else f"{error:.4g}"
+            for error in (own, naive)
+        ]
         lines["One-step RMSE"] = (
-            f"{style.format(unit * own)}; the random walk's is {style.format(unit * naive)} "
-            f"(mean ratio {ratio:.2f})"
+            f"{shown[0]}; the random walk's is {shown[1]} (mean ratio {ratio:.2f})"
         )
     if names := outcome.details.get("panels"):
         more = f" and {len(names) - 8} more" if len(names) > 8 else ""

@@ -60,12 +60,12 @@ class TwoStepResult(FitResult):
             return super()._own_forecast(horizon, maturities, given, covariates)
         require_count("horizon", horizon)
         model = cast(DynamicNelsonSiegel, self.snapshot)
-        factors = own_factors(model, model.data_for_start(self.sample.observations))
+        factors = own_factors(model, model._data_for_start(self.sample.observations))
         last = np.flatnonzero(~np.isnan(factors).any(1))[-1]
         stale = len(factors) - 1 - last
         moments = self._factor_forecasts(model, factors[last], stale + horizon)[stale:]
         means, covs = (
-            as_tensor(np.stack(part), "forecasts", model.like)
+            as_tensor(np.stack(part), "forecasts", model._like)
             for part in zip(*moments, strict=True)
         )
         system = model.system()
@@ -111,7 +111,7 @@ class TwoStepResult(FitResult):
         if kind == "one-step":
             return means, covs
         factors = as_tensor(
-            own_factors(model, model.data_for_start(self.sample.observations)), "factors", means
+            own_factors(model, model._data_for_start(self.sample.observations)), "factors", means
         )
         own = torch.nn.functional.pad(factors, (0, means.shape[-1] - factors.shape[-1]))
         return own, torch.full_like(covs, torch.nan)

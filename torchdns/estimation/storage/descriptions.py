@@ -13,19 +13,19 @@ from torchdns.models.base import QUOTE_DEFAULTS
 
 
 def describe_model(model: KalmanFilter) -> dict[str, Any]:
-    """Plain values from which a built-in model is rebuilt. Any other has no `name`."""
+    """Plain values from which a model is rebuilt, if its class has a `name`."""
     return {
         "name": next((name for name, kind in MODELS.items() if type(model) is kind), None),
         "class": type(model).__name__,
         "hyperparameters": model.hyperparameters,
         "backend": model.backend,
-        "dtype": str(model.like.dtype).removeprefix("torch."),
+        "dtype": str(model._like.dtype).removeprefix("torch."),
         "frozen": [name for name, raw in model.named_parameters() if not raw.requires_grad],
     }
 
 
 def build_model(description: dict[str, Any]) -> KalmanFilter:
-    """The built-in model that `describe_model` described, before its parameters are loaded."""
+    """The model that `describe_model` described, before its parameters are loaded."""
     if description["name"] not in MODELS:
         raise ReadError(
             f"the saved model is a {description['class']}, which torchdns does not define; "

@@ -50,7 +50,7 @@ def write(result: Record, path: StrPath, overwrite: bool) -> Path:
         "message": outcome.message,
         "aic": result.aic,
         "bic": result.bic,
-        "backend": choose_backend(model.backend, model.like),
+        "backend": choose_backend(model.backend, model._like),
         "model": describe_model(model),
         "data": data,
         "peaks": outcome.peaks,

@@ -10,7 +10,7 @@ import warnings
 from torch import Tensor
 
 from torchdns.errors import FitWarning, InputError
-from torchdns.kalman.backends import Backend, choose_backend, suits_the_kernel
+from torchdns.kalman.backends import Backend, backend_for
 from torchdns.kalman.nonlinear.passes import passes
 from torchdns.kalman.nonlinear.tangents import BentSystem, tangents_at, with_tangents
 from torchdns.kalman.system import StateSpace
@@ -45,8 +45,7 @@ def settle(
 
     The kernel begins from the path `start`, in the members where that is not NaN.
     """
-    small = observations.is_cuda and suits_the_kernel(system, observations)
-    if is_traced() or choose_backend(backend, observations, small) != "fused":
+    if is_traced() or backend_for(system, observations, backend) != "fused":
         path = passes(system, observations, backend)
         return with_tangents(system, *tangents_at(system.bend, path)), path
     from torchdns.kalman.nonlinear.by_kernel import settle_by_kernel

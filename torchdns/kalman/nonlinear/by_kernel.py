@@ -20,6 +20,7 @@ from torchdns.kalman.system import StateSpace
 from torchdns.kernels import extended
 from torchdns.kernels.arrays import Array, Flags, Problem
 from torchdns.kernels.fixed_point import FixedPoint
+from torchdns.numerics.tensors import refuse_infinities
 from torchdns.numerics.threads import serial_torch
 
 # With fewer dates in a batch, waking torch's threads for a bend costs more than they save.
@@ -53,8 +54,8 @@ class _Passes(TensorPass):
         self.system, like = system, stated.tensors[0]
         self.problem = self._pass.form.problem
         path = self._pass.run.means()[..., : system.bend.width].copy()
-        if not np.isfinite(path).all() and like.isinf().any():
-            raise InputError("the data have an infinite value; mark a gap with NaN")
+        if not np.isfinite(path).all():
+            refuse_infinities(like)
         if start is not None:
             path = np.where(np.isnan(given := self._rows(start, 2)), path, given)
         shaped = torch.from_numpy(path).view(*batch, *path.shape[1:])

@@ -1,34 +1,22 @@
 """The short rate that a model expects over a bond's life. A yield less that is its term premium."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchdns.curves.affine import RULE
-from torchdns.curves.bends import expected_excess
 from torchdns.errors import InputError
-from torchdns.models.arbitrage_free import ArbitrageFreeNelsonSiegel
-from torchdns.models.base import YieldCurveModel
-from torchdns.models.shadow_rate import ShadowRateNelsonSiegel
-from torchdns.models.vasicek import Vasicek
 from torchdns.numerics.linalg import matrix_exp
 
 
-def why_no_premia(model: YieldCurveModel) -> str | None:
-    """What keeps a model from expecting short rates far ahead, if anything does."""
-    if not model.has_fixed_mean:
-        return f"{type(model).__name__} reverts to no fixed mean"
-    if getattr(model, "walks", 0):
-        return f"{type(model).__name__} has level='random-walk', so it reverts to no mean"
-    return None
-
-
 def mean_short_rate(
-    model: YieldCurveModel, factors: Tensor, means: Tensor, months: Tensor, dt: float | None
+    model: Any, factors: Tensor, means: Tensor, months: Tensor, dt: float | None
 ) -> Tensor:
     """`(dates, maturities)`: the mean of the short rates expected from each date to each maturity.
 
     Args:
-        model: Without a batch.
+        model: A `YieldCurveModel` without a batch.
         factors: `(dates, factors)`, taken as known.
         means: What they revert to, for all dates or by date.
         months: The maturities.
@@ -36,7 +24,7 @@ def mean_short_rate(
     """
     loadings, intercept = model.curve(months.new_zeros(1))
     final = means @ loadings.mT + (0 if intercept is None else intercept)
-    if isinstance(model, ArbitrageFreeNelsonSiegel | Vasicek):
+    if model.in_continuous_time:
         return _continuous(model, factors - means, final, loadings[0], months)
     if dt is None:
         raise InputError("term premia need the time between dates, so fit the model to a panel")
@@ -51,18 +39,13 @@ def mean_short_rate(
 
 
 def _continuous(
-    model: YieldCurveModel, deviations: Tensor, final: Tensor, loadings: Tensor, months: Tensor
+    model: Any, deviations: Tensor, final: Tensor, loadings: Tensor, months: Tensor
 ) -> Tensor:
+    """`fading` is what is left of `loadings`, the short rate's, at each time ahead."""
     nodes, weights = RULE.to(months)
     speed, averages = torch.atleast_2d(model.mean_reversion), []
     for years in months / 12:
         fading = loadings @ matrix_exp(-speed * (years * nodes)[:, None, None])
-        rates = final + deviations @ fading.mT
-        if isinstance(model, ShadowRateNelsonSiegel):
-            stationary = model.dynamics().initial_cov
-            assert stationary is not None
-            variances = loadings @ stationary @ loadings - (fading @ stationary * fading).sum(-1)
-            std, bound = variances.clamp_min(1e-24).sqrt(), model.lower_bound
-            rates = bound + std * expected_excess((rates - bound) / std).clamp_min(0)
+        rates = model._mean_short_rates(final + deviations @ fading.mT, loadings, fading)
         averages.append(rates @ weights)
     return torch.stack(averages, -1)

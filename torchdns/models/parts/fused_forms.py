@@ -38,7 +38,7 @@ _LAYERS = {
 _KINDS = list(_LAYERS.values())
 _AXES = (2, 1, 0, 1, 2, 1, 1)
 # What a system is built by. An instance that was given its own must have that run.
-_METHODS = "pose derive_inputs system dynamics curve shapes decay_or".split()  # noqa: SIM905
+_METHODS = "_pose derive_inputs system dynamics curve shapes _decay_or".split()  # noqa: SIM905
 _LAYER_METHODS = "raw forward transform factor cholesky moments stable_block variances".split()  # noqa: SIM905
 _NOTHING = np.empty(0)
 

@@ -14,7 +14,7 @@ from torchdns.errors import InputError, require_choice, require_count
 from torchdns.kalman import KalmanFilter, StateSpace
 from torchdns.kalman.nonlinear.bend import Bend
 from torchdns.numerics.linalg import broadcast, matvec
-from torchdns.numerics.tensors import as_tensor
+from torchdns.numerics.tensors import as_rows, as_tensor
 
 Quotes = Literal["zero", "par"]
 SHARED_INPUTS = ("mean_shift", "yield_shift", "shock_scale", "noise_scale")
@@ -28,7 +28,7 @@ class Curve(NamedTuple):
 
 
 class CurvePricing(KalmanFilter):
-    """The half of `YieldCurveModel` that turns factors into rates and prices."""
+    """The part of `YieldCurveModel` that turns factors into rates and prices."""
 
     maturities: Tensor
     factor_names: tuple[str, ...]
@@ -120,7 +120,7 @@ class CurvePricing(KalmanFilter):
 
     def _par_bend(self, maturities: Any, inputs: dict[str, Tensor], coupons: int) -> Bend:
         schedule = coupon_schedule(self._plain_months(maturities), coupons)
-        payments = torch.from_numpy(np.array(schedule.months)).to(self.like, non_blocking=True)
+        payments = torch.from_numpy(np.array(schedule.months)).to(self._like, non_blocking=True)
         loadings, intercept = self._curve_by_date(payments, inputs)
         intercept = torch.zeros_like(payments) if intercept is None else intercept
         inner = self._zero_bend(schedule.months, inputs)
@@ -140,7 +140,7 @@ class CurvePricing(KalmanFilter):
         return tuple([float(months) for months in plain])
 
     def _factors(self, factors: Any) -> Tensor:
-        values, count = as_tensor(factors, "factors", self.like), len(self.factor_names)
+        values, count = as_tensor(factors, "factors", self._like), len(self.factor_names)
         if values.ndim == 0 or values.shape[-1] not in (count, len(self.state_names)):
             raise InputError(f"factors must have shape (..., {count}), got {tuple(values.shape)}")
         return values[..., :count]
@@ -148,13 +148,12 @@ class CurvePricing(KalmanFilter):
     def _curve_inputs(self, inputs: dict[str, Any]) -> dict[str, Tensor]:
         for name in inputs:
             require_choice("an input of the curve", name, self.curve_inputs)
-        given = {name: as_tensor(rows, name, self.like) for name, rows in inputs.items()}
-        return {name: rows[:, None] if rows.ndim == 1 else rows for name, rows in given.items()}
+        return {name: as_rows(rows, name, self._like) for name, rows in inputs.items()}
 
     def _months(self, maturities: Any) -> Tensor:
         if maturities is None:
             return self.maturities
-        return as_maturities(maturities, self.like, distinct=False)
+        return as_maturities(maturities, self._like, distinct=False)
 
     def _curve_by_date(self, months: Tensor, inputs: dict[str, Tensor]) -> Curve:
         if not inputs:
@@ -186,6 +185,5 @@ def with_bend(
     """The linear curve's values at these factors, plus the bend's."""
     if bend is None:
         return linear
-    return linear + (bend.by_date() if inputs or factors.ndim == 1 else bend)(
-        factors, linear.shape[-1]
-    )
+    bend = bend.by_date() if inputs or factors.ndim == 1 else bend
+    return linear + bend(factors, linear.shape[-1])

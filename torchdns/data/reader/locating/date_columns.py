@@ -29,7 +29,6 @@ _OTHER_DATE = re.compile(
 )
 _NO_OWN_DATES = re.compile(f"{_OTHER_DATE.pattern}|settle", re.IGNORECASE)
 COUNTER_NAME = re.compile(r"(?<![a-z])(?:no|nr|number|id|amount|volume)\W*$", re.IGNORECASE)
-_MOST_COLUMNS = 100
 
 
 class _Candidate(NamedTuple):
@@ -119,7 +118,7 @@ def _candidates(table: Table, wanted: str | None) -> list[_Candidate]:
     """The columns of dates, judged on a sample of the rows that hold numbers."""
     numbers = (table.kinds == NUMBER).sum(axis=1)
     rows, width = _spread(np.flatnonzero(numbers), 60), table.codes.shape[1]
-    columns = sorted({*range(min(width, _MOST_COLUMNS)), width - 1})
+    columns = sorted({*range(min(width, limits.SEARCHED)), width - 1})
     found = []
     for column in columns if wanted is None else _headed(table, wanted):
         beside = rows[numbers[rows] > (table.kinds[rows, column] == NUMBER)]
@@ -142,8 +141,8 @@ def _candidates(table: Table, wanted: str | None) -> list[_Candidate]:
 
 def _headed(table: Table, wanted: str) -> list[int]:
     """The columns that have this text near their top, or that errors call by it."""
-    head = table.codes[:_MOST_COLUMNS, : limits.SERIES]
-    words = np.union1d(head[0], head[table.kinds[:_MOST_COLUMNS, : limits.SERIES] == WORD])
+    head = table.codes[: limits.SEARCHED, : limits.SERIES]
+    words = np.union1d(head[0], head[table.kinds[: limits.SEARCHED, : limits.SERIES] == WORD])
     same = words[[plain(text) == plain(wanted) for text in table.texts(words)]]
     by_text = np.flatnonzero(np.isin(head, same).any(axis=0)).tolist()
     return by_text or [at for at in range(head.shape[1]) if table.column_name(at) == plain(wanted)]

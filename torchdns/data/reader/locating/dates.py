@@ -95,7 +95,8 @@ def _choose(
         remedy = "correct it" if dayfirst is None else "check dayfirst"
         raise ReadError(f"{describe(int(faults[order].argmax()))} is no date{reason}; {remedy}")
     for other in valid[1:]:
-        for at in np.flatnonzero(readings[valid[0]] != readings[other])[:1]:
+        if len(different := np.flatnonzero(readings[valid[0]] != readings[other])):
+            at = different[0]
             one, two = (str(readings[order][at])[:10] for order in (valid[0], other))
             raise ReadError(
                 f"{describe(int(at))} may be {one} or {two}, and no other date decides; "

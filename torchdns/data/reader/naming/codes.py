@@ -13,7 +13,7 @@ from torchdns.data.reader.naming.maturity_units import (
     MATURITY_NAME,
     bare_months,
     parse_bare,
-    unit_named,
+    unit_in_titles,
 )
 from torchdns.data.reader.naming.series import Series
 from torchdns.data.reader.opening.date_forms import parse_date
@@ -43,11 +43,10 @@ def refuse_parameters(names: list[str]) -> None:
     # b1, b2 and b3 alone may be bonds.
     is_curve = len(betas) > 2 and (0 < len(decays) < 3 or len(betas[0]) > 3)
     if is_curve and not any(parse_label(name) is not None or parse_bare(name) for name in rest):
+        otherwise = ", or name in columns any that stand beside them" if rest else ""
         raise ReadError(
             f"{first_few([quoted(name) for name in betas + decays], 6)} are a curve's parameters, "
-            "not yields; download the yields that the publisher computes from them"
-            + ", or name in columns any that stand beside them"
-            * bool(rest)
+            f"not yields; download the yields that the publisher computes from them{otherwise}"
         )
 
 
@@ -70,8 +69,7 @@ def with_numbered_codes(
         if series[at].months is None
     }
     if numbers:
-        units = {unit_named(text, is_title=True) for text in header.titles} - {None}
-        unit = units.pop() if len(units) == 1 else None
+        unit = unit_in_titles(header.titles)
         converted = bare_months(list(numbers.values()), unit, options.maturity_unit, account)
         months |= dict(zip(numbers, converted, strict=True))
     return [replace(one, months=months.get(at, one.months)) for at, one in enumerate(series)]

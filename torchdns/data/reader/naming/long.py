@@ -35,14 +35,13 @@ _VALUE_NAME = re.compile(
 _NOT_VALUES = re.compile(r"decimals|unit.?mult|^(?:unnamed.*|index|id|)$", re.IGNORECASE)
 # With those that melting or stacking a frame gives.
 _KEY_NAMES = ("mat", "variable", "name", "level_1")
-_MOST_COLUMNS = 100
 
 
 def maturity_column(header: Header) -> tuple[int, int] | None:
     """The column whose cells are maturities, and how many different ones it names."""
     layout, table = header.layout, header.layout.table
     found = []
-    for column in header.columns[:_MOST_COLUMNS]:
+    for column in header.columns[: limits.SEARCHED]:
         heading = layout.heading(column)
         words = table.kinds[layout.rows, column] == WORD
         is_named = bool(
@@ -68,7 +67,7 @@ def code_column(header: Header) -> int | None:
     days, found = pd.factorize(layout.dates)[0], []
     if layout.own_dates or days.max() + 1 == len(days):
         return None
-    for column in header.columns[:_MOST_COLUMNS]:
+    for column in header.columns[: limits.SEARCHED]:
         codes = table.codes[layout.rows, column]
         cells, count = len(pd.unique(_paired(days, codes))), len(pd.unique(codes))
         is_text = column not in header.filled
@@ -101,11 +100,14 @@ def row_series(header: Header, key: int, options: Options, account: Account) -> 
     """A series for each entry of the column `key`, split where other columns tell rows apart."""
     layout, table = header.layout, header.layout.table
     value = _value_column(header, key, options, account)
-    for row in layout.header[-1:]:
+    if len(layout.header):
+        row = layout.header[-1]
         is_like_the_body = table.codes[row, key] in table.codes[layout.rows, key]
         if table.kinds[row, value] == NUMBER and is_like_the_body:
             raise not_a_date(layout, row)
-    others = [at for at in header.columns[:_MOST_COLUMNS] if at != key and at not in header.filled]
+    others = [
+        at for at in header.columns[: limits.SEARCHED] if at != key and at not in header.filled
+    ]
     units = [at for at in others if key in header.filled and _holds_units(layout, at)][:1]
     groups = _groups(layout, [key, *units], others)
     order = np.argsort(groups, kind="stable")

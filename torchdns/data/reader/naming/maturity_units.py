@@ -50,6 +50,12 @@ def unit_named(text: str, is_title: bool = False) -> str | None:
     return next((u for u, words in _ANY.items() if inside and words.fullmatch(inside[1])), None)
 
 
+def unit_in_titles(titles: Sequence[str]) -> str | None:
+    """The unit that they name, unless they name several."""
+    units = {unit_named(text, is_title=True) for text in titles} - {None}
+    return units.pop() if len(units) == 1 else None
+
+
 def unit_word(text: str) -> str | None:
     """The unit in a cell that holds nothing else, such as "M" or "years"."""
     is_unit = (unit for unit in _ANY if text.lower() == unit[0] or _ANY[unit].fullmatch(text))

@@ -49,14 +49,13 @@ def are_par_yields(series: list[Series], header: Header) -> bool:
     """Whether the labels or the title say so, or the series are the US Treasury's."""
     if any(is_kind(one, kind) for one in series for kind in ("zero yields", "forward rates")):
         return False
-    titles = [text for text in (header.layout.table.sheet, *header.titles) if len(text) <= 80]
-    kinds = {kind for kind in _RATES if any(map(_KINDS[kind].search, titles))}
     named = (
         is_kind(one, "par yields") or any(map(_CONSTANT_MATURITY.search, one.texts))
         for one in series
     )
     # Others write "1 Yr" too, but the Treasury's own files always have these.
-    return kinds == {"par yields"} or all(named) or {one.name for one in series} >= _TREASURY_LABELS
+    is_the_treasurys = {one.name for one in series} >= _TREASURY_LABELS
+    return set(_kinds_in_titles(header)) == {"par yields"} or all(named) or is_the_treasurys
 
 
 def choose_curve(
@@ -134,15 +133,20 @@ def _own_text(one: Series, other: Series) -> str:
 def _doubt_kind(series: list[Series], header: Header, account: Account) -> None:
     """Prices are not among these: a yield is often headed so, and real ones show by their size."""
     for kind in ("no yields", "forward rates"):
-        for one in [one for one in series if is_kind(one, kind)][:1]:
-            account.doubt(f"By their labels, such as {quoted(one.name)}, these are {kind}.")
+        if names := [one.name for one in series if is_kind(one, kind)]:
+            account.doubt(f"By their labels, such as {quoted(names[0])}, these are {kind}.")
             return
     # A title that names several kinds describes a larger file, or a method.
-    titles = [text for text in (header.layout.table.sheet, *header.titles) if len(text) <= 80]
-    kinds = {kind for kind in _RATES if any(map(_KINDS[kind].search, titles))}
-    if kinds == {"forward rates"} and not any(is_kind(one, "zero yields") for one in series):
-        title = next(filter(_KINDS["forward rates"].search, titles))
+    kinds = _kinds_in_titles(header)
+    if set(kinds) == {"forward rates"} and not any(is_kind(one, "zero yields") for one in series):
+        title = kinds["forward rates"]
         account.doubt(f"By the name {quoted(title)}, these are forward rates, and not yields.")
+
+
+def _kinds_in_titles(header: Header) -> dict[str, str]:
+    """The kinds of rates that the titles name, each with the first title that does."""
+    titles = [text for text in (header.layout.table.sheet, *header.titles) if len(text) <= 80]
+    return {kind: text for text in reversed(titles) for kind in _RATES if _KINDS[kind].search(text)}
 
 
 def _by_maturity(series: list[Series]) -> dict[float, list[Series]]:

@@ -7,6 +7,7 @@ from itertools import groupby
 import numpy as np
 
 from torchdns.data.labels import is_code, is_unit_first, other_words, parse_label
+from torchdns.data.reader import limits
 from torchdns.data.reader.account import Account, first_few, quoted
 from torchdns.data.reader.locating.layout import Layout
 from torchdns.data.reader.naming.series import Series
@@ -21,7 +22,6 @@ from torchdns.data.reader.naming.vocabulary import (
 
 _ISSUER = re.compile(r"country|currency|ccy|issuer|area|region|rating|^land$|^pays$", re.IGNORECASE)
 _MONEY = re.compile(r"m[0-4]", re.IGNORECASE)
-_MOST_COLUMNS = 100
 
 
 def other_quantities(series: list[Series], layout: Layout, account: Account) -> list[Series]:
@@ -94,7 +94,7 @@ def _marks(series: list[Series], layout: Layout) -> list[frozenset[str]]:
         texts = [_wording(one), *(text.lower() for text in one.texts if text.lower() in COUNTRIES)]
         if one.among is not None and issuers:
             codes = np.unique(layout.table.codes[one.rows(layout)[:, None], issuers])
-            texts += [text.lower() for text in layout.table.texts(codes[:_MOST_COLUMNS])]
+            texts += [text.lower() for text in layout.table.texts(codes[: limits.SEARCHED])]
         words = SWAP_CURVE.sub("swap", " ".join(texts)).split()
         marks.append({COUNTRIES.get(word, word) for word in words if not ORDINARY.fullmatch(word)})
     known = set(COUNTRIES.values())
@@ -107,7 +107,7 @@ def _marks(series: list[Series], layout: Layout) -> list[frozenset[str]]:
 
 
 def _issuer_columns(layout: Layout) -> list[int]:
-    columns = layout.data_columns()[:_MOST_COLUMNS]
+    columns = layout.data_columns()[: limits.SEARCHED]
     return [at for at in columns if _ISSUER.search(layout.heading(at))]
 
 

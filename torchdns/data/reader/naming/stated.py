@@ -19,7 +19,6 @@ from torchdns.data.reader.opening.cells import WORD
 from torchdns.data.reader.options import Options, plain
 from torchdns.errors import ReadError
 
-_MOST_COLUMNS = 100
 _MOST_SHOWN = 40
 
 
@@ -94,8 +93,9 @@ def draft_columns(header: Header, options: Options) -> str:
     for name, told in draft.items():
         months = options.columns.get(name, told)
         pairs.append(f"{name!r}: {'?' if months is None else maturity_label(months)!r}")
-    blanks = ", with a maturity such as 3M or 10Y for each '?'" * any("'?'" in own for own in pairs)
-    return f"columns={{{first_few(pairs, _MOST_SHOWN)}}}{blanks}"
+    option = f"columns={{{first_few(pairs, _MOST_SHOWN)}}}"
+    has_blanks = any("'?'" in pair for pair in pairs)
+    return f"{option}, with a maturity such as 3M or 10Y for each '?'" if has_blanks else option
 
 
 def _names(header: Header) -> list[str]:
@@ -131,7 +131,7 @@ def _key_in(texts: list[str], options: Options, by_word: bool) -> str | None:
 def _column_with_keys(header: Header, options: Options, by_word: bool) -> int | None:
     """In a long table, the column whose cells are most of the keys."""
     layout, table, found = header.layout, header.layout.table, []
-    for column in header.columns[:_MOST_COLUMNS]:
+    for column in header.columns[: limits.SEARCHED]:
         codes = pd.unique(table.codes[layout.rows, column])
         if len(codes) <= limits.SERIES and header.filled != [column]:
             keys = {_key_in([text], options, by_word) for text in table.texts(codes)} - {None}

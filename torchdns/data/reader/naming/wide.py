@@ -13,6 +13,7 @@ from torchdns.data.reader.naming.maturity_units import (
     MATURITY_NAME,
     bare_months,
     parse_bare,
+    unit_in_titles,
     unit_named,
     y_may_mean_yield,
 )
@@ -91,8 +92,7 @@ def _bare_labels(
     if unit is None:
         _refuse_quotes_as_labels(header, -negated_row, numbers)
         texts = [*header.titles, *(t for row in header.rows.values() for t in row if t)]
-        named = {unit_named(text, is_title=True) for text in texts} - {None}
-        unit = named.pop() if len(named) == 1 else None
+        unit = unit_in_titles(texts)
     months = bare_months(list(numbers.values()), unit, options.maturity_unit, account)
     return {-negated_row: dict(zip(numbers, months, strict=True))}
 

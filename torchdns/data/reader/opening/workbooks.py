@@ -34,7 +34,7 @@ def read_workbook(content: bytes, options: Options, account: Account) -> list[Ta
         sheet = options.sheet
         names = _tables(sheets, options) if sheet is None else [_named(sheets, sheet)]
         if len(sheets) > 1:
-            account.note(f"Read the sheet{'s' * (len(names) > 1)} {_names(names)}.")
+            account.note(f"Read the {'sheets' if len(names) > 1 else 'sheet'} {_names(names)}.")
         return [replace(Table.from_rows(sheets[name]()), sheet=name) for name in names]
 
 

@@ -8,12 +8,12 @@ import pandas as pd
 from torchdns.curves.maturities import maturity_label
 from torchdns.data import calendar
 from torchdns.data.reader import limits
-from torchdns.data.reader.account import Account, counted, first_days, first_few
+from torchdns.data.reader.account import Account, first_days, first_few
 from torchdns.data.reader.locating.dates import Dates
 from torchdns.data.reader.locating.layout import Layout
 from torchdns.data.reader.naming.series import Series
 from torchdns.data.reader.values.yield_units import Values
-from torchdns.errors import ReadError
+from torchdns.errors import ReadError, counted
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,8 @@ def pivot(
         positions, numbers = one.positions(layout)[known], numbers[known]
         rows = row_of[positions]
         grid[rows, column] = numbers
-        for at in np.flatnonzero(grid[rows, column] != numbers)[:1]:
+        if len(overwritten := np.flatnonzero(grid[rows, column] != numbers)):
+            at = overwritten[0]
             other = positions[(rows == rows[at]) & (numbers != numbers[at])][0]
             raise ReadError(
                 f"a date is repeated with other values: {one.cell(layout, positions[at])} and "
@@ -92,7 +93,8 @@ def join(grids: list[Grid], account: Account) -> Grid:
         cells = np.ix_(np.searchsorted(dates, grid.dates), np.searchsorted(months, grid.keys))
         earlier = values[cells]
         # A workbook keeps 15 digits, so a copy may differ from its original in the last bits.
-        for row, column in np.argwhere(abs(earlier - grid.values) > 1e-13 * abs(earlier))[:1]:
+        if len(conflicts := np.argwhere(abs(earlier - grid.values) > 1e-13 * abs(earlier))):
+            row, column = conflicts[0]
             day, key, value = grid.dates[row], grid.keys[column], earlier[row, column]
             first = next(
                 other.name

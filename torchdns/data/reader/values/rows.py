@@ -5,11 +5,11 @@ import re
 import numpy as np
 
 from torchdns.data.labels import parse_label
-from torchdns.data.reader.account import Account, counted, quoted
+from torchdns.data.reader.account import Account, quoted
 from torchdns.data.reader.locating.layout import Layout, not_a_date
 from torchdns.data.reader.opening.cells import BLANK, NUMBER, WORD, kind_of
 from torchdns.data.reader.opening.date_forms import parse_date
-from torchdns.errors import ReadError
+from torchdns.errors import ReadError, counted
 
 _SUMMARY = re.compile(
     r"\W*(?:average|avg|mean|median|(?:min|max)(?:imum)?|(?:high|low)(?:est)?|totals?|sum|count"
@@ -72,7 +72,8 @@ def _check_lengths(layout: Layout, columns: list[int], account: Account) -> None
     headed = np.flatnonzero((table.kinds[layout.header] != BLANK).any(axis=0))
     width = max(int(headed[-1]) + 1, max(columns) + 1)
     beyond = table.kinds[layout.rows, width:] == NUMBER
-    for at, column in np.argwhere(beyond)[:1]:
+    if beyond.any():
+        at, column = np.argwhere(beyond)[0]
         row, column = layout.rows[at], width + column
         raise ReadError(
             f"{quoted(table.text(row, column))} in {table.place(row, column)} lies beyond the "

@@ -76,8 +76,8 @@ def parse_values(
         if mask.any():
             values[at[mask]] = cells.to_numbers(words.filter(mask), own_power, thousands)
     signed[at] = percent | points
-    for position in series.positions(layout)[np.isinf(values)][:1]:
-        raise ReadError(f"{series.cell(layout, position)} is infinite; correct it or empty it")
+    if len(infinite := series.positions(layout)[np.isinf(values)]):
+        raise ReadError(f"{series.cell(layout, infinite[0])} is infinite; correct it or empty it")
     return values, signed
 
 
