@@ -68,7 +68,7 @@ def test_every_config_runs(cli, small_panel, config):
     cpu = "--trainer.accelerator cpu --trainer.devices 1 --trainer.strategy auto"
     cli(f"train {options} --trainer.max_epochs 2 {cpu} --out trained")
     assert len(td.load("trained").trace) == 2
-    if config not in ("adam", "global", "gpu", "neural"):
+    if config not in ("adam", "demo", "global", "gpu", "neural"):
         said = cli(f"fit {options} --max_iterations 2 --out fitted")
         assert facts("fitted")["model"] == facts("trained")["model"]
         assert "warning: not converged" in said.err

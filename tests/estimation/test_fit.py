@@ -43,9 +43,9 @@ def test_a_long_simulated_panel_gives_back_its_parameters(name):
     # Twice the gain over the truth is chi-squared, with a degree of freedom per parameter.
     assert 0 < result.log_likelihood - truth.log_prob(data, **inputs) < result.parameter_count + 5
     table = result.parameters
-    misses = (table["estimate"] - td.estimation.inference.estimates(truth)["estimate"]) / table[
-        "std_error"
-    ]
+    misses = (
+        table["estimate"] - td.estimation.results.inference.estimates(truth)["estimate"]
+    ) / table["std_error"]
     assert misses.notna().all()
     assert misses.abs().max() < 4
 

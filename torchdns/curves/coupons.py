@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-# In months. A bond of maturity 0 is priced as the limit of short ones.
-_INSTANT = 1e-9
+#: In months. A bond of maturity 0 is priced as the limit of short ones.
+INSTANT = 1e-9
 
 
 class Schedule(NamedTuple):
@@ -31,7 +31,7 @@ def coupon_schedule(maturities: tuple[float, ...], coupons: int) -> Schedule:
     period = 12 / coupons
     bonds = [
         [round(months - period * back, 10) for back in reversed(range(_payments(months, period)))]
-        for months in [max(months, _INSTANT) for months in maturities]
+        for months in [max(months, INSTANT) for months in maturities]
     ]
     months = sorted({date for dates in bonds for date in dates})
     accruals = [
@@ -43,4 +43,4 @@ def coupon_schedule(maturities: tuple[float, ...], coupons: int) -> Schedule:
 
 
 def _payments(months: float, period: float) -> int:
-    return max(1, math.ceil(months / period - _INSTANT))
+    return max(1, math.ceil(months / period - INSTANT))

@@ -131,4 +131,4 @@ def _help_of(by_model: dict[str, Argument]) -> str:
         text += f" For {', '.join(by_model)}."
     elif others:
         text += f" Not for {', '.join(others)}."
-    return text.strip().replace("%", "%%")
+    return text.strip()

@@ -13,7 +13,7 @@ from torchdns.errors import InputError
 ITEMS: Any = str | int | float | list[str | int | float] | None
 
 _SWITCHES = ("--dayfirst", "--drop_outliers", "--to_zero")
-_SHIPPED = Path(__file__).parents[1] / "configs"
+_SHIPPED = Path(__file__).parents[2] / "configs"
 _ALIASES = {
     "model": "model.name",
     "seed_everything": "seed",

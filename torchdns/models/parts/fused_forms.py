@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdns.curves.coupons import coupon_schedule
+from torchdns.curves.coupons import INSTANT, coupon_schedule
 from torchdns.errors import require_count
 from torchdns.kalman import StateSpace
 from torchdns.kalman.backends import choose_backend
@@ -110,9 +110,8 @@ class ParForm(ZeroForm):
         coupons, iterated, max_passes = map(int, arrays[-1][0])
         payments, accruals, last = coupon_schedule(tuple(arrays[1][0].tolist()), coupons)
         members, months = max(map(len, arrays)), np.array(payments)
-        exposures, self._exposure_slopes = (
-            own[:, 0] * (months[:, None] / -1200) for own in _loadings(arrays[2], months, members)
-        )
+        loadings = _loadings(arrays[2], np.where(months > INSTANT, months, 0), members)
+        exposures, self._exposure_slopes = (own[:, 0] * months[:, None] / -1200 for own in loadings)
 
         def expand(going: Flags, first: int) -> Any:
             bonds = ParYields(accruals / 100, last, exposures[going], path[going, first:])
