@@ -6,7 +6,7 @@ INSTALL := install --quiet --disable-pip-version-check
 .PHONY: demo test test-oldest lint docs benchmark studies
 
 demo: .venv/.base
-	$(BIN)/torchdns train --config demo --out runs/demo --overwrite
+	$(BIN)/torchdns train --config demo --end 2017 --out runs/demo --overwrite
 	$(BIN)/torchdns forecast runs/demo --maturities 3M,2Y,5Y,10Y,30Y
 
 # One thread a worker: the workers already fill the cores.

@@ -5,7 +5,7 @@ starts: 1
 optimizer:
   class_path: torch.optim.LBFGS
   init_args:
-    max_iter: 4
+    max_iter: 2
     history_size: 50
     line_search_fn: strong_wolfe
     tolerance_grad: 1.0e-12
