@@ -1,6 +1,7 @@
 """The arrays that the kernels share."""
 
 import math
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -66,17 +67,12 @@ class Workspace:
     """Memory that one pass after another may use: fresh pages cost as much as filling them."""
 
     def __init__(self) -> None:
-        self._blocks: dict[int, Array] = {}
-        self._taken = 0
+        self._blocks: dict[Hashable, Array] = {}
 
-    def rewind(self) -> None:
-        """Hand out the same memory again. Whatever it holds is lost."""
-        self._taken = 0
-
-    def empty(self, shape: tuple[int, ...]) -> Array:
-        """An array whose rows of lanes each fill one cache line, rather than straddle two."""
-        size, self._taken = math.prod(shape), self._taken + 1
-        if len(self._blocks.get(self._taken, ())) < size:
+    def empty(self, use: Hashable, *shape: int) -> Array:
+        """The memory that this `use` had last, as an array whose lanes each fill one cache line."""
+        size = math.prod(shape)
+        if use not in self._blocks or len(self._blocks[use]) < size:
             spare = np.empty(size + LANES)
-            self._blocks[self._taken] = spare[-(spare.ctypes.data // 8) % LANES :]
-        return self._blocks[self._taken][:size].reshape(shape)
+            self._blocks[use] = spare[-(spare.ctypes.data // 8) % LANES :]
+        return self._blocks[use][:size].reshape(shape)

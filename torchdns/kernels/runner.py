@@ -22,36 +22,45 @@ _UNUSED = np.empty((0, 1, 1))
 
 
 class Share:
-    """The members of a batch that one thread filters."""
+    """The members of a batch that one thread filters. Each `place` has its own part of `memory`."""
 
-    def __init__(self, problem: Problem, members: slice, memory: Workspace) -> None:
+    def __init__(self, problem: Problem, members: slice, memory: Workspace, place: int = 0) -> None:
+        self._place = place
         self.problem, self.members, self.count = problem, members, members.stop - members.start
         y, A, _, Q, Z, _, h, _, P0 = problem
         (_, dates, series), n, self.gaps = y.shape, A.shape[-1], _gaps(y)
         rows = max(len(A), len(Q), len(Z), len(h), len(P0), len(self.gaps[0]))
         width = LANES if self.count >= _LEAST_FOR_LANES else 1
         groups = -(-self.count // width)
-        empty: Callable[..., Array] = memory.empty if width > 1 else np.empty
 
-        self.size, self.lanes = size_for(n), (0,) * width
+        self.size, self.lanes, empty = size_for(n), (0,) * width, self._empty
+        self._memory = memory if width > 1 else None
         # Slots that are never reached are never touched, so they take no memory.
         self.gains = Gains(
             np.empty((rows, dates), np.int64),
             np.zeros((-(-rows // LANES), dates), np.bool_),
-            empty((dates, rows, series, n)),
-            empty((dates, rows, series)),
-            empty((dates, rows)),
-            empty((dates, rows, n, n)),
+            empty("gain", dates, rows, series, n),
+            empty("precision", dates, rows, series),
+            empty("log scale", dates, rows),
+            empty("covariance", dates, rows, n, n),
         )
         self.path = Path(
-            empty((groups, width)),
-            empty((groups, dates, width)),
-            empty((groups, dates, n, width)),
-            empty((groups, dates, series, width)),
+            empty("totals", groups, width),
+            empty("log-likelihoods", groups, dates, width),
+            empty("means", groups, dates, n, width),
+            empty("errors", groups, dates, series, width),
         )
-        self.table = empty((series + n, 2 * n + 1, width))
-        self.sums = empty(self.table.shape)
-        self.d_gains = empty(self.gains.gain.shape), empty(self.gains.precision.shape)
+        self.table = empty("table", series + n, 2 * n + 1, width)
+
+    def _empty(self, use: str, *shape: int) -> Array:
+        if self._memory is None:
+            return np.empty(shape)
+        return self._memory.empty((self._place, use), *shape)
+
+    def _zeros(self, use: str, *shape: int) -> Array:
+        array = self._empty(use, *shape)
+        array.fill(0)
+        return array
 
     def forward(self) -> None:
         covariances.forward(self.size, self.problem, *self.gaps, self.gains)
@@ -81,12 +90,14 @@ class Share:
         gradient = Problem(
             *[_UNUSED if name in skip else np.zeros(own.shape) for name, own in shapes]
         )
-        d_gains = self.d_gains[0][:slots], self.d_gains[1][:slots]
+        d_gains = (
+            self._zeros("gain's gradient", slots, *gains.gain.shape[1:]),
+            self._zeros("variance's gradient", slots, *gains.precision.shape[1:]),
+        )
         upstream = d_likelihoods[self.members], d_means[self.members]
         forward = self.size, self.lanes, problem, gains, self.path
-        for sums in (self.sums, *d_gains):
-            sums.fill(0)
-        means.backward(*forward, *upstream, *d_gains, gradient, self.table, self.sums)
+        sums = self._zeros("table's gradient", *self.table.shape)
+        means.backward(*forward, *upstream, *d_gains, gradient, self.table, sums)
 
         d_slots = np.zeros((slots if len(d_covs) else 0, rows, n, n))
         if len(d_covs):
@@ -119,7 +130,6 @@ class FilterRun:
         self, problem: Problem, members: int, threads: int, memory: Workspace | None = None
     ) -> None:
         self._problem, memory = problem, memory or Workspace()
-        memory.rewind()
         _, dates, series = problem.observations.shape
         work = members * dates * series * problem.transition.shape[-1]
         threads = max(1, min(threads, members, work // _WORK_PER_THREAD))
@@ -128,7 +138,9 @@ class FilterRun:
         else:
             edges = [members * own // threads for own in range(threads + 1)]
             spans = [slice(*span) for span in pairwise(edges)]
-            self._shares = [Share(_part(problem, span), span, memory) for span in spans]
+            self._shares = [
+                Share(_part(problem, span), span, memory, place) for place, span in enumerate(spans)
+            ]
         self._on_each_share(Share.forward)
 
     def totals(self) -> Array:
