@@ -7,6 +7,9 @@ import torchdns as td
 from tests.examples import ALL, MONTHS, panel_for, started
 from tests.oracles import close
 from torchdns.estimation.fitting import METHODS
+from torchdns.estimation.optimizer import search
+from torchdns.estimation.optimizer.objective import Objective
+from torchdns.estimation.sample import as_sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdns.FitWarning")
 QUICK = {
@@ -113,6 +116,22 @@ def test_the_search_is_repeatable_and_counts_its_starts(small_panel):
     assert first.trace.equals(again.trace)
     assert first.peaks["starts"].sum() == other.peaks["starts"].sum() == 5
     assert td.fit(dns(), small_panel, starts=1).peaks.empty
+
+
+def test_only_the_default_search_gives_up_a_hopeless_climb(monkeypatch, small_panel):
+    def climbs(starts):
+        model = dns()
+        model.initialize(small_panel.yields)
+        objective = Objective(model, as_sample(model, small_panel))
+        return search.search(objective, starts, 0, 4, lambda: None)
+
+    monkeypatch.setattr(search, "_FAR_BEHIND", 1.0)
+    monkeypatch.setattr(search, "_PACE_OVER", 1)
+    best, *others = climbs(None)
+    given_up = [own for own in others if "given up" in own.message]
+    assert given_up and "given up" not in best.message
+    assert all(not own.converged and own.loss > best.loss + 1 for own in given_up)
+    assert not [own for own in climbs(8) if "given up" in own.message]
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1, -8), (1, 40), (0.02, 0), (1e-4, 0), (100, 0)])

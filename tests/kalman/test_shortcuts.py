@@ -1,4 +1,4 @@
-"""The default model's fused form, the operator, and the kernel for many states."""
+"""The models' fused forms, the operator, and the kernel for many states."""
 
 import os
 import subprocess
@@ -25,23 +25,29 @@ from torchdns.numerics.linalg import cholesky
 
 ROOT = Path(__file__).parents[2]
 PAR = {"quotes": "par"}
+AFNS = {"kind": td.ArbitrageFreeNelsonSiegel, "dt": 1 / 52}
+SHADOW = {"kind": td.ShadowRateNelsonSiegel, "lower_bound": "estimate"}
+FORMS = [{}, PAR, AFNS, SHADOW]
 
 
-class Unfused(td.DynamicNelsonSiegel):
-    """A subclass takes the layers' own path."""
-
-
-def twins(months=MONTHS, size=0.3, seed=0, **options):
-    kinds = td.DynamicNelsonSiegel, Unfused
-    return (jiggle(kind(months, **options), size, seed) for kind in kinds)
+def twins(months=MONTHS, size=0.3, seed=0, kind=td.DynamicNelsonSiegel, **options):
+    """A model, and the same of a subclass, which takes the layers' own path."""
+    kinds = kind, type("Unfused", (kind,), {})
+    return (jiggle(own(months, **options), size, seed) for own in kinds)
 
 
 @given(
     st.integers(0, 999),
     st.lists(st.sampled_from([0, 0.25, 3, 12, 60, 120, 600]), min_size=4, unique=True),
     st.sampled_from([(), (1,), (9,), (2, 2)]),
-    st.sets(st.sampled_from(["decay", "mean", "shock_cov", "noise_std"]), max_size=2),
-    st.sampled_from([{}, {}, PAR, {**PAR, "coupons": 1, "iterated": False}]),
+    st.sets(st.sampled_from(["decay", "mean", "noise_std"]), max_size=2),
+    st.sampled_from(
+        [
+            *FORMS,
+            {**PAR, "coupons": 1, "iterated": False},
+            {**SHADOW, "lower_bound": 2.5, "iterated": False},
+        ]
+    ),
 )
 def test_the_fused_form_is_the_layers(seed, months, batch, frozen, options):
     rng = np.random.default_rng(seed)
@@ -58,7 +64,7 @@ def test_the_fused_form_is_the_layers(seed, months, batch, frozen, options):
         close(fused, plain)
 
 
-@pytest.mark.parametrize("options", [{}, PAR])
+@pytest.mark.parametrize("options", FORMS)
 def test_it_spares_nearly_all_of_torchs_operations(options):
     y, counts = started("dns")[1], []
     for model in twins(**options):
@@ -68,7 +74,7 @@ def test_it_spares_nearly_all_of_torchs_operations(options):
     assert counts[0] < counts[1] / 4
 
 
-@pytest.mark.parametrize("options", [{}, PAR])
+@pytest.mark.parametrize("options", FORMS)
 def test_the_optimiser_sees_the_same_losses_and_rejects_impossible_points(options):
     y = started("dns")[1]
     fused, plain = (Objective(own.freeze("mean"), as_sample(own, y)) for own in twins(**options))
@@ -104,6 +110,18 @@ def test_a_changed_model_runs_its_own_code(change):
     y, (fused, plain) = started("dns")[1], twins()
     change(fused), change(plain)
     close(fused.log_prob(y), plain.log_prob(y))
+
+
+@pytest.mark.parametrize("options", FORMS[1:])
+def test_the_other_forms_compile_and_have_second_derivatives(options):
+    y, (fused, plain) = started("dns", dates=8)[1], twins(**options)
+    compiled = torch.compile(Likelihood(fused), backend="aot_eager", fullgraph=True)
+    close(gradient(fused, compiled(y)), gradient(plain, plain.log_prob(y)))
+    curvatures = []
+    for model in (fused, plain):
+        slopes = torch.autograd.grad(model.log_prob(y), [*model.parameters()], create_graph=True)
+        curvatures.append(gradient(model, sum(own.sum() for own in slopes)))
+    close(*curvatures)
 
 
 @pytest.mark.parametrize("name", ["dns", "ar1"])

@@ -18,8 +18,9 @@ from torchdns.curves.coupons import Schedule
 from torchdns.kalman.nonlinear.bend import Bend, Expansion
 from torchdns.numerics.tensors import values_are_readable
 
-# Beyond this many deviations a normal's density is below rounding, and slow to compute.
-_FAR = 9.0
+# Beyond this many deviations a normal's density is slow to compute, and below rounding even once
+# it is divided by the deviation at maturity 0.
+_FAR = 10.5
 
 
 class _Bonds(NamedTuple):

@@ -35,10 +35,6 @@ class ParYields:
             np.ascontiguousarray(self._own), np.ascontiguousarray(self._final), values, self.local
         )
 
-    def intercepts(self) -> Array:
-        """Those of the tangents."""
-        return self.local.values - (self.local.slopes * self._states[:, :, None]).sum(1)
-
     def backward(self, d_intercepts: Array, d_slopes: Array) -> Array:
         """The gradient of the exposures, given those of the tangents, with the path held still."""
         (par, slopes, _), weights = self.local, self._weights

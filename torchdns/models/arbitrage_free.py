@@ -10,9 +10,12 @@ from torch import Tensor
 from torchdns.curves import afns_adjustment
 from torchdns.errors import require_choice, require_positive
 from torchdns.kalman.backends import Backend
+from torchdns.kalman.fused.forms import Stated
 from torchdns.layers import DiagonalMeanReversion, StableMeanReversion
 from torchdns.models.base import Curve, Dynamics
 from torchdns.models.factor_curve import FactorCurveModel
+from torchdns.models.fused.arbitrage_free import ArbitrageFreeForm
+from torchdns.models.fused.nelson_siegel import stated
 from torchdns.models.nelson_siegel import Structure, covariance_layer
 from torchdns.models.parts.noise import NOISE_NAMES, NoiseKind
 from torchdns.models.parts.pricing import Quotes
@@ -108,6 +111,11 @@ class ArbitrageFreeNelsonSiegel(FactorCurveModel, name="afns"):
         adjustment = afns_adjustment(maturities, decay, self.diffusion_cov)
         return Curve(self.shapes(maturities, decay), -adjustment)
 
+    def _fused_form(self, observations: Any) -> Stated | None:
+        if self.quotes == "par":
+            return None
+        return stated(self, observations, ArbitrageFreeForm, "ArbitrageFreeForm")
+
     def _start_dynamics(self, deviations: Array, scale: float) -> None:
         _, A, Q = autoregress(deviations, diagonal=True)
         roots = np.clip(np.diag(A), 0.05, 1 - 0.5 / max(len(deviations), 10))
@@ -117,3 +125,6 @@ class ArbitrageFreeNelsonSiegel(FactorCurveModel, name="afns"):
             diffusion_cov=definite(Q, scale) / self.dt,
             mean_reversion=np.diag(-np.log(roots) / self.dt),
         )
+
+
+ArbitrageFreeForm.definition = ArbitrageFreeNelsonSiegel

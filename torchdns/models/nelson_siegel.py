@@ -20,7 +20,7 @@ from torchdns.layers import (
 )
 from torchdns.models.base import Dynamics
 from torchdns.models.factor_curve import FactorCurveModel
-from torchdns.models.parts import fused_forms
+from torchdns.models.fused.nelson_siegel import ParForm, ZeroForm, stated
 from torchdns.models.parts.noise import NoiseKind
 from torchdns.models.parts.pricing import Quotes
 from torchdns.numerics import Array
@@ -155,7 +155,9 @@ class DynamicNelsonSiegel(FactorCurveModel, name="dns"):
         return super()._why_no_premia()
 
     def _fused_form(self, observations: Any) -> Stated | None:
-        return fused_forms.stated(self, observations)
+        if self.quotes == "par":
+            return stated(self, observations, ParForm, "ParForm")
+        return stated(self, observations, ZeroForm, "ZeroForm")
 
     def _start_dynamics(self, deviations: Array, scale: float) -> None:
         diagonal = self.hyperparameters["transition"] == "diagonal"
@@ -178,7 +180,7 @@ class DynamicNelsonSiegel(FactorCurveModel, name="dns"):
         self.assign_unless_frozen(shock_cov=definite(Q, scale), transition=A)
 
 
-fused_forms.ZeroForm.definition = DynamicNelsonSiegel
+ZeroForm.definition = DynamicNelsonSiegel
 
 
 def covariance_layer(

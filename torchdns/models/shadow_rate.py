@@ -13,9 +13,12 @@ from torchdns.curves.bends import expected_excess, floor_bend
 from torchdns.curves.shadow import INSTANT, averaging_rule, shadow_forwards
 from torchdns.errors import InputError
 from torchdns.kalman import SmootherOutput
+from torchdns.kalman.fused.forms import Stated
 from torchdns.kalman.nonlinear.bend import Bend
 from torchdns.layers import Unconstrained
 from torchdns.models.arbitrage_free import ArbitrageFreeNelsonSiegel
+from torchdns.models.fused.arbitrage_free import ShadowForm
+from torchdns.models.fused.nelson_siegel import stated
 from torchdns.models.parts.explaining import Exhibit
 from torchdns.models.parts.pricing import with_bend
 from torchdns.numerics import Array
@@ -121,6 +124,12 @@ class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel, name="shadow-rate"):
         under = np.minimum(yields - float(self.lower_bound.detach().max()), 0) * self._may_bend
         super()._start_noise(np.where(under < 0, under - np.abs(residuals), residuals), yields)
 
+    def _fused_form(self, observations: Any) -> Stated | None:
+        if self.quotes == "par":
+            return None
+        form = "ShadowForm" if self._may_bend else "ArbitrageFreeForm"
+        return stated(self, observations, ShadowForm, form)
+
     def _zero_bend(self, maturities: Any, inputs: dict[str, Tensor]) -> Bend:
         nodes, weights = (
             torch.from_numpy(own).to(self._like, non_blocking=True)
@@ -145,3 +154,6 @@ class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel, name="shadow-rate"):
         bound = self.lower_bound.unsqueeze(-1)
         dated = inputs or self._factors(factors).ndim > 1
         return rates.maximum(bound.unsqueeze(-2) if dated else bound)
+
+
+ShadowForm.definition = ShadowRateNelsonSiegel

@@ -134,20 +134,25 @@ def solve(matrix: Tensor, vector: Tensor) -> Tensor:
 
 
 def matrix_exp(matrix: Tensor) -> Tensor:
-    """The exponential of each matrix. Off the CPU it is exact to rounding for norms up to 400.
-
-    Torch's own asks the host how often to square. This squares twelve times, and loses nothing by
-    that because it carries `exp(X) - I`.
-    """
+    """The exponential of each matrix. Torch's own would ask the host how often to square."""
     if matrix.is_cpu:
         return torch.linalg.matrix_exp(matrix)
+    excess: Tensor = exp_less_identity(matrix)
+    return identity_like(matrix) + excess
+
+
+def exp_less_identity(matrix: Any) -> Any:
+    """`exp(X) - I` of tensors or arrays, exact to rounding for norms up to 400.
+
+    It squares twelve times, and loses nothing by that because it leaves the identity out.
+    """
     small = matrix / 2**12
     excess = small / 10
     for order in range(9, 0, -1):
         excess = (small + small @ excess) / order
     for _ in range(12):
         excess = 2 * excess + excess @ excess
-    return identity_like(matrix) + excess
+    return excess
 
 
 def spectral_radius(matrix: Tensor) -> Tensor:

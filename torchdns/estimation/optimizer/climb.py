@@ -104,12 +104,14 @@ def descend(
     newton: bool = False,
     earlier: Sequence[float] = (),
     is_known: Callable[[float], bool] = lambda loss: False,
+    is_hopeless: Callable[[list[float]], bool] = lambda trace: False,
 ) -> Steps[Climb]:
     """BFGS from a finite-difference Hessian, or Newton's method on the exact one.
 
     It has converged when a fresh Hessian predicts a gain below `tolerance` and shows no way down.
     `earlier` holds the losses of iterations that led to the start; they count toward the cap.
     A loss that `is_known` as another descent's minimum needs no second Hessian to confirm it.
+    A descent whose trace `is_hopeless` is given up.
     """
     state = yield from begin(start)
     state.trace[:0] = earlier
@@ -129,6 +131,8 @@ def descend(
                 break
             if len(state.trace) > max_iterations:
                 return state.end(False, at_the_cap(max_iterations))
+            if is_hopeless(state.trace):
+                return state.end(False, "given up, far below another climb")
             point, gradient = state.point, state.gradient
             if not (yield from _line_search(objective, state, -inverse @ gradient)):
                 break

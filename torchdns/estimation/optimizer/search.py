@@ -5,6 +5,7 @@ almost exact, and the best peak so far is probed by handing its exactness to oth
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,10 @@ _QUIET_WAVES = 4
 # Climbs stop this far below their peak, and are told apart by this much.
 CLIMB_TOLERANCE = 1e-3
 SAME_PEAK = 0.05
+# The default search gives up a climb that is this far behind the highest, if at the pace of its
+# last few iterations it could not catch up before the cap. Long panels have many such.
+# The first climb always goes on, so that the peaks show where the usual start leads.
+_FAR_BEHIND, _PACE_OVER = 500.0, 10
 
 
 def search(
@@ -42,15 +47,30 @@ def search(
     climbs: list[Climb] = []
     points = [first, *_random_starts(objective, first, min(_WAVE, budget) - 1, rng)]
     probes: list[Array] = []
-    best, quiet, probing = np.inf, 0, False
+    best, lowest, quiet, probing = np.inf, np.inf, 0, False
     party = Party[Climb](objective, tick)
 
     def is_known(loss: float) -> bool:
         return any(own.converged and abs(own.loss - loss) < 10 * CLIMB_TOLERANCE for own in climbs)
 
+    def is_hopeless(dispensable: bool, trace: list[float]) -> bool:
+        nonlocal lowest
+        lowest = min(lowest, trace[-1])
+        if not dispensable or len(trace) <= _PACE_OVER:
+            return False
+        pace = (trace[-1 - _PACE_OVER] - trace[-1]) / _PACE_OVER
+        return trace[-1] - lowest > max(_FAR_BEHIND, pace * (max_iterations - len(trace)))
+
     while True:
         party.add(
-            descend(objective, point, CLIMB_TOLERANCE, max_iterations, is_known=is_known)
+            descend(
+                objective,
+                point,
+                CLIMB_TOLERANCE,
+                max_iterations,
+                is_known=is_known,
+                is_hopeless=partial(is_hopeless, starts is None and point is not first),
+            )
             for point in points
         )
         count = min(_WAVE, budget - len(climbs) - len(party))
