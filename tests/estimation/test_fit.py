@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import torchdns as td
 from tests.examples import ALL, MONTHS, panel_for, started
@@ -116,6 +117,18 @@ def test_the_search_is_repeatable_and_counts_its_starts(small_panel):
     assert first.trace.equals(again.trace)
     assert first.peaks["starts"].sum() == other.peaks["starts"].sum() == 5
     assert td.fit(dns(), small_panel, starts=1).peaks.empty
+
+
+def test_a_fit_gives_numpy_its_threads_back(small_panel, monkeypatch):
+    def counts():
+        return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+
+    model, during = dns(), []
+    monkeypatch.setattr(type(model), "concerns", lambda self: during.append(counts()) or [])
+    with threadpool_limits(2, "blas"):
+        td.fit(model, small_panel, starts=1)
+        assert counts() == {2}
+    assert 1 in during[0]
 
 
 def test_only_the_default_search_gives_up_a_hopeless_climb(monkeypatch, small_panel):

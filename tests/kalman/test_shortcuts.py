@@ -21,6 +21,7 @@ from torchdns.estimation.sample import as_sample
 from torchdns.kalman import scan
 from torchdns.kernels import compiler, covariances
 from torchdns.layers import Positive
+from torchdns.models.fused import tangents
 from torchdns.numerics.linalg import cholesky
 
 ROOT = Path(__file__).parents[2]
@@ -110,6 +111,13 @@ def test_a_changed_model_runs_its_own_code(change):
     y, (fused, plain) = started("dns")[1], twins()
     change(fused), change(plain)
     close(fused.log_prob(y), plain.log_prob(y))
+
+
+@pytest.mark.parametrize("options", [PAR, SHADOW])
+def test_a_long_path_is_expanded_in_spans(options, monkeypatch):
+    monkeypatch.setattr(tangents, "_DATES_AT_ONCE", 7)
+    y = started("dns")[1]
+    close(*[gradient(model, model.log_prob(y)) for model in twins(**options)])
 
 
 @pytest.mark.parametrize("options", FORMS[1:])

@@ -24,7 +24,7 @@ from torchdns.estimation.results.two_step import TwoStepResult
 from torchdns.estimation.sample import Sample, as_sample
 from torchdns.kalman import KalmanFilter
 from torchdns.models import YieldCurveModel
-from torchdns.numerics.threads import serial_torch
+from torchdns.numerics.threads import serial_blas, serial_torch
 
 METHODS: dict[str, Callable[..., Outcome]] = {
     "mle": maximum_likelihood,
@@ -38,6 +38,7 @@ RESULT_TYPES: dict[str, type[FitResult]] = {"two-step": TwoStepResult, "gibbs": 
 
 
 @serial_torch()
+@serial_blas()
 def fit(
     model: KalmanFilter,
     data: Any,

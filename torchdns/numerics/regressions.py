@@ -43,8 +43,10 @@ def cross_sections(yields: Array, loadings: Array, weights: Array | None = None)
 
 def complete_rows(targets: Array, regressors: Array) -> tuple[Array, Array]:
     """The rows without gaps; the regressors gain a first column of ones."""
-    keep = ~(np.isnan(targets).any(1) | np.isnan(regressors).any(1))
-    return targets[keep], np.column_stack([np.ones(keep.sum()), regressors[keep]])
+    # NumPy sums a long, narrow table several times faster if it is stored by column.
+    columns = np.array([*targets.T, np.ones(len(targets)), *regressors.T])
+    kept = columns.compress(~np.isnan(columns).any(0), 1).T
+    return kept[:, : targets.shape[1]], kept[:, targets.shape[1] :]
 
 
 def regress(targets: Array, regressors: Array, diagonal: bool = False) -> Regression:
@@ -82,8 +84,8 @@ def typical_move(yields: Array) -> float:
     """The size of a date-to-date change: the scale that a start's floors are relative to."""
     for sample in (np.diff(yields, axis=0), yields):
         seen = sample[~np.isnan(sample)]
-        if seen.any():
-            return float(np.sqrt(np.mean(seen**2)))
+        if squares := seen @ seen:
+            return float(np.sqrt(squares / len(seen)))
     raise InputError("every yield is zero or missing, so there is nothing to estimate")
 
 

@@ -1,8 +1,10 @@
-"""Keeping torch's own threads out of work that is made of tiny operations."""
+"""Keeping torch's and NumPy's threads out of work that is made of tiny operations."""
 
+import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 import torch
 
@@ -28,3 +30,24 @@ def serial_torch() -> Iterator[None]:
     finally:
         torch.set_num_threads(before)
         _set_aside.reset(token)
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Run OpenBLAS on one thread. Once woken, its others spin on the kernel's cores."""
+    # One that is serial already is left alone, so that calls may overlap in any order.
+    counts = {own: own.num_threads for own in _blas_libraries() if own.num_threads > 1}
+    for library in counts:
+        library.set_num_threads(1)
+    try:
+        yield
+    finally:
+        for library, count in counts.items():
+            library.set_num_threads(count)
+
+
+@functools.cache
+def _blas_libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(internal_api="openblas").lib_controllers

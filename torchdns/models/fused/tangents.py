@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from torchdns.kernels.arrays import Array, Problem
+from torchdns.kernels.arrays import Array, Flags, Problem
+
+# So many at a time keep the work in cache.
+_DATES_AT_ONCE = 1024
 
 
 class Tangents:
@@ -27,6 +30,7 @@ class Tangents:
         iterated: float,
         max_passes: float,
     ) -> None:
+        from torchdns.kernels.extended import Indices, Local
         from torchdns.kernels.fixed_point import FixedPoint
         from torchdns.kernels.runner import FilterRun
 
@@ -36,10 +40,15 @@ class Tangents:
         )
         bare = linear._replace(design=design, observation_intercept=design[..., 0].copy())
         self._fixed_point = FixedPoint(bare, path, bool(iterated))
-        self._fixed_point.find(
-            lambda going, first: (expand(going, path[going, first:]).local, np.flatnonzero(going)),
-            int(max_passes),
-        )
+
+        def along(going: Flags, first: int) -> tuple[Local, Indices]:
+            starts = range(first, path.shape[1], _DATES_AT_ONCE)
+            spans = [expand(going, path[going, t : t + _DATES_AT_ONCE]).local for t in starts]
+            if len(spans) > 1:
+                spans = [Local(*[np.concatenate(own, -1) for own in zip(*spans, strict=True)])]
+            return spans[0], np.flatnonzero(going)
+
+        self._fixed_point.find(along, int(max_passes))
         self.curve = expand(slice(None), path)
         values, slopes, _ = self.curve.local
         intercepts = values - (slopes * path.mT.copy()[:, :, None]).sum(1)
