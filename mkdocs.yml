@@ -15,7 +15,10 @@ nav:
   - Validation: validation.md
   - Architecture: architecture.md
   - Contributing: contributing.md
+  - Changelog: changelog.md
   - API reference: api.md
+validation:
+  anchors: warn
 plugins:
   - search
   - mkdocstrings:
