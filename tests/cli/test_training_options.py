@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import yaml
 
@@ -50,6 +51,26 @@ def test_a_schedulers_monitor_and_interval(cli):
     cli(f"{plateau} --lr_scheduler.monitor val_loss --validation 6 --lr_scheduler.interval step")
     resume = "train --config run/config.yaml --out run --ckpt_path last"
     assert "scheduler_interval=step" in cli(f"{resume} --scheduler_interval epoch", ok=False).err
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_run_resumes_on_its_own_rows_if_the_file_now_gains_empty_ones(cli, monkeypatch):
+    frame = td.demo_panel(60).to_frame()
+    frame.index = pd.bdate_range("2020-01-01", periods=90).delete(slice(20, 50))
+    frame.to_csv("yields.csv")
+    with monkeypatch.context() as earlier:
+        months = td.demo_panel().maturities
+        unfilled = td.YieldPanel(frame.index, months, frame.to_numpy())
+        earlier.setattr("torchdns.cli.train.read_panels", lambda options: [unfilled])
+        cli("train yields.csv --starts 1 --no-report --trainer.max_epochs 2 --out run")
+    resume = "train --config run/config.yaml --out run --ckpt_path last --trainer.max_epochs 3"
+    said = cli(resume).err
+    assert "its own 60 rows; a new one would have 90" in said
+    assert said.count("the panel skips") == 1
+    assert len(td.load("run").panel) == 60
+
+    (frame + 0.01).to_csv("yields.csv")
+    assert "other data" in cli(resume, ok=False).err
 
 
 def test_a_run_with_averaging_repeats_from_its_config(cli):

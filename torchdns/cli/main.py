@@ -6,6 +6,7 @@ import gc
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -42,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, set())
             if arguments is None:
                 _compile_ahead(verb, rest)
             _run(verb, rest)
@@ -93,8 +94,10 @@ def _run(verb: str, arguments: list[str]) -> None:
     command.run(parse(parser, arguments), parser)
 
 
-def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    _say("warning", message)
+def _show_warning(shown: set[str], message: Warning | str, *details: Any, **more: Any) -> None:
+    if str(message) not in shown:
+        shown.add(str(message))
+        _say("warning", message)
 
 
 def _say(kind: str, message: object) -> None:

@@ -18,7 +18,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from torchdns.cli.options.data import add_data_arguments
 from torchdns.cli.options.model import add_model_arguments, build_model
 from torchdns.cli.runs import run_folder
-from torchdns.cli.runs.panels import describe_panels, read_panels, write_panels
+from torchdns.cli.runs.panels import as_first_read, describe_panels, read_panels, write_panels
 from torchdns.cli.runs.results import announce, write_results
 from torchdns.errors import InputError
 from torchdns.training import (
@@ -93,8 +93,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace, parser: ArgumentParser) -> None:
     _quieten_lightning()
     leader = getattr(rank_zero_only, "rank", 0) == 0
-    folder, resumed = _folder(options, leader)
+    home = _checkpoints_run(options)
+    folder, resumed = _folder(options, home, leader)
     panels = read_panels(options)
+    if home is not None and len(panels) == 1:
+        panels = [as_first_read(panels[0], home)]
     if leader:
         print(describe_panels(panels, options), flush=True)
     data = PanelDataModule(
@@ -166,15 +169,20 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
         raise KeyboardInterrupt
 
 
-def _folder(options: Namespace, leader: bool) -> tuple[Path, bool]:
-    """The run folder, and whether the run resumes in it: by default it does, from a checkpoint."""
+def _checkpoints_run(options: Namespace) -> Path | None:
+    """The run folder that holds `--ckpt_path`, if any does."""
     if options.ckpt_path == "last":
         if options.out is None:
             raise InputError("--ckpt_path last needs --out, the folder of the run to resume")
         options.ckpt_path = str(Path(options.out, "checkpoints", "last.ckpt"))
-    for home in Path(options.ckpt_path).parents if options.ckpt_path else ():
-        if run_folder.written_by(home) and Path(options.out or home).resolve() == home.resolve():
-            return home, True
+    above = Path(options.ckpt_path).parents if options.ckpt_path else ()
+    return next(filter(run_folder.written_by, above), None)
+
+
+def _folder(options: Namespace, home: Path | None, leader: bool) -> tuple[Path, bool]:
+    """The run folder, and whether the run resumes in it: by default it does, from a checkpoint."""
+    if home is not None and Path(options.out or home).resolve() == home.resolve():
+        return home, True
     if not leader:
         return Path(options.out or "runs"), False
     return run_folder.choose_folder(options, "train"), False

@@ -1,8 +1,10 @@
-"""`train --panels`: several files, each a curve of its own."""
+"""The panels that `train` reads: one, or with `--panels` several, each a curve of its own."""
 
 import os
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from jsonargparse import Namespace
 
@@ -11,7 +13,8 @@ from torchdns.cli.options.model import model_class
 from torchdns.cli.runs.run_folder import PANELS_FILE, data_files
 from torchdns.cli.tables import show
 from torchdns.data import YieldPanel, demo_countries
-from torchdns.errors import InputError
+from torchdns.errors import DataWarning, InputError
+from torchdns.estimation import load
 from torchdns.files import write_csv
 from torchdns.kalman import KalmanFilter
 from torchdns.training import PanelDataModule
@@ -38,6 +41,26 @@ def read_panels(options: Namespace) -> list[YieldPanel]:
     if repeated := [path for path in paths if paths.count(path) > 1]:
         raise InputError(f"--panels names {repeated[0].name} twice")
     return [_read_one(options, path, paths) for path in paths]
+
+
+def as_first_read(panel: YieldPanel, run: Path) -> YieldPanel:
+    """The run's own panel, if the two differ only in empty rows, which readings may add."""
+    try:
+        saved = load(run).panel
+    except InputError:
+        return panel  # The checkpoint will say for itself whether it fits.
+    if saved is None or len(saved) == len(panel):
+        return panel
+    old, new = (own.to_frame().dropna(how="all") for own in (saved, panel))
+    if not (old.index.equals(new.index) and np.array_equal(old, new, equal_nan=True)):
+        return panel
+    warnings.warn(
+        f"the run goes on with its own {len(saved)} rows; a new one would have {len(panel)}, with "
+        "empty rows for the dates that the file skips",
+        DataWarning,
+        stacklevel=2,
+    )
+    return saved
 
 
 def describe_panels(panels: list[YieldPanel], options: Namespace) -> str:
