@@ -60,7 +60,7 @@ def test_a_run_resumes_on_its_own_rows_if_the_file_now_gains_empty_ones(cli, mon
     frame.to_csv("yields.csv")
     with monkeypatch.context() as earlier:
         months = td.demo_panel().maturities
-        unfilled = td.YieldPanel(frame.index, months, frame.to_numpy())
+        unfilled = td.YieldPanel(frame.to_numpy(), months, frame.index)
         earlier.setattr("torchdns.cli.train.read_panels", lambda options: [unfilled])
         cli("train yields.csv --starts 1 --no-report --trainer.max_epochs 2 --out run")
     resume = "train --config run/config.yaml --out run --ckpt_path last --trainer.max_epochs 3"
