@@ -6,6 +6,7 @@ import pytest
 
 import torchdns as td
 from tests.examples import MONTHS, panel_for
+from tests.oracles import close
 from torchdns.moved import HIDDEN, MOVED
 
 
@@ -22,6 +23,28 @@ def test_hidden_members_are_not_listed_but_answer_to_their_released_names():
     assert not set(HIDDEN) & set(dir(model))
     assert model.like is model.maturities
     assert all(getattr(type(model), own) is getattr(type(model), f"_{own}") for own in HIDDEN)
+
+
+def test_a_plain_mixin_may_override_under_a_released_name():
+    class Mixin:
+        def decay_or(self, decay):
+            return 2 * super().decay_or(decay)
+
+    class Mine(Mixin, td.DynamicNelsonSiegel):
+        pass
+
+    mine, doubled, yields = Mine(MONTHS), td.DynamicNelsonSiegel(MONTHS), panel_for("dns").yields
+    doubled.decay = 2 * mine.decay
+    close(mine.log_prob(yields), doubled.log_prob(yields))
+
+
+@pytest.mark.parametrize("kind", [property, lambda method: method])
+def test_a_helper_called_measurement_is_not_taken_for_one(kind):
+    class Mine(td.DynamicNelsonSiegel):
+        measurement = kind(lambda self: self.curve(self.maturities).loadings)
+
+    yields = panel_for("dns").yields
+    close(Mine(MONTHS).log_prob(yields), td.DynamicNelsonSiegel(MONTHS).log_prob(yields))
 
 
 def test_an_override_under_a_released_name_is_run():

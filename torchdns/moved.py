@@ -36,9 +36,12 @@ HIDDEN = tuple(
 def answer_to_both_names(kind: type) -> None:
     """Whichever name of a hidden member a class defines, calling or overriding the other works."""
     for name in HIDDEN:
-        for given, other in ((name, f"_{name}"), (f"_{name}", name)):
-            if given in vars(kind) and other not in vars(kind):
-                setattr(kind, other, vars(kind)[given])
+        both = {name, f"_{name}"}
+        # The nearest definition may be a plain mixin's.
+        owner = next((vars(own) for own in kind.__mro__ if both & vars(own).keys()), None)
+        if owner is not None and len(lacking := both - owner.keys()) == 1:
+            (given,), (other,) = both - lacking, lacking
+            setattr(kind, other, owner[given])
 
 
 class _Forwarder(MetaPathFinder, Loader):

@@ -43,3 +43,17 @@ def test_a_backtest_writes_a_page_in_which_names_stay_text(cli, yields_csv, tmp_
     assert page.count("<img") == 3
     assert "&lt;b&gt;.csv" in page
     assert "<b>" not in page
+
+
+@pytest.mark.parametrize(
+    ("command", "advice"),
+    [
+        ("forecast --coverage 90", "--coverage must lie between 0 and 1"),
+        ("forecast --model dns", "takes no --model: run torchdns fit"),
+        ("report yields.csv", "give the folder of a run"),
+        ("fit --model.quotes par --coupons 1", "--model.coupons"),
+        ("train --validation 2010", "written as 2010-01"),
+    ],
+)
+def test_a_likely_mistake_gets_the_way_out(cli, yields_csv, command, advice):
+    assert advice in cli(command, ok=False).err

@@ -117,3 +117,13 @@ def test_links_and_pipes_are_written_through(tmp_path):
     write_atomically(tmp_path / "pipe", "text")
     assert os.read(reader, 10) == b"text"
     os.close(reader)
+
+
+def test_choices_about_quotes_that_were_assigned_are_saved(small_panel, tmp_path):
+    model = td.DynamicNelsonSiegel(small_panel.maturities, coupons=4)
+    model.quotes, model.coupons, model.iterated = "par", 2, False
+    td.fit(model, small_panel, starts=1).save(tmp_path)
+    loaded = td.load(tmp_path).model
+    assert (loaded.quotes, loaded.coupons, loaded.iterated) == ("par", 2, False)
+    with pytest.raises(td.InputError, match="quotes"):
+        model.quotes = "parr"

@@ -113,6 +113,37 @@ def test_a_changed_model_runs_its_own_code(change):
     close(fused.log_prob(y), plain.log_prob(y))
 
 
+@pytest.mark.parametrize("options", FORMS)
+def test_a_method_that_is_replaced_on_a_class_is_run(options, monkeypatch):
+    y, (fused, plain) = started("dns")[1], twins(**options)
+    before = fused.log_prob(y)
+    monkeypatch.setattr(Positive, "transform", Doubled.transform)
+    close(fused.log_prob(y), plain.log_prob(y))
+    assert not fused.log_prob(y).isclose(before)
+
+
+@pytest.mark.parametrize("options", FORMS)
+def test_both_paths_follow_changed_maturities(options):
+    y, (fused, plain) = started("dns")[1], twins(**options)
+    fused.maturities, plain.maturities = 1.5 * fused.maturities, 1.5 * plain.maturities
+    close(fused.log_prob(y), plain.log_prob(y))
+
+
+def test_a_step_that_is_a_tensor_gets_its_gradient():
+    y, slopes = started("dns")[1], []
+    for model in twins(**AFNS):
+        model.dt = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
+        slopes += torch.autograd.grad(model.log_prob(y), model.dt)
+    close(*slopes)
+
+
+def test_a_fit_leaves_a_parameter_that_the_likelihood_ignores():
+    model, y, _ = started("dns")
+    expected = td.fit(model, y, starts=1).log_likelihood
+    model.head = torch.nn.Parameter(torch.ones(2, dtype=torch.float64))
+    assert td.fit(model, y, starts=1).log_likelihood == pytest.approx(expected, abs=1e-5)
+
+
 @pytest.mark.parametrize("options", [PAR, SHADOW])
 def test_a_long_path_is_expanded_in_spans(options, monkeypatch):
     monkeypatch.setattr(tangents, "_DATES_AT_ONCE", 7)

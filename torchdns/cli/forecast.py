@@ -22,6 +22,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace, parser: ArgumentParser) -> None:
+    if not 0 < options.coverage < 1:
+        raise InputError(
+            f"--coverage must lie between 0 and 1, such as 0.9; got {options.coverage:g}"
+        )
     result, covariates = saved_run.open_run(options)
     forecast = result.forecast_distribution(
         options.horizon,

@@ -1,6 +1,7 @@
 """`KalmanFilter`, the module that every model extends."""
 
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -373,7 +374,11 @@ class KalmanFilter(ConstrainedModule):
 
 
 def has_own_measurement(model: KalmanFilter) -> bool:
-    return type(model).measurement is not KalmanFilter.measurement
+    """A member of that name that takes no states is a subclass's own helper, and is left alone."""
+    own = type(model).measurement
+    if own is KalmanFilter.measurement or not callable(own):
+        return False
+    return len(inspect.signature(own).parameters) > 1
 
 
 def _checked_input(name: str, value: Any, dates: int, horizon: int, like: Tensor) -> Tensor:

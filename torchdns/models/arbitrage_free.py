@@ -127,4 +127,4 @@ class ArbitrageFreeNelsonSiegel(FactorCurveModel, name="afns"):
         )
 
 
-ArbitrageFreeForm.definition = ArbitrageFreeNelsonSiegel
+ArbitrageFreeForm.serve(ArbitrageFreeNelsonSiegel)

@@ -24,7 +24,7 @@ from torchdns.numerics.linalg import concatenate, matvec
 from torchdns.numerics.regressions import typical_move
 from torchdns.numerics.tensors import as_tensor, refuse_infinities
 
-QUOTE_DEFAULTS = {"quotes": "zero", "coupons": 2, "iterated": True}
+QUOTE_DEFAULTS: dict[str, Any] = {"quotes": "zero", "coupons": 2, "iterated": True}
 #: The models by the name that the command line and saved files use.
 MODELS: dict[str, type["YieldCurveModel"]] = {}
 
@@ -129,14 +129,7 @@ class YieldCurveModel(Explaining):
             "white_noise_std": float(white_noise_std),
             "batch_shape": list(self.batch_shape),
         }
-        require_choice("quotes", quotes, ("zero", "par"))
-        require_count("coupons", coupons)
-        chosen = {"quotes": quotes, "coupons": int(coupons), "iterated": bool(iterated)}
-        for name, value in chosen.items():
-            # Left out at their defaults, so that a subclass need not take them to be rebuilt.
-            if value != QUOTE_DEFAULTS[name]:
-                self.hyperparameters[name] = value
-                setattr(self, name, value)
+        self.quotes, self.coupons, self.iterated = quotes, coupons, iterated
 
     # What a subclass writes.
 
@@ -285,7 +278,21 @@ class YieldCurveModel(Explaining):
         # Else torch would keep the value as a new attribute, and the model would not change.
         if name in self._names_to_guard and name not in self.constrained:
             raise InputError(f"cannot assign {name}: this model has {', '.join(self.constrained)}")
+        if name in QUOTE_DEFAULTS and "hyperparameters" in vars(self):
+            value = self._recorded(name, value)
         super().__setattr__(name, value)
+
+    def _recorded(self, name: str, value: Any) -> Any:
+        """A choice about quotes, checked, and kept for saving."""
+        if name == "quotes":
+            require_choice(name, value, ("zero", "par"))
+        elif name == "coupons":
+            require_count(name, value)
+        self.hyperparameters[name] = value = type(QUOTE_DEFAULTS[name])(value)
+        # Left out at their defaults, so that a subclass need not take them to be rebuilt.
+        if value == QUOTE_DEFAULTS[name]:
+            del self.hyperparameters[name]
+        return value
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         saved, own = state.get(f"{prefix}maturities"), self.hyperparameters["maturities"]

@@ -180,7 +180,7 @@ class DynamicNelsonSiegel(FactorCurveModel, name="dns"):
         self.assign_unless_frozen(shock_cov=definite(Q, scale), transition=A)
 
 
-ZeroForm.definition = DynamicNelsonSiegel
+ZeroForm.serve(DynamicNelsonSiegel)
 
 
 def covariance_layer(

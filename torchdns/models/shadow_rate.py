@@ -156,4 +156,4 @@ class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel, name="shadow-rate"):
         return rates.maximum(bound.unsqueeze(-2) if dated else bound)
 
 
-ShadowForm.definition = ShadowRateNelsonSiegel
+ShadowForm.serve(ShadowRateNelsonSiegel)

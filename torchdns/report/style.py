@@ -76,7 +76,8 @@ def band(axes: Axes, dates: Any, centre: Any, std: Any) -> None:
 
 def shared_legend(figure: Figure, axes: Axes) -> None:
     handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="upper right", ncols=len(labels), frameon=False, fontsize=9)
+    # On the left, which is what a phone shows first.
+    figure.legend(handles, labels, loc="upper left", ncols=len(labels), frameon=False, fontsize=9)
 
 
 def chosen_labels(panel: YieldPanel, maturities: Any, count: int = 4) -> list[str]:

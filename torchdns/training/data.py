@@ -119,7 +119,8 @@ class PanelDataModule(LightningDataModule):
             if self.training_dates(sample) < (self.window or 2):
                 raise InputError(
                     f"too few dates: {sample.name} has {len(sample.index)}, and validation="
-                    f"{self.validation} must leave {self.window or 2} to train on"
+                    f"{self.validation} must leave {self.window or 2} to train on; a number "
+                    "counts dates, and a date is written as 2010-01"
                 )
 
     def training_dates(self, sample: Sample) -> int:

@@ -85,6 +85,7 @@ def read_panel(
         if options[name] is not None and not options[needed]:
             raise InputError(
                 f"--{name} has no use without {'DATA' if needed == 'data' else f'--{needed}'}"
+                + ("; par quotes take --model.coupons" if name == "coupons" else "")
             )
     given = {name: options[name] for name in READER_OPTIONS if options[name] is not None}
     panel = read_yields(options.data, **given) if options.data else simulated or demo_panel()

@@ -51,6 +51,10 @@ def parse(parser: ArgumentParser, arguments: list[str]) -> Namespace:
     try:
         options = parser.parse_args(configs + _optimizer_first(parser, configs, rest) + rest)
     except ArgumentError as error:
+        if "--model.name" in str(error) and "model" not in parser.get_defaults():
+            raise InputError(
+                f"{parser.prog} takes no --model: run torchdns fit with it, and give that folder"
+            ) from None
         raise InputError(f"{_plain(str(error))} (see {parser.prog} --help)") from None
     if isinstance(name := options.get("model"), str):
         options.model = parser.get_defaults().model

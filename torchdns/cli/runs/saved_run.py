@@ -21,6 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "source",
         nargs="*",
+        default=[],
         type=str,
         help="Yield files, to which the adaptive model is fitted; or a folder of fit or train.",
     )

@@ -48,7 +48,8 @@ class Objective(Coordinates):
 
         plain = not (self.inputs or self._by_system.batch_shape or torch.is_tensor(model.penalty()))
         stated = model._fused_form(y) if plain else None
-        self._loss = self._by_system if stated is None else KernelLoss(self, stated)
+        fused = stated is not None and set(self.free.values()) <= set(stated.tensors)
+        self._loss = KernelLoss(self, stated) if stated and fused else self._by_system
 
         states = system.states + (0 if system.noise_cov is None else system.series)
         most = (_BENT_CELLS if self.is_bent else _BATCH_NUMBERS // (states + 1)) // y.numel()

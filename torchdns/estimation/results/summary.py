@@ -13,7 +13,8 @@ _MEANINGS = {
     "at boundary": "estimated at 0, so it is held fixed and has no standard error.",
     "not identified": "the likelihood does not depend on it at these estimates.",
     "beside a network": "the usual theory does not cover a network that was stopped early.",
-    "no curvature": "the estimates are not at a strict peak, so there are no standard errors.",
+    "no curvature": "the likelihood is flat or rising in some direction, so there are no "
+    "standard errors.",
 }
 
 

@@ -78,6 +78,8 @@ def _read(file: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             tensors = {name: stored.get_tensor(name).clone() for name in names}
         facts = json.loads(metadata.get("result", "{}"))
     except (safetensors.SafetensorError, ValueError) as error:
+        if file.suffix != ".safetensors":
+            raise ReadError(f"{file} is not a saved result: give the folder of a run") from None
         raise ReadError(f"{file} is damaged, or is not a saved result: {error}") from None
     check_version(file, facts)
     if checksum(metadata["result"], tensors) != metadata.get("sha256"):

@@ -24,9 +24,11 @@ from torchdns.layers import (
 from torchdns.models.fused.tangents import Tangents
 from torchdns.numerics.internals import is_transformed
 
-# What a system is built by. An instance that was given its own must have that run.
-_METHODS = "_pose derive_inputs system dynamics curve shapes _decay_or".split()  # noqa: SIM905
-_LAYER_METHODS = "raw forward transform factor cholesky moments stable_block variances".split()  # noqa: SIM905
+# What a system is built by. A model or a layer whose own were replaced must have those run.
+_METHODS = """_pose derive_inputs system dynamics curve shapes _decay_or _bend _zero_bend
+    _shortfalls forward transform factor cholesky moments stable_block variances
+    """.split()  # noqa: SIM905
+_AS_DEFINED: dict[type, dict[str, Any]] = {}
 #: The gradient of an array that has none.
 NOTHING = np.empty(0)
 
@@ -34,7 +36,7 @@ NOTHING = np.empty(0)
 class ZeroForm(Form):
     """Its tensors are the data, the maturities, the raws of `layers`, and any `settings`."""
 
-    #: The model's class, which sets this itself.
+    #: The model's class.
     definition: ClassVar[Any]
     layers: ClassVar[dict[str, type]] = {
         "decay": Positive,
@@ -44,6 +46,13 @@ class ZeroForm(Form):
         "noise_std": StandardDeviations,
     }
     settings: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def serve(cls, definition: type) -> None:
+        """Stand in for this class of models, as it and its layers are now."""
+        cls.definition = definition
+        for kind in (definition, *cls.layers.values()):
+            _AS_DEFINED[kind] = {own: getattr(kind, own) for own in _METHODS if hasattr(kind, own)}
 
     def __init__(self, arrays: Sequence[Array]) -> None:
         from torchdns.kernels import default_layers
@@ -144,9 +153,10 @@ def stated(model: Any, observations: Any, own: type[ZeroForm], form: str) -> Sta
     usable = (
         [type(layer) for layer in layers] == list(own.layers.values())
         and len(named) == len(layers)
+        and not [layer for layer in layers if "raw" not in layer._parameters]
         and not (layers[2].walks or model.batch_shape or layers[2]._stores_value)
-        and _overrides_none([model], _METHODS)
-        and _overrides_none(layers, _LAYER_METHODS)
+        and not _replaced([model, *layers])
+        and not [name for name in own.settings if isinstance(getattr(model, name), Tensor)]
         and observations.ndim > 1
         and observations.shape[-1] == months.shape[0]
         and observations.numel() > 0
@@ -166,8 +176,13 @@ def stated(model: Any, observations: Any, own: type[ZeroForm], form: str) -> Sta
     return Stated(form, tensors, (2, *[tensor.ndim for tensor in tensors[1:]]))
 
 
-def _overrides_none(modules: Sequence[Any], names: Sequence[str]) -> bool:
-    return not [name for module in modules for name in names if name in module.__dict__]
+def _replaced(modules: Sequence[Any]) -> list[str]:
+    return [
+        name
+        for module in modules
+        for name, method in _AS_DEFINED[type(module)].items()
+        if name in module.__dict__ or getattr(type(module), name) is not method
+    ]
 
 
 def loadings(log_decay: Array, months: Array, members: int) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from torchdns.errors import InputError, require_choice, require_count
 from torchdns.kalman import KalmanFilter, StateSpace
 from torchdns.kalman.nonlinear.bend import Bend
 from torchdns.numerics.linalg import broadcast, matvec
-from torchdns.numerics.tensors import as_rows, as_tensor
+from torchdns.numerics.tensors import as_rows, as_tensor, values_are_readable
 
 Quotes = Literal["zero", "par"]
 SHARED_INPUTS = ("mean_shift", "yield_shift", "shock_scale", "noise_scale")
@@ -129,9 +129,12 @@ class CurvePricing(KalmanFilter):
     # Arguments.
 
     def _plain_months(self, maturities: Any) -> tuple[float, ...]:
-        """Maturities as numbers. The model's own, and any tuple, take no look at a tensor."""
+        """Maturities as numbers. The model's own, and any tuple, never wait for a tensor."""
         if maturities is None:
-            return tuple(self.hyperparameters["maturities"])
+            readable = values_are_readable(self.maturities)
+            return tuple(
+                self.maturities.tolist() if readable else self.hyperparameters["maturities"]
+            )
         plain = (
             maturities
             if isinstance(maturities, tuple)
