@@ -1,7 +1,8 @@
 # Each target creates the environment that it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := install --quiet --disable-pip-version-check
+# Twice quiet: only errors show.
+INSTALL := install --quiet --quiet --disable-pip-version-check
 
 .PHONY: demo test test-oldest lint docs benchmark studies
 
