@@ -39,7 +39,8 @@ def names():
             if inspect.isclass(value) and package != "torchdns":
                 for member in members(value):
                     own = getattr(value, member)
-                    found[f"{path}.{member}"] = arguments(own) if inspect.isroutine(own) else None
+                    is_method = inspect.isroutine(own) and callable(own)
+                    found[f"{path}.{member}"] = arguments(own) if is_method else None
     return found
 
 

@@ -19,8 +19,13 @@ from tests.released import interface
 from torchdns.cli.main import main
 
 SAVED = Path(__file__).parents[1] / "saved"
-#: Runs by `td.fit`: the model's name in `ALL`, and the options.
-FITS = {name: (name, {"starts": 1, "max_iterations": 5}) for name in ALL} | {
+KINDS = ALL | {
+    "adaptive": lambda: td.AdaptiveNelsonSiegel(MONTHS),
+    "par": lambda: td.DynamicNelsonSiegel(MONTHS, quotes="par"),
+    "shadow-rate": lambda: td.ShadowRateNelsonSiegel(MONTHS, lower_bound=2.0),
+}
+#: Runs by `td.fit`: the model's name in `KINDS`, and the options.
+FITS = {name: (name, {"starts": 1, "max_iterations": 5}) for name in KINDS} | {
     "em": ("dns", {"method": "em", "max_iterations": 3}),
     "two-step": ("dns", {"method": "two-step", "forecasts": "direct"}),
     "gibbs": ("dns", {"method": "gibbs", "draws": 8, "warmup": 4, "starts": 1}),
@@ -30,6 +35,9 @@ TRAININGS = {
     "lbfgs": "--model.freeze.decay 0.06 --random_walk_weight 0.5",
     "neural": "--model neural --model.hidden_size 2 --validation 8 --patience 20 --optimizer Adam",
     "windows": "--window 12 --batch_size 2 --optimizer Adam --lr_scheduler ReduceLROnPlateau",
+    "adaptive": "--model adaptive --optimizer Adam",
+    "pooled": "--panels --start 2016 --end 2020 --maturities null --validation 0.2 "
+    "--optimizer Adam",
 }
 
 
@@ -45,6 +53,30 @@ def numbers(result):
     }
 
 
+def crisis(model):
+    """Yields near zero, with a jump and a long gap: where an adaptive model's settings all tell."""
+    yields = td.demo_panel(60).yields[:, : len(model.maturities)]
+    yields = yields - yields.min()
+    yields[5::7, 1] = torch.nan
+    yields[50:, :3] += 4
+    yields[20:38] = torch.nan
+    return yields
+
+
+def outlook(model, result):
+    """What an adaptive model must go on giving far ahead, in a scenario and in a crisis."""
+    laws = {
+        "far": result.forecast_distribution(120, maturities=[1, 3, 48]),
+        "scenario": result.forecast_distribution(6, given={result.panel.labels[1]: {3: 1.0}}),
+    }
+    yields = crisis(model)
+    return {name: law.to_frame().iloc[-12:].to_numpy().tolist() for name, law in laws.items()} | {
+        "crisis": model.log_prob(yields).item(),
+        "after the crisis": model.forecast(yields[:51], 60).covariance[-1].tolist(),
+        "paths": model.simulate(yields, 30, 2, seed=0).yields[:, -1].tolist(),
+    }
+
+
 def attributes(value):
     return sorted(name for name in vars(value) if not name.startswith("_"))
 
@@ -54,6 +86,10 @@ def keep(result, folder):
     (folder / "result.pickle").write_bytes(pickle.dumps(result))
     expected = {"numbers": numbers(result), "attributes": attributes(result)}
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+    if isinstance(model := result.model, td.AdaptiveNelsonSiegel):
+        (folder / "outlook.json").write_text(json.dumps(outlook(model, result)) + "\n")
+        stream = model(crisis(model)[:45]).state.detach()
+        torch.save(vars(stream), folder / "stream.pt")
 
 
 def others():
@@ -83,7 +119,7 @@ def record(folder):
     )
     shutil.copytree(SAVED.parents[1] / "configs", "configs")
     for name, (model, options) in FITS.items():
-        result = td.fit(ALL[model](), panel_for(model, 36), **options)
+        result = td.fit(KINDS[model](), panel_for(model, 36), **options)
         keep(result, result.save(Path("fit", name)))
     for name, options in TRAININGS.items():
         common = "train --end 1996 --maturities 3M,2Y,5Y,30Y --starts 1 --no_report"

@@ -13,7 +13,7 @@ import torch
 import torchdns as td
 from tests.oracles import close
 from tests.released import interface
-from tests.released.record import SAVED, attributes, numbers, others
+from tests.released.record import SAVED, attributes, crisis, numbers, others, outlook
 from torchdns.cli.main import main
 from torchdns.training import LikelihoodModule
 
@@ -107,6 +107,23 @@ def test_runs_pickles_and_state_dicts(path):
     for model in (fresh, unpickled.model, copy.deepcopy(unpickled.model)):
         close(model.log_prob(observations, **inputs), expected["numbers"]["log_likelihood"])
         assert model.simulate(observations[:-1], 1, 2, **inputs).yields.isfinite().all()
+
+
+@recorded("*/*/outlook.json")
+def test_adaptive_models_give_what_they_gave_far_ahead_and_in_a_crisis(path, tmp_path):
+    expected, folder = json.loads(path.read_text()), path.parent
+    loaded, unpickled = td.load(folder), pickle.loads((folder / "result.pickle").read_bytes())
+    saved_again = td.load(unpickled.save(tmp_path / "again"))
+    fresh = td.AdaptiveNelsonSiegel(loaded.model.maturities)
+    fresh.load_state_dict(torch.load(folder / "state.pt", weights_only=True))
+    pairs = [(own.model, own) for own in (loaded, unpickled, saved_again)] + [(fresh, loaded)]
+    for model, result in pairs:
+        for name, value in outlook(model, result).items():
+            close(value, expected[name])
+
+    yields, stream = crisis(fresh), td.kalman.FilterState(**torch.load(folder / "stream.pt"))
+    close(fresh(yields[45:], state=stream).predictions, fresh(yields).predictions[45:])
+    close(fresh.forecast(None, 3, state=stream).std, fresh.forecast(yields[:45], 3).std)
 
 
 @recorded("train/*/checkpoints/last.ckpt")
