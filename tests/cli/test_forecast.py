@@ -57,3 +57,29 @@ def test_a_backtest_writes_a_page_in_which_names_stay_text(cli, yields_csv, tmp_
 )
 def test_a_likely_mistake_gets_the_way_out(cli, yields_csv, command, advice):
     assert advice in cli(command, ok=False).err
+
+
+def test_a_long_forecast_prints_a_few_dates_and_writes_a_page(cli, yields_csv, tmp_path):
+    yields_csv.rename("<b>.csv")
+    command = "forecast <b>.csv --horizon 10Y --given 3M@1Y=2 --maturities 3M,4Y --report f.html"
+    done = cli(command, "--out", "f.csv")
+    assert "8 of 120 dates are shown" in done.out
+    assert done.out.count("2008-12-31") == done.out.count("2013-12-31") == 4
+    table = pd.read_csv("f.csv", index_col=[0, 1])
+    assert len(table) == 240
+    assert table["median"]["2004-12-31", "3M"] == pytest.approx(2)
+    page = (tmp_path / "f.html").read_text()
+    assert all(text in page for text in ("<img", "&lt;b&gt;.csv", "3M@1Y=2", "4Y", "2013-12-31"))
+    assert "<b>" not in page
+    assert "already exists" in cli(command, ok=False).err
+
+
+def test_the_floor_is_chosen_on_the_command_line(cli, yields_csv):
+    assert "Medians" in cli("forecast yields.csv --horizon 5Y").out
+    assert "Medians" not in cli("forecast yields.csv --horizon 5Y --lower_bound none").out
+    off = "--model.lower_bound none --model.largest_move none"
+    cli(f"fit yields.csv --model adaptive {off} --no_report --out a")
+    cli("fit --config a/config.yaml --model.smoothness 0.5 --out b")
+    model = td.load("b").model
+    assert (model.lower_bound, model.largest_move, model.smoothness) == (None, None, 0.5)
+    assert "keeps its own bound" in cli("forecast a --lower_bound 0", ok=False).err

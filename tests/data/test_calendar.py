@@ -40,7 +40,31 @@ def test_months_are_the_step_even_if_most_are_skipped():
 
 def test_a_last_month_cut_short():
     dates = pd.to_datetime(["2020-05-29", "2020-06-30", "2020-07-31", "2020-08-31", "2020-09-16"])
-    assert calendar.future_dates(dates, 1)[0] == pd.Timestamp("2020-10-31")
+    assert list(calendar.future_dates(dates, 2)) == list(
+        pd.to_datetime(["2020-10-16", "2020-11-16"])
+    )
+
+
+@pytest.mark.parametrize(
+    ("code", "early", "is_unfinished"),
+    [
+        ("BME", 3, False),
+        ("ME", 12, True),
+        ("W-FRI", 1, False),
+        ("W-FRI", 3, True),
+        ("QE", 4, False),
+        ("QE", 31, True),
+        ("YE", 200, True),
+        ("MS", 0, False),
+        ("B", 0, False),
+    ],
+)
+def test_an_unfinished_period_is_told_from_a_holiday(code, early, is_unfinished):
+    whole = pd.date_range("2001-01-01", periods=21, freq=code)
+    dates = whole[:19].append(whole[19:20] - pd.Timedelta(days=early))
+    assert calendar.ends_early(dates) == is_unfinished
+    ahead = calendar.future_dates(dates, 1)[0] - dates[-1]
+    assert abs((ahead - (whole[20] - whole[19])).days) <= 4
 
 
 def test_two_quotes_in_one_month_are_not_monthly():

@@ -1,5 +1,6 @@
 import copy
 import pickle
+from statistics import median_low
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,8 @@ FULL = panel_for("adaptive", 40, gaps=0).yields
 
 
 def model(maturities=MONTHS, **options):
-    return jiggle(td.AdaptiveNelsonSiegel(maturities, **options), 0.2)
+    """Without a floor, so that the law is Student's t, and has no unit."""
+    return jiggle(td.AdaptiveNelsonSiegel(maturities, lower_bound=None, **options), 0.2)
 
 
 def plain_filter(own, y, step):
@@ -39,20 +41,33 @@ def plain_filter(own, y, step):
     def weights(count, half_life):
         return 0.5 ** (step * np.arange(count)[::-1] / half_life)
 
+    own_moves, largest = dy - df @ Z.T, np.abs(dy).max(1)
+    usual_moves = [median_low(largest[max(0, t - 23) : t + 1]) for t in range(len(dy))]
+    excess = (np.maximum(largest, np.abs(own_moves).max(1)) / usual_moves / 6).clip(1) ** 2
+
     drift, variance, densities, means = 0.0, 0.0, [], []
     for t in range(12, len(y)):
-        Q, short, noise = 0, 0, 0
-        for share, half_life in ((p["fast_weight"], 3), (1 - p["fast_weight"], 24)):
+        parts, trust = [], 1 / excess[: t - 1]
+        for half_life in (3, 24):
             w = weights(t - 1, half_life)
-            squares = w @ (dy - df @ Z.T)[: t - 1] ** 2
-            Q += share * (w * df[: t - 1].T) @ df[: t - 1] / w.sum()
-            short += share * w @ dy[: t - 1, 0] ** 2 / w.sum()
-            noise += share * (squares + 0.01 * squares.mean() / w.sum()) / (w.sum() + 0.01)
-        noise += 1e-3 * np.average(dy[: t - 1] ** 2, 0, w).mean()
-        usual = np.average(factors[:t], 0, weights(t, 36))
+            squares = w * trust @ own_moves[: t - 1] ** 2
+            Q = (w * trust * df[: t - 1].T) @ df[: t - 1] / w.sum()
+            short = w * trust @ dy[: t - 1, 0] ** 2 / w.sum()
+            parts.append([Q, short, (squares + 0.01 * squares.mean() / w.sum()) / (w.sum() + 0.01)])
+        floor = 1e-3 * (w * trust @ dy[: t - 1] ** 2).mean() / w.sum()
+        alarm = 1 + (excess[: t - 1] - 1).clip(max=15) @ 0.5 ** np.arange(t - 1)[::-1]
+        (Q, short, noise), (even_Q, _, even_noise) = (
+            [share * fast + (1 - share) * slow for fast, slow in zip(*parts, strict=True)]
+            for share in (p["fast_weight"], 0.5)
+        )
+        Q, short = alarm * Q, alarm * short
+        noise = noise + floor + (own_moves[t - 1] ** 2 / 36 - even_noise - floor).clip(0)
+        distance = df[t - 1] @ np.linalg.solve(alarm * even_Q + floor * np.eye(3), df[t - 1])
+        jump = max(1 / 36 - 1 / distance, 0) * np.outer(df[t - 1], df[t - 1])
+        usual = np.average(factors[:t], 0, weights(t, 36) * np.r_[1, trust])
         P = np.pad(Q, (0, 1)) + np.diag([0, 0, 0, variance])
-        means.append(y[t - 1] + Z @ K @ (factors[t - 1] - usual) + design[:, 3] * drift)
-        F = design @ P @ design.T + np.diag(noise)
+        means.append(y[t - 1] + Z @ K @ (factors[t - 1] - usual) * trust[-1] + design[:, 3] * drift)
+        F = design @ P @ design.T + Z @ jump @ Z.T + np.diag(noise)
         densities.append(scipy.stats.multivariate_normal(means[-1], F).logpdf(y[t]))
         gain = P @ design.T @ np.linalg.inv(F)
         drift = onward @ (np.r_[0, 0, 0, drift] + gain @ (y[t] - means[-1]))
@@ -62,11 +77,13 @@ def plain_filter(own, y, step):
 
 
 @pytest.mark.parametrize("dt", [1 / 252, 1 / 12, 1 / 4])
-def test_it_is_its_equations(dt):
-    own = model(dt=dt)
-    densities, means = plain_filter(own, FULL.numpy(), 12 * dt)
-    close(own(FULL).log_likelihoods[12:], densities)
-    close(own(FULL).predictions[12:], means)
+@pytest.mark.parametrize("jump", [0, 8])
+def test_it_is_its_equations(dt, jump):
+    own, y = model(dt=dt), FULL.clone()
+    y[25:] += jump * torch.tensor([1, 0.9, 0.6, 0.5, 0.1, 0.2])
+    densities, means = plain_filter(own, y.numpy(), 12 * dt)
+    close(own(y).log_likelihoods[12:], densities)
+    close(own(y).predictions[12:], means)
 
 
 def test_back_ends_agree_and_the_first_dates_say_nothing_of_the_parameters():
@@ -185,7 +202,7 @@ def test_a_scenario_is_the_regression_on_the_paths():
 def test_inputs_and_batches():
     many = td.AdaptiveNelsonSiegel(MONTHS, batch_shape=(2,))
     many.momentum = [0.11, 0.3]
-    one = td.AdaptiveNelsonSiegel(MONTHS)
+    one = td.AdaptiveNelsonSiegel(MONTHS, lower_bound=None)
     close(many.log_prob(Y)[0], one.log_prob(Y))
     close(many.log_prob(torch.stack([Y, FULL])[:, None])[1, 0], one.log_prob(FULL))
     assert many.simulate(Y, 2, 3).yields.shape == (3, 2, 2, 6)

@@ -24,7 +24,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     group.add_argument(
         "--start", type=str | int | None, help="The first date to forecast; by default the middle."
     )
-    group.add_argument("--horizons", type=ITEMS, default=[1, 6, 12], help="Dates ahead.")
+    group.add_argument(
+        "--horizons", type=ITEMS, default=[1, 6, 12], help="Dates ahead, or times: 1M,1Y,5Y."
+    )
     group.add_argument("--refit_every", type=int | None, default=12, help="Origins between refits.")
     group.add_argument(
         "--window", type=int | None, help="Fit to this many latest dates, not to all."

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchdns.errors import InputError
+from torchdns.errors import InputError, counted
 
 Frequency = Literal["day", "week", "month", "quarter", "year", "irregular"]
 
@@ -24,6 +24,9 @@ ADJECTIVES = {
 _LONGEST_CLOSURE = 14
 # So many equal steps in a row are no chance.
 _A_WHILE = 8
+# Weekends and holidays can bring a period's last quote this many days forward.
+_DAYS_OF_GRACE = {"week": 1, "month": 5, "quarter": 5, "year": 5}
+UNFINISHED = "the last period is unfinished"
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 # Days come last: in a short panel, a month that was cut short also leaves a gap of a day or two.
 _GAP_IN_DAYS: dict[Frequency, tuple[int, int]] = {
@@ -67,7 +70,10 @@ def years_between(dates: pd.DatetimeIndex) -> float:
 
 
 def future_dates(dates: pd.DatetimeIndex, horizon: int) -> pd.DatetimeIndex:
-    """The next `horizon` dates. Daily data skip weekdays that they never use, but no holiday."""
+    """The next `horizon` dates. Daily data skip weekdays that they never use, but no holiday.
+
+    After an unfinished period they are whole steps from its last quote, as a model's steps are.
+    """
     frequency, last = infer_frequency(dates), dates[-1]
     if last.year + horizon * years_between(dates) > 9990:
         raise InputError(f"horizon={horizon} reaches beyond the calendar")
@@ -76,18 +82,38 @@ def future_dates(dates: pd.DatetimeIndex, horizon: int) -> pd.DatetimeIndex:
         open_days, days = _trading_days(dates), pd.date_range(last, periods=7 * horizon + 1)[1:]
         future = list(days[days.day_of_week.isin(open_days)][:horizon])
     elif frequency == "week":
-        # The last quote may have been moved by a holiday.
-        usual = np.bincount(dates[-26:].day_of_week).argmax()
-        anchor = last + pd.Timedelta(days=int(usual - last.day_of_week))
+        anchor = last if ends_early(dates) else _due(dates, frequency)
         future = [anchor + pd.Timedelta(weeks=step) for step in steps]
     elif frequency == "irregular":
         gap = pd.Timedelta(days=years_between(dates) * 365.25)
         gap = gap.round("D") if gap >= pd.Timedelta(days=1) else gap.round("s")
         future = [last + step * gap for step in steps]
+    elif ends_early(dates):
+        future = [last + pd.DateOffset(months=step * _MONTHS[frequency]) for step in steps]
     else:
         first, length = _anchor(dates, frequency), _MONTHS[frequency]
         future = [date_in_month(dates, first + step * length) for step in steps]
     return pd.DatetimeIndex(future, name=dates.name).as_unit(dates.unit)
+
+
+def ends_early(dates: pd.DatetimeIndex) -> bool:
+    """Whether the last week, month, quarter or year stops well before the others do."""
+    frequency = infer_frequency(dates)
+    if frequency not in _DAYS_OF_GRACE or len(dates) < 3:
+        return False
+    return (_due(dates, frequency) - dates[-1].normalize()).days > _DAYS_OF_GRACE[frequency]
+
+
+def unfinished_note(dates: pd.DatetimeIndex) -> list[str]:
+    """What to say if the last period is unfinished."""
+    if not ends_early(dates):
+        return []
+    step, last, days = infer_frequency(dates), dates[-1], (dates[-1] - dates[-2]).days
+    return [
+        f"{UNFINISHED}: the last {step} ends on {last:%Y-%m-%d}, only {counted(days, 'day')} after "
+        f"the date before it. Forecasts are for whole {step}s from that day, and a backtest does "
+        f"not score it; to leave it out, end the data on {dates[-2]:%Y-%m-%d}"
+    ]
 
 
 def finest_step(dates: pd.DatetimeIndex) -> Frequency:
@@ -150,6 +176,14 @@ def _in_a_run(flags: NDArray[np.bool_], length: int) -> NDArray[np.bool_]:
     """The flags that are among at least `length` in a row."""
     runs = np.cumsum(~flags)
     return flags & (np.bincount(runs, weights=flags)[runs] >= length)
+
+
+def _due(dates: pd.DatetimeIndex, frequency: Frequency) -> pd.Timestamp:
+    """The day on which the last period would have been quoted, but for a holiday or a cut."""
+    if frequency != "week":
+        return date_in_month(dates, _anchor(dates, frequency))
+    usual = np.bincount(dates[-26:].day_of_week).argmax()
+    return dates[-1] + pd.Timedelta(days=int(usual - dates[-1].day_of_week))
 
 
 def _anchor(dates: pd.DatetimeIndex, frequency: Frequency) -> pd.Period:

@@ -10,10 +10,19 @@ import torch
 from torch import Tensor
 
 from torchdns.data import YieldPanel
-from torchdns.data.calendar import ADJECTIVES, finest_step, future_dates, with_skipped_periods
+from torchdns.data.calendar import (
+    ADJECTIVES,
+    finest_step,
+    future_dates,
+    infer_frequency,
+    unfinished_note,
+    with_skipped_periods,
+    years_between,
+)
 from torchdns.data.outliers import OUTLIERS, find_outliers, name_outliers
 from torchdns.errors import DataWarning, InputError
 from torchdns.kalman import KalmanFilter
+from torchdns.kalman.horizons import DAYS, Horizon, as_time, dates_in
 from torchdns.models import YieldCurveModel
 from torchdns.numerics.tensors import as_tensor, refuse_infinities
 
@@ -43,7 +52,7 @@ class Sample:
         return int((~self.observations.isnan()).any(-1).sum())
 
     def doubts(self) -> list[str]:
-        """For a result's notes: what the reader doubted, and outliers that it has not seen."""
+        """For a result's notes: what the reader doubted, other outliers, and a short last step."""
         if (panel := self.panel) is None:
             return []
         found = [f"on reading: {doubt.removesuffix('.')}" for doubt in panel.doubts]
@@ -51,7 +60,7 @@ class Sample:
             yields, months = panel.yields.numpy(), panel.maturities.numpy()
             if (outliers := find_outliers(yields)).any():
                 found.append(name_outliers(outliers, yields, months, panel.dates.to_numpy()))
-        return found
+        return found + unfinished_note(panel.dates)
 
     def rows(self, start: int, stop: int) -> "Sample":
         inputs = {name: rows[start:stop] for name, rows in self.inputs.items()}
@@ -63,6 +72,17 @@ class Sample:
     def frame(self, values: Tensor) -> pd.DataFrame:
         """`(dates, series)` values with this sample's labels."""
         return pd.DataFrame(values.double().numpy(force=True).copy(), self.index, self.columns)
+
+    def dates_in(self, horizon: Horizon, name: str = "horizon") -> int:
+        """The number of future dates in a horizon, which may be a time such as "5Y"."""
+        if not isinstance(self.index, pd.DatetimeIndex) or not isinstance(horizon, str):
+            return dates_in(horizon, None, name)
+        count, time = dates_in(horizon, years_between(self.index), name), as_time(horizon)
+        if time is None or time[1] == "d" or infer_frequency(self.index) != "day":
+            return count
+        # Future dates skip no holiday, so a year has more of them than the data's years have.
+        end = self.index[-1] + pd.Timedelta(days=round(time[0] * DAYS[time[1]]))
+        return max(1, int((future_dates(self.index, count + count // 8 + 3) <= end).sum()))
 
     def future_index(self, horizon: int) -> pd.Index:
         if isinstance(self.index, pd.DatetimeIndex):

@@ -10,16 +10,19 @@ import numpy as np
 import pandas as pd
 
 from torchdns.data import YieldPanel
+from torchdns.data.calendar import ends_early
 from torchdns.data.panel import period_of
 from torchdns.errors import FitWarning, InputError, require_choice, require_count
 from torchdns.estimation import FitResult, fit
 from torchdns.estimation.outcome import progress_bar
 from torchdns.estimation.results.curve_forecast import law_of
 from torchdns.estimation.results.forecasts import held
+from torchdns.estimation.results.laws import FlooredLaw
 from torchdns.estimation.results.result import as_it_is
 from torchdns.estimation.sample import Sample, as_sample
 from torchdns.evaluation.scores import law_scores, score_forecasts
 from torchdns.kalman import KalmanFilter
+from torchdns.kalman.horizons import Horizon, dates_in
 from torchdns.models.factor_curve import FactorCurveModel
 from torchdns.numerics import Array
 from torchdns.numerics.threads import serial_torch
@@ -38,8 +41,9 @@ class Backtest:
         forecasts: A row per `origin`, `horizon` and `maturity`: the `target` date, the `mean`,
             `std` and 90% interval (`lower`, `upper`), the `actual` value, and the `random_walk`'s
             forecast, which is the origin's quote, with its `random_walk_std`. The law is a t with
-            `degrees_of_freedom`, infinite for a normal. A mixture, over posterior draws or for a
-            nonlinear curve, adds its `mixture_crps`, `mixture_log_score` and `mixture_pit`.
+            `degrees_of_freedom`, infinite for a normal. Any other law (over posterior draws, for a
+            nonlinear curve, or above a floor) adds its `mixture_crps`, `mixture_log_score` and
+            `mixture_pit`.
         refits: By origin: the `dates` fitted, `log_likelihood`, `converged` and `message`.
     """
 
@@ -53,7 +57,7 @@ def backtest(
     model: KalmanFilter,
     panel: YieldPanel,
     start: Any = None,
-    horizons: Sequence[int] = (1, 6, 12),
+    horizons: Sequence[Horizon] = (1, 6, 12),
     refit_every: int | None = 12,
     *,
     window: int | None = None,
@@ -73,7 +77,7 @@ def backtest(
             not changed.
         panel: The yields.
         start: The first date to forecast; by default the middle of the panel.
-        horizons: In dates ahead.
+        horizons: In dates ahead, or as times such as "6M". The results count dates.
         refit_every: The origins between refits; None fits once. In between, the filter still sees
             each new date.
         window: Fit to this many latest dates. By default the window expands.
@@ -91,11 +95,15 @@ def backtest(
     sample = as_sample(working, panel)
     if sample.panel is None:
         raise InputError("a backtest needs dates: give a YieldPanel")
+    if ends_early(sample.panel.dates):
+        # Its last row is nearer than any horizon says.
+        sample = sample.rows(0, len(sample.index) - 1)
+        assert sample.panel is not None
     if method is None and options:
         raise InputError(f"method=None fits nothing, so {', '.join(options)} has no use")
     if method == "two-step" and "decay" not in options:
         _warn_of_a_fitted_decay(model)
-    steps = _checked_horizons(horizons)
+    steps = _checked_horizons(horizons, sample.panel.dt)
     require_choice("align", align, ("origins", "targets"))
     for name, value in (("refit_every", refit_every), ("window", window)):
         if value is not None:
@@ -151,11 +159,10 @@ def _warn_of_a_fitted_decay(model: KalmanFilter) -> None:
             )
 
 
-def _checked_horizons(horizons: Any) -> list[int]:
-    steps = list(horizons) if hasattr(horizons, "__iter__") else [horizons]
-    for step in steps or [None]:
-        require_count("each horizon", step)
-    return sorted({int(step) for step in steps})
+def _checked_horizons(horizons: Any, dt: float) -> list[int]:
+    is_list = hasattr(horizons, "__iter__") and not isinstance(horizons, str)
+    steps = list(horizons) if is_list else [horizons]
+    return sorted({dates_in(step, dt, "each horizon") for step in steps or [None]})
 
 
 def _first_target(dates: pd.DatetimeIndex, start: Any) -> int:
@@ -202,13 +209,15 @@ def _forecast(
     )
     rows = [step - 1 for step in steps]
     law = law_of(forecast, rows)
-    mixed = law_scores(law, actual) if len(law.means) > 1 else {}
+    mixed = law_scores(law, actual) if isinstance(law, FlooredLaw) or len(law.means) > 1 else {}
     return {
         "mean": forecast.mean.to_numpy()[rows],
         "std": forecast.std.to_numpy()[rows],
         "lower": law.quantile(0.05),
         "upper": law.quantile(0.95),
-        "degrees_of_freedom": np.full(actual.shape, law.freedom, dtype=float),
+        "degrees_of_freedom": np.full(
+            actual.shape, forecast.degrees_of_freedom or np.inf, dtype=float
+        ),
         **{f"mixture_{name}": values for name, values in mixed.items()},
     }
 

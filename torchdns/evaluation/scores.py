@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from torchdns.estimation.results.laws import Law
+from torchdns.estimation.results.laws import FlooredLaw, Law
 from torchdns.evaluation.statistics import diebold_mariano
 from torchdns.numerics import Array
 
@@ -30,7 +30,7 @@ def score_forecasts(forecasts: pd.DataFrame) -> pd.DataFrame:
     return scores.rename_axis(["horizon", "maturity"])
 
 
-def law_scores(law: Law, actual: Array) -> dict[str, Array]:
+def law_scores(law: Law | FlooredLaw, actual: Array) -> dict[str, Array]:
     """`crps`, `log_score`, and `pit`: the probability that the law gave to lower values."""
     return {"crps": law.crps(actual), "log_score": law.log_density(actual), "pit": law.cdf(actual)}
 
@@ -46,7 +46,7 @@ def with_scores(forecasts: pd.DataFrame) -> pd.DataFrame:
     law = Law(column("mean")[None], column("std")[None], column("degrees_of_freedom", np.inf))
     scores = law_scores(law, actual)
     for name in scores:
-        # A mixture is more than its moments, so its rows bring their own scores.
+        # A mixture or a floored law is more than its moments, so its rows bring their own scores.
         if f"mixture_{name}" in forecasts:
             scores[name] = np.where(counted, column(f"mixture_{name}"), np.nan)
     rival = Law(column("random_walk")[None], column("random_walk_std")[None])

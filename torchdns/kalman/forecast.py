@@ -32,11 +32,7 @@ def forecast(
     if given is None:
         _, means, covs = run_filter(linearize(system, observations, backend), observations, backend)
     else:
-        if given.shape[-2:] != (horizon, system.series):
-            raise InputError(
-                f"given must have shape (..., {horizon}, {system.series}), got {tuple(given.shape)}"
-            )
-        common_batch([system.batch_shape_with(observations), given.shape[:-2]])
+        check_scenario(given, system, observations, horizon)
         rows = concatenate([observations[..., :-horizon, :], given], -2)
         # A given cell says something of its neighbours' noise, unless the noise is independent.
         tangents = linearize(system, rows, backend).with_independent_noise()
@@ -51,14 +47,24 @@ def forecast(
         system.noise_covariance(future),
         bend,
     )
-    mean, covariance, points = law.mean, law.covariance, law.points
+    mean, covariance, points, cross = law.mean, law.covariance, law.points, None
     if given is not None:
         free = given.isnan()
         mean = torch.where(free, mean, given)
         covariance = covariance * (free.unsqueeze(-1) & free.unsqueeze(-2))
         points = None if points is None else torch.where(free, points, given)
+        cross = system.during("design", future) @ law.state_covariance[..., :states]
+        cross = cross * free.unsqueeze(-1)
     own = law.state_mean[..., :states], law.state_covariance[..., :states, :states]
-    return Forecast(mean, covariance, *own, points=points)
+    return Forecast(mean, covariance, *own, points=points, cross_covariance=cross)
+
+
+def check_scenario(given: Tensor, system: StateSpace, observations: Tensor, horizon: int) -> None:
+    if given.shape[-2:] != (horizon, system.series):
+        raise InputError(
+            f"given must have shape (..., {horizon}, {system.series}), got {tuple(given.shape)}"
+        )
+    common_batch([system.batch_shape_with(observations), given.shape[:-2]])
 
 
 def observed(

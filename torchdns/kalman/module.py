@@ -16,6 +16,7 @@ from torchdns.kalman.constrained import ConstrainedModule
 from torchdns.kalman.distribution import PanelDistribution
 from torchdns.kalman.forecast import forecast
 from torchdns.kalman.fused.forms import Stated, Wanted
+from torchdns.kalman.horizons import Horizon, dates_in
 from torchdns.kalman.nonlinear import linearize
 from torchdns.kalman.nonlinear.bend import Bend, call_with
 from torchdns.kalman.nonlinear.tangents import BentSystem, signal
@@ -25,7 +26,7 @@ from torchdns.kalman.sampling import sample_posterior, simulate
 from torchdns.kalman.system import StateSpace
 from torchdns.numerics.linalg import concatenate, matvec
 from torchdns.numerics.precision import precisely
-from torchdns.numerics.random import Seed
+from torchdns.numerics.random import Seed, require_memory
 from torchdns.numerics.tensors import (
     as_rows,
     as_tensor,
@@ -186,16 +187,23 @@ class KalmanFilter(ConstrainedModule):
         inputs = {name: rows[..., -horizon:, :] for name, rows in posed.inputs.items()}
         return self._bend(posed.system.cut(slice(-horizon, None)), inputs)
 
+    def _dates_in(self, horizon: Horizon) -> int:
+        return dates_in(horizon, None)
+
+    def _predict(self, posed: Posed, means: Tensor, covs: Tensor) -> tuple[Tensor, Tensor]:
+        """Each date's moments given the dates before it, from the filtered moments."""
+        return predict(posed.system, means, covs)
+
     @in_full_precision
     def forward(
         self, observations: Any, *, state: FilterState | None = None, **inputs: Any
     ) -> FilterOutput:
         """Filter the data, from the initial distribution or onward from an earlier `state`."""
-        system, y, first, inputs, memory = self._pose(observations, state, inputs)
+        system, y, first, inputs, memory = posed = self._pose(observations, state, inputs)
         densities, means, covs = backends.run_filter(
             linearize(system, y, self.backend), y, self.backend
         )
-        predicted_means, predicted_covs = predict(system, means, covs)
+        predicted_means, predicted_covs = self._predict(posed, means, covs)
         last_inputs = {name: rows[..., -1:, :] for name, rows in inputs.items()}
         return FilterOutput(
             log_likelihood=densities.sum(-1),
@@ -244,7 +252,7 @@ class KalmanFilter(ConstrainedModule):
     def forecast(
         self,
         observations: Any,
-        horizon: int,
+        horizon: Horizon,
         *,
         given: Any = None,
         state: FilterState | None = None,
@@ -254,12 +262,13 @@ class KalmanFilter(ConstrainedModule):
 
         Args:
             observations: The data; or None, to forecast from `state` alone.
-            horizon: The number of dates. Inputs need rows for these too.
+            horizon: The number of dates; or a time such as "5Y", if the model has a `dt`. Inputs
+                need rows for these dates too.
             given: `(..., horizon, series)`, a scenario: future cells to condition on, else NaN.
             state: Where the data begin.
             **inputs: Per-date inputs of the system.
         """
-        require_count("horizon", horizon)
+        horizon = self._dates_in(horizon)
         system, y, *_ = posed = self._pose(observations, state, inputs, horizon)
         scenario = None if given is None else as_tensor(given, "given", y)
         return forecast(
@@ -270,7 +279,7 @@ class KalmanFilter(ConstrainedModule):
     def simulate(
         self,
         observations: Any,
-        horizon: int,
+        horizon: Horizon,
         paths: int = 10_000,
         *,
         seed: Seed = None,
@@ -281,7 +290,7 @@ class KalmanFilter(ConstrainedModule):
 
         With None for the data, paths begin after `state`, or else at the initial distribution.
         """
-        require_count("horizon", horizon)
+        horizon = self._dates_in(horizon)
         system, y, *_ = posed = self._pose(observations, state, inputs, horizon)
         bend = self._bend_ahead(posed, horizon)
         return simulate(system, y, horizon, paths, self.backend, seed, bend)
@@ -335,6 +344,8 @@ class KalmanFilter(ConstrainedModule):
             if rows is not None
         }
         if horizon:
+            covariances = *y.shape[:-2], horizon, y.shape[-1] + 4, y.shape[-1] + 4
+            require_memory(f"a forecast of {horizon:,} dates", covariances, y, 4)
             y = nn.functional.pad(y, (0, 0, 0, horizon), value=torch.nan)
         given, memory = self.derive_inputs(y, given, state.memory if state else None)
         if state is None:

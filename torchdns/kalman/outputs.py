@@ -2,9 +2,9 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torch.distributions import MultivariateNormal
 from torchdns.errors import InputError
 from torchdns.numerics.heavy_tails import MultivariateStudentT
 from torchdns.numerics.linalg import cholesky, root_of
+from torchdns.numerics.soft_floor import FlooredStudentT, SoftFloor
 from torchdns.numerics.tensors import Movable, values_can_be_checked
 
 
@@ -107,6 +108,10 @@ class Forecast(Movable):
         degrees_of_freedom: Of the Student's t with these moments; None if the law is normal.
         points: For a nonlinear model, `(points, ..., horizon, series)`: the means at equally likely
             states. The law is the even mixture of normals about them, and may be skewed.
+        cross_covariance: In a scenario, `(..., horizon, series, states)`.
+        floor: If there is one, the law is that of `floor(x)`, which is skewed. Its `covariance`
+            then has exact variances, and the correlations of `x`.
+        before_floor: The law of that `x`. The states are not floored.
     """
 
     mean: Tensor
@@ -115,6 +120,9 @@ class Forecast(Movable):
     state_covariance: Tensor
     degrees_of_freedom: int | None = None
     points: Tensor | None = None
+    cross_covariance: Tensor | None = None
+    floor: SoftFloor | None = None
+    before_floor: "Forecast | None" = None
 
     @property
     def std(self) -> Tensor:
@@ -122,18 +130,39 @@ class Forecast(Movable):
         return root_of(self.covariance.diagonal(dim1=-2, dim2=-1))
 
     @property
-    def distribution(self) -> MultivariateNormal | MultivariateStudentT:
+    def median(self) -> Tensor:
+        """`(..., horizon, series)`. For a nonlinear model it leaves out the noise."""
+        if self.floor is not None and self.before_floor is not None:
+            return self.floor(self.before_floor.mean)
+        return self.mean if self.points is None else self.points.median(0).values
+
+    @property
+    def distribution(self) -> MultivariateNormal | MultivariateStudentT | FlooredStudentT:
         """Each date's own law, with batch shape `(..., horizon)`.
 
         For their joint law see `KalmanFilter.distribution`. A scenario's has no density.
         For a nonlinear model it is only the normal with the right moments; see `points`.
         """
+        if self.floor is not None and self.before_floor is not None:
+            base = cast(MultivariateStudentT, self.before_floor.distribution)
+            return FlooredStudentT(base, self.floor, self.mean, self.covariance)
         root = cholesky(self.covariance)
         if values_can_be_checked(root) and root.isnan().any():
             raise InputError("this forecast fixes some cells exactly, so it has no density")
         if self.degrees_of_freedom is not None:
             return MultivariateStudentT(self.mean, root, self.degrees_of_freedom)
         return MultivariateNormal(self.mean, scale_tril=root, validate_args=False)
+
+
+def floored(law: Forecast, floor: SoftFloor | None) -> Forecast:
+    """A Student's t after it has passed through the floor."""
+    if floor is None:
+        return law
+    before = law.std
+    mean, std = floor.moments(law.mean, before, cast(int, law.degrees_of_freedom))
+    scale = std / before.masked_fill(before == 0, 1)
+    covariance = law.covariance * (scale.unsqueeze(-1) * scale.unsqueeze(-2))
+    return replace(law, mean=mean, covariance=covariance, floor=floor, before_floor=law)
 
 
 @dataclass(frozen=True)
@@ -168,5 +197,5 @@ def path_quantiles(paths: Tensor, levels: Sequence[float]) -> Tensor:
 
 # So that `torch.func` can return them. Torch 2.6 warns here of its own deprecated call.
 with warnings.catch_warnings(action="ignore", category=FutureWarning):
-    for _output in (FilterState, FilterOutput, SmootherOutput, Forecast):
+    for _output in (FilterState, FilterOutput, SmootherOutput, Forecast, SoftFloor):
         torch.export.register_dataclass(_output)

@@ -15,9 +15,8 @@ from torchdns.curves.nelson_siegel import average_decay, loadings_at
 from torchdns.errors import InputError, require_choice, require_count, require_positive
 from torchdns.kalman import FilterState, Forecast, StateSpace
 from torchdns.kalman.backends import Backend, run_filter
-from torchdns.kalman.forecast import forecast
+from torchdns.kalman.horizons import Horizon, dates_in
 from torchdns.kalman.module import Posed, in_full_precision
-from torchdns.kalman.sampling import simulate
 from torchdns.layers import Positive, Roots
 from torchdns.models.base import (
     SHARED_INPUTS,
@@ -28,15 +27,15 @@ from torchdns.models.base import (
     widened,
 )
 from torchdns.models.factor_curve import SLOPE_SIGN
-from torchdns.models.parts.market import LEAST_DATES, Market, read_market
-from torchdns.models.parts.noise import NOISE_NAMES, with_walking_noise
-from torchdns.numerics.heavy_tails import volatilities
+from torchdns.models.parts.future import Future
+from torchdns.models.parts.market import LEAST_DATES, Market, Rules, read_market, with_new_fields
+from torchdns.models.parts.noise import NOISE_NAMES, neighbourly
+from torchdns.models.parts.safeguards import LowerBound, Safeguards
 from torchdns.numerics.linalg import concatenate, identity_like, matvec
-from torchdns.numerics.random import Normals, Seed
-from torchdns.numerics.tensors import as_tensor, values_can_be_checked
+from torchdns.numerics.random import Seed, require_memory
+from torchdns.numerics.tensors import values_can_be_checked
 
 DECAY = 0.04
-DEGREES_OF_FREEDOM = 5
 #: The centre of the prior. Its standard deviation is in logarithms, and for the weight in logits.
 PRIOR = {
     "drift_half_life": 2.0,
@@ -69,8 +68,9 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
     `drift_variance` times the shortest maturity's. No parameter has the unit of the yields, and a
     tight prior holds all six near values that serve most markets.
 
-    The likelihood is normal, and its first 12 dates, which teach the volatility, say nothing of the
-    parameters. Forecasts and paths are Student's t with 5 degrees of freedom.
+    The likelihood is normal, except that a jump brings its own variance. Its first 12 dates, which
+    teach the volatility, say nothing of the parameters. Forecasts and paths are Student's t with
+    5 degrees of freedom, passed through a soft floor.
 
     The inputs `mean_shift` and `yield_shift` are added to a date's expected factors and yields.
     The input `maturities` gives each member of a batch its own; only its first row is read.
@@ -80,6 +80,13 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
         dt: The years between dates; by default those of the first panel that it is fitted to.
         backend: "auto", "reference", "fused" or "scan".
         batch_shape: Leading axes of every parameter.
+        lower_bound: Of the soft floor, in percent. "auto" is half a point under the lower of 0
+            and the lowest yield so far. None suits real yields and spreads.
+        largest_move: The most that one date counts for, in usual moves. None sets no limit.
+        reversion_time: Beyond a year the curve reverts, with this time constant in months, to its
+            usual shape at today's long yield. With None its variance grows for ever.
+        smoothness: The distance, in logarithms of maturity, over which future noise is correlated.
+            With None a scenario leaves a kink at each given maturity.
     """
 
     least_dates = LEAST_DATES
@@ -92,6 +99,7 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
         "parameters": "Times are in months.",
     }
     _names_to_guard = (*NOISE_NAMES, "decay", "mean", "transition", "shock_cov")
+    _kept_in_state = Safeguards._fields
 
     def __init__(
         self,
@@ -100,12 +108,17 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
         backend: Backend = "auto",
         *,
         batch_shape: Sequence[int] = (),
+        lower_bound: LowerBound = "auto",
+        largest_move: float | None = 6.0,
+        reversion_time: float | None = 96.0,
+        smoothness: float | None = 0.2,
     ) -> None:
         names = ("level", "slope", "curvature", "drift")
         super().__init__(maturities, names, backend=backend, batch_shape=batch_shape)
         # The noise is read from the data.
         del self.constrained["noise_std"]
         del self.hyperparameters["noise"], self.hyperparameters["white_noise_std"]
+        self._keep(Safeguards(lower_bound, largest_move, reversion_time, smoothness))
         if dt is not None:
             self._adopt_step(dt)
         for name, centre in PRIOR.items():
@@ -128,14 +141,38 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
         if self.dt is None:
             self.dt = self.hyperparameters["dt"] = require_positive("dt", dt)
 
+    def _keep(self, safeguards: Safeguards) -> None:
+        self.hyperparameters.update(safeguards.checked()._asdict())
+
+    @property
+    def _safeguards(self) -> Safeguards:
+        return Safeguards(*[self.hyperparameters.get(name) for name in Safeguards._fields])
+
+    def __getattr__(self, name: str) -> Any:
+        if name in Safeguards._fields:
+            return self.hyperparameters.get(name)
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in Safeguards._fields:
+            self._keep(self._safeguards._replace(**{name: value}))
+        else:
+            super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._keep(self._safeguards)
+
     def get_extra_state(self) -> Tensor:
-        return torch.tensor(self.dt or 0.0, dtype=torch.float64)
+        return torch.tensor([self.dt or 0.0, *self._safeguards.as_numbers()], dtype=torch.float64)
 
     def set_extra_state(self, state: Tensor) -> None:
-        if dt := float(state):
+        dt, *numbers = state.reshape(-1).tolist()
+        if dt:
             self._adopt_step(dt)
             if not self._has_step(dt):
                 raise InputError(f"the state is for dt={dt:.6g}, not {self.dt:.6g}")
+        self._keep(Safeguards.from_numbers(numbers))
 
     @property
     def noise_persists(self) -> bool:
@@ -149,6 +186,15 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
         """The negative log of the prior's density, less its constant."""
         distances = [self.constrained[name].raw - at for name, at in self._centres.items()]
         return torch.stack(distances).square().sum(0) / (2 * PRIOR_STD**2)
+
+    def concerns_with(self, observations: Tensor) -> list[str]:
+        notes, last = super().concerns_with(observations), observations[-1]
+        if isinstance(bound := self._safeguards.lower_bound, float) and (last < bound).any():
+            notes.append(
+                f"the last date has yields under lower_bound={bound:g}, and forecasts will hardly "
+                "let those fall further; lower it, or use 'auto'"
+            )
+        return notes
 
     # The system.
 
@@ -171,7 +217,9 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
             raise InputError(f"the data must have {loadings.shape[-2]} columns, got {columns}")
         if observations.numel() == 0:
             raise InputError(f"the data are empty: their shape is {tuple(observations.shape)}")
-        market, memory = read_market(observations, loadings, self._step(), memory)
+        _, largest, time, _ = self._safeguards
+        rules = Rules(self._step(), largest**-2 if largest else 0.0, 1 / time if time else 0.0)
+        market, memory = read_market(observations, loadings, rules, memory)
         return {**inputs, **market._asdict()}, memory
 
     def system(
@@ -192,6 +240,7 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
         restart = pad(market.follows_quotes.expand_as(market.last_factors), (0, 1))
         last, usual = pad(market.last_factors, (0, 1)), pad(market.usual_factors, (0, 1))
         intercept = usual + matvec(A, restart * last - usual)
+        intercept = intercept.lerp(pad(market.resting_factors, (0, 1)), market.reverting)
 
         weight = self.fast_weight[..., None, None]
 
@@ -218,11 +267,11 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
         if noise_scale is not None:
             noise = noise * widened("noise_scale", noise_scale, series).square()
         by_date: dict[str, Any] = {
-            "transition": A * (1 - restart).unsqueeze(-2),
+            "transition": A * ((1 - restart) * (1 - market.reverting)).unsqueeze(-2),
             "state_intercept": intercept,
-            "shock_cov": Q,
+            "shock_cov": Q + _on_factors(market.jump_covariances),
             "observation_intercept": offset,
-            "noise_var": noise,
+            "noise_var": noise + market.jump_variances,
         }
         return StateSpace(
             design=self._design(maturities),
@@ -232,12 +281,23 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
             **by_date,
         )
 
+    def _predict(self, posed: Posed, means: Tensor, covs: Tensor) -> tuple[Tensor, Tensor]:
+        # A jump's own variance is known only once it has happened.
+        means, covs = super()._predict(posed, means, covs)
+        return means, covs - _on_factors(posed.inputs["jump_covariances"])
+
+    def _maturities_of(self, maturities: Tensor | None) -> Tensor:
+        return self.maturities if maturities is None else maturities[..., 0, :]
+
     def _design(self, maturities: Tensor | None) -> Tensor:
-        return self.curve(self.maturities if maturities is None else maturities[..., 0, :]).loadings
+        return self.curve(self._maturities_of(maturities)).loadings
 
     def _step(self) -> float:
         """The months between dates."""
         return 12 * (self.dt or 1 / 12)
+
+    def _dates_in(self, horizon: Horizon) -> int:
+        return dates_in(horizon, self._step() / 12)
 
     def _fading(self) -> Tensor:
         """The drift's rate of decay, times a step."""
@@ -272,6 +332,8 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
     def _pose(
         self, observations: Any, state: FilterState | None, inputs: dict[str, Any], horizon: int = 0
     ) -> Posed:
+        if isinstance(state, FilterState) and "ready" in state.inputs:
+            state = replace(state, inputs=with_new_fields(state.inputs))
         posed = super()._pose(observations, state, inputs, horizon)
         ready = posed.inputs["ready"][..., -1, :]
         if horizon and values_can_be_checked(ready) and not ready.all():
@@ -285,26 +347,22 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
     def forecast(
         self,
         observations: Any,
-        horizon: int,
+        horizon: Horizon,
         *,
         given: Any = None,
         state: FilterState | None = None,
         **inputs: Any,
     ) -> Forecast:
         """As `KalmanFilter.forecast`. A scenario moves the yields, but not the volatility."""
-        if given is None:
-            law = super().forecast(observations, horizon, state=state, **inputs)
-            return replace(law, degrees_of_freedom=DEGREES_OF_FREEDOM)
-        system, rows = self._future(observations, horizon, state, inputs)
-        law = forecast(system, rows, horizon, "scan", as_tensor(given, "given", rows))
-        factors, covariances = law.state_mean[..., :4], law.state_covariance[..., :4, :4]
-        return Forecast(law.mean, law.covariance, factors, covariances, DEGREES_OF_FREEDOM)
+        horizon = self._dates_in(horizon)
+        future = self._future(observations, horizon, state, inputs)
+        return future.law(self.backend) if given is None else future.scenario(given)
 
     @in_full_precision
     def simulate(
         self,
         observations: Any,
-        horizon: int,
+        horizon: Horizon,
         paths: int = 10_000,
         *,
         seed: Seed = None,
@@ -312,27 +370,31 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
         **inputs: Any,
     ) -> CurvePaths:
         """As `KalmanFilter.simulate`. Each path draws its own multiple of today's volatility."""
-        system, rows = self._future(observations, horizon, state, inputs)
-        normals = Normals(seed, rows)
-        drawn = simulate(system, rows, horizon, paths, "scan", normals.generator)
-        law = forecast(system, rows, horizon, "scan", None)
-        size = volatilities(normals, DEGREES_OF_FREEDOM, *drawn.states.shape[:-2], 1, 1)
-        yields = law.mean.lerp(drawn.observations, size)
-        factors = law.state_mean[..., :4].lerp(drawn.states[..., :4], size)
+        horizon = self._dates_in(horizon)
+        require_count("paths", paths)
+        require_memory(f"{paths:,} paths", (paths, horizon, len(self.maturities)), self._like, 3)
+        yields, factors = self._future(observations, horizon, state, inputs).paths(paths, seed)
         return CurvePaths(yields, factors, yields, factors)
 
     def _future(
         self, observations: Any, horizon: int, state: FilterState | None, inputs: dict[str, Any]
-    ) -> tuple[StateSpace, Tensor]:
-        """The future dates' joint system, and their empty rows.
-
-        It has a state per maturity, so it goes to the scan, which needs no compiling for each size.
-        """
-        require_count("horizon", horizon)
-        system, y, *_ = self._pose(observations, state, inputs, horizon)
+    ) -> Future:
+        system, y, _, inputs, _ = self._pose(observations, state, inputs, horizon)
         to_first = slice(y.shape[-2] - horizon + 1)
         _, means, covs = run_filter(system.cut(to_first), y[..., to_first, :], self.backend)
-        future = system.cut(slice(-horizon, None)).replace(
+        ahead = system.cut(slice(-horizon, None)).replace(
             initial_mean=means[..., -1, :], initial_cov=covs[..., -1, :, :]
         )
-        return with_walking_noise(future), y[..., -horizon:, :]
+        factors, residuals, lowest = (
+            inputs[name][..., -1:, :] for name in ("last_factors", "last_residuals", "lowest")
+        )
+        bound, _, _, smoothness = self._safeguards
+        months = self._maturities_of(inputs.get("maturities"))
+        today = factors @ system.design[..., :3].mT + residuals
+        correlations = neighbourly(months, smoothness or 0.0)
+        return Future(ahead, y[..., -horizon:, :], correlations, today, lowest, bound)
+
+
+def _on_factors(covariances: Tensor) -> Tensor:
+    """Rows of 9 numbers, as covariances of the states that leave the drift alone."""
+    return pad(covariances.unflatten(-1, (3, 3)), (0, 1, 0, 1))

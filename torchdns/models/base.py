@@ -12,6 +12,7 @@ from torchdns.curves.maturities import as_maturities, maturity_labels
 from torchdns.errors import InputError, require_choice, require_count
 from torchdns.kalman import Paths, StateSpace
 from torchdns.kalman.backends import Backend
+from torchdns.kalman.horizons import Horizon, dates_in
 from torchdns.kalman.module import Posed
 from torchdns.kalman.system import common_batch
 from torchdns.models.parts.explaining import Explaining
@@ -150,6 +151,9 @@ class YieldCurveModel(Explaining):
         """Whether the model suits dates that are `dt` years apart."""
         return self.dt is None or math.isclose(self.dt, dt, rel_tol=0.06)
 
+    def _dates_in(self, horizon: Horizon) -> int:
+        return dates_in(horizon, self.dt)
+
     def _why_no_premia(self) -> str | None:
         """What keeps the model from expecting short rates far ahead, if anything does."""
         return None if self.has_fixed_mean else f"{type(self).__name__} reverts to no fixed mean"
@@ -159,7 +163,7 @@ class YieldCurveModel(Explaining):
         return linear
 
     def simulate(
-        self, observations: Any, horizon: int, paths: int = 10_000, **options: Any
+        self, observations: Any, horizon: Horizon, paths: int = 10_000, **options: Any
     ) -> CurvePaths:
         """As `KalmanFilter.simulate`; the result also has `yields` and `factors`."""
         drawn = super().simulate(observations, horizon, paths, **options)

@@ -52,8 +52,8 @@ def require_memory(what: str, shape: Sequence[int], like: Tensor, copies: int) -
     capacity = _capacity(like.device)
     if size * copies > capacity:
         raise InputError(
-            f"{what} would take {size / 1e9:,.1f} GB, and up to {copies} times that while they are "
-            f"drawn, but the device has {capacity / 1e9:,.1f} GB; draw fewer at a time"
+            f"{what} would take {size / 1e9:,.1f} GB, and up to {copies} times that on the "
+            f"way, but the device has {capacity / 1e9:,.1f} GB; ask for fewer at a time"
         )
 
 

@@ -13,6 +13,7 @@ from torchdns.report.fit_figures import (
     training_figures,
 )
 from torchdns.report.forecast_figures import plot_densities, plot_fan
+from torchdns.report.forecast_page import write_forecast_report
 from torchdns.report.page import write_report
 from torchdns.report.premium_figures import plot_exhibit, plot_term_premium
 
@@ -35,5 +36,6 @@ __all__ = [
     "plot_trace",
     "training_figures",
     "write_backtest_report",
+    "write_forecast_report",
     "write_report",
 ]

@@ -17,13 +17,19 @@ def plot_fan(
 ) -> Figure:
     """Recent yields, and a forecast with its 50% and 90% intervals; by default of 12 dates."""
     forecast = forecast or result.forecast_distribution(STANDARD_HORIZON)
-    labels = chosen_labels(result.panel, maturities)
-    past = result.panel.to_frame().iloc[-4 * max(len(forecast.mean), 6) :]
+    is_its_own = isinstance(maturities, list) and set(maturities) <= set(forecast.mean)
+    labels = maturities if is_its_own else chosen_labels(result.panel, maturities)
+    # A long forecast gets half of the picture.
+    horizon, median = len(forecast.mean), forecast.median
+    past = result.panel.to_frame().iloc[-max(min(4 * horizon, 48), horizon, 24) :]
     bands = [forecast.interval(level) for level in _LEVELS]
     figure, panels = grid(result.sample.name, len(labels), 2, 2.3, sharex=True, sharey=True)
     for axes, label in zip(panels, labels, strict=True):
-        axes.plot(past[label], color=GREY, linewidth=1.2, label="observed")
+        if label in past:
+            axes.plot(past[label], color=GREY, linewidth=1.2, label="observed")
         axes.plot(forecast.mean[label], color=BLUE, linewidth=1.5, label="forecast")
+        if not np.allclose(median, forecast.mean, rtol=0, atol=0.01):
+            axes.plot(median[label], color=BLUE, linewidth=1, linestyle="--", label="median")
         for shade, (level, (lower, upper)) in enumerate(zip(_LEVELS, bands, strict=True), start=1):
             axes.fill_between(
                 lower.index,

@@ -80,7 +80,7 @@ def build_model(options: Namespace, panel: YieldPanel) -> YieldCurveModel:
     kind, chosen = model_class(options), f"--model {options.model.name}"
     accepted = arguments_of(kind)
     given = {name: options.model[name] for name in _class_options()}
-    given = {name: value for name, value in given.items() if value is not None}
+    given = {name: or_none(value) for name, value in given.items() if value is not None}
     if panel.covariate_names:
         given["covariates"] = panel.covariate_names
     elif needs_covariates(kind):
@@ -96,6 +96,11 @@ def build_model(options: Namespace, panel: YieldPanel) -> YieldCurveModel:
         require_choice("--model.freeze", name, model.constrained)
         setattr(model.freeze(name), name, value)
     return model
+
+
+def or_none(value: Any) -> Any:
+    """An option that is not given is None already, so the value None is spelled "none"."""
+    return None if isinstance(value, str) and value.lower() == "none" else value
 
 
 def _class_options() -> dict[str, dict[str, Argument]]:
@@ -115,6 +120,8 @@ def _plain_types(argument: Argument) -> list[type]:
         annotation = type(argument.default)
     parts = get_args(annotation) if get_origin(annotation) in (Union, UnionType) else [annotation]
     types = [type(get_args(own)[0]) if get_origin(own) is Literal else own for own in parts]
+    if NoneType in types and argument.default is not None:
+        types.append(str)
     return [own for own in types if own in _PLAIN_TYPES]
 
 
@@ -125,6 +132,9 @@ def _type_of(by_model: dict[str, Argument]) -> Any:
 
 
 def _help_of(by_model: dict[str, Argument]) -> str:
+    texts = {own.text: name for name, own in reversed(by_model.items()) if own.text}
+    if len(texts) == len(by_model) > 1:
+        return " ".join(f"For {name}: {text}" for text, name in texts.items())
     text = next((argument.text for argument in by_model.values() if argument.text), "")
     others = [name for name in sorted(MODELS) if name not in by_model]
     if len(others) > len(by_model):

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 from jsonargparse import ArgumentParser, Namespace
 
 from torchdns.cli.options.data import FILE_OPTIONS, PREPARATION, read_panel
+from torchdns.cli.options.model import or_none
 from torchdns.cli.tables import check_file
-from torchdns.errors import FitWarning, InputError, require_count
+from torchdns.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
     from torchdns.data import YieldPanel
@@ -36,7 +37,14 @@ def add_arguments(parser: ArgumentParser) -> None:
         group.add_argument(f"--{name}", type=str | int | None, help=f"The {word} date to keep.")
     for name, (kind, text) in FILE_OPTIONS.items():
         group.add_argument(f"--{name}", type=kind, help=text)
-    parser.add_argument("--horizon", type=int, default=12, help="The number of dates ahead.")
+    parser.add_argument(
+        "--horizon", type=int | str, default=12, help="Dates ahead, or a time such as 6M or 5Y."
+    )
+    parser.add_argument(
+        "--lower_bound",
+        type=float | str | None,
+        help="Of the adaptive model's soft floor: auto, a number in percent, or none.",
+    )
     parser.add_argument(
         "--future_covariates",
         type=str | None,
@@ -62,15 +70,18 @@ def names_a_run(options: Namespace) -> bool:
 
 
 def open_run(options: Namespace) -> tuple[FitResult, Any]:
-    """The result to look ahead from, and the future covariates."""
+    """The result to look ahead from, and the future covariates. The horizon becomes a count."""
     import pandas as pd
 
     from torchdns.data.covariates import align_by_period
     from torchdns.data.reader import read_series
+    from torchdns.kalman.horizons import as_time, dates_in
 
     check_file(options.out, options.overwrite)
-    require_count("--horizon", options.horizon)
+    if as_time(options.horizon) is None:
+        dates_in(options.horizon, None, "--horizon")
     result = _carried_on(options) if names_a_run(options) else _fitted(options)
+    options.horizon = result.sample.dates_in(options.horizon, "--horizon")
     last = str(result.sample.index[-1]).removesuffix(" 00:00:00")
     print(f"{type(result.model).__name__} on {result.sample.name}, up to {last}")
     if weight := result.details.get("random_walk_weight"):
@@ -103,16 +114,21 @@ def _fitted(options: Namespace) -> FitResult:
             raise InputError(f"--{name} goes with a run folder, and {given} is none")
     panel = read_panel(Namespace(**{**vars(options), "data": options.source, "maturities": None}))
     print(panel.summary(), flush=True)
+    model = AdaptiveNelsonSiegel(panel.maturities)
+    if options.lower_bound is not None:
+        model.lower_bound = or_none(options.lower_bound)
     with warnings.catch_warnings():
         # They are printed below, as a saved run's are.
         warnings.simplefilter("ignore", FitWarning)
-        return fit(AdaptiveNelsonSiegel(panel.maturities), panel)
+        return fit(model, panel)
 
 
 def _carried_on(options: Namespace) -> FitResult:
     """The saved result, carried over any newer data."""
     from torchdns.estimation import load
 
+    if options.lower_bound is not None:
+        raise InputError("a run keeps its own bound; give --model.lower_bound to fit or train")
     result = load(options.source[0])
     prepared = result.details.get("preparation", {})
     lag = prepared.get("covariate_lag") if options.covariate_lag is None else options.covariate_lag

@@ -4,19 +4,25 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchdns.data.labels import months_of
 from torchdns.errors import InputError
 from torchdns.estimation.results.inference import tail_levels
-from torchdns.estimation.results.laws import Law
+from torchdns.estimation.results.laws import FlooredLaw, Law
 from torchdns.estimation.sample import Sample
 from torchdns.numerics import Array
+from torchdns.numerics.soft_floor import SoftFloor
+
+_MOST_ROWS = 14
+_TELLING_MONTHS = (0.23, 1, 3, 6, 12, 24, 36, 60, 120, 240, 360, 600)
 
 
 class CurveForecast:
     """The law of each future cell: a normal, a Student's t, or a mixture of normals.
 
-    A mixture is over posterior draws, or follows a nonlinear curve, and may then be skewed.
+    A mixture is over posterior draws, or follows a nonlinear curve, and may then be skewed. So is
+    a t that has passed through a `floor`, before which it has these `means` and `stds`.
 
     Attributes:
         mean: By date and series.
@@ -25,6 +31,7 @@ class CurveForecast:
     """
 
     degrees_of_freedom: int | None = None
+    _floor: SoftFloor | None = None
 
     def __init__(
         self,
@@ -33,14 +40,25 @@ class CurveForecast:
         index: pd.Index,
         columns: Sequence[str],
         degrees_of_freedom: int | None = None,
+        floor: SoftFloor | None = None,
     ) -> None:
         self._means, self._stds = (
             part.reshape(-1, len(index), len(columns)) for part in (means, stds)
         )
         self.degrees_of_freedom = degrees_of_freedom
-        self.mean = pd.DataFrame(self._means.mean(0), index, list(columns))
-        variance = (self._stds**2).mean(0) + self._means.var(0)
-        self.std = pd.DataFrame(np.sqrt(variance), index, list(columns))
+        mean, std = self._means.mean(0), np.sqrt((self._stds**2).mean(0) + self._means.var(0))
+        if floor is not None and degrees_of_freedom is not None:
+            cells = (own.cpu().double().expand(mean.shape) for own in (floor.start, floor.bound))
+            self._floor = SoftFloor(*cells)
+            moments = self._floor.moments(torch.tensor(mean), torch.tensor(std), degrees_of_freedom)
+            mean, std = (own.numpy() for own in moments)
+        self.mean = pd.DataFrame(mean, index, list(columns))
+        self.std = pd.DataFrame(std, index, list(columns))
+
+    @property
+    def median(self) -> pd.DataFrame:
+        """The better point forecast where the law is skewed, as near a floor or far ahead."""
+        return self.quantile(0.5)
 
     def quantile(self, level: float) -> pd.DataFrame:
         tail_levels(level)
@@ -52,9 +70,14 @@ class CurveForecast:
         return self.quantile(lower), self.quantile(upper)
 
     def to_frame(self, level: float = 0.9) -> pd.DataFrame:
-        """`horizon`, `mean`, `std`, `lower` and `upper`, by date and maturity."""
+        """`horizon`, `mean`, `std`, `lower` and `upper`, by date and maturity.
+
+        A law with a floor adds its `median`.
+        """
         lower, upper = self.interval(level)
         parts = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
+        if self._floor is not None:
+            parts["median"] = self.median
         index = pd.MultiIndex.from_product([self.mean.index, self.mean.columns.rename("maturity")])
         horizons = np.repeat(np.arange(1, len(self.mean) + 1), self.mean.shape[1])
         return pd.DataFrame(
@@ -78,13 +101,34 @@ class CurveForecast:
             naive[others] = np.interp([months_of(label) for label in others], known, last[quoted])
         shift = weight * (naive - self.mean).fillna(0).to_numpy()
         labels = self.mean.index, list(self.mean.columns)
-        return CurveForecast(self._means + shift, self._stds, *labels, self.degrees_of_freedom)
+        if (floor := self._floor) is not None:
+            floor = SoftFloor(floor.start + torch.tensor(shift), floor.bound + torch.tensor(shift))
+        return CurveForecast(
+            self._means + shift, self._stds, *labels, self.degrees_of_freedom, floor
+        )
 
     def __repr__(self) -> str:
         return f"<CurveForecast, with the means\n{self.mean}>"
 
 
-def law_of(forecast: CurveForecast, rows: slice | list[int] = slice(None)) -> Law:
+def law_of(forecast: CurveForecast, rows: slice | list[int] = slice(None)) -> Law | FlooredLaw:
     """The law of some of a forecast's dates."""
     freedom = forecast.degrees_of_freedom or np.inf
-    return Law(forecast._means[:, rows], forecast._stds[:, rows], freedom)
+    law, floor = Law(forecast._means[:, rows], forecast._stds[:, rows], freedom), forecast._floor
+    return (
+        law if floor is None else FlooredLaw(law, SoftFloor(floor.start[rows], floor.bound[rows]))
+    )
+
+
+def telling_rows(forecast: CurveForecast) -> list[int]:
+    """The rows to print: all of a short forecast, and else round times ahead, and the last."""
+    index = forecast.mean.index
+    if len(index) <= _MOST_ROWS:
+        return list(range(len(index)))
+    rows = 2 ** np.arange(len(index).bit_length()) - 1
+    if isinstance(index, pd.DatetimeIndex):
+        days = ((index - index[0]) / pd.Timedelta(days=1)).to_numpy()
+        ahead = days + np.median(np.diff(days))
+        rows = np.abs(ahead[:, None] - np.array(_TELLING_MONTHS) * 365.25 / 12).argmin(0)
+    # A row just before the last would only repeat it.
+    return sorted({0, *rows[rows < 0.95 * (len(index) - 1)].tolist(), len(index) - 1})

@@ -1,7 +1,7 @@
 """Forecasts and simulations with dates and labels."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,12 @@ from torchdns.data.calendar import future_dates
 from torchdns.data.covariates import align_by_period
 from torchdns.data.labels import months_of
 from torchdns.data.panel import period_of
-from torchdns.errors import InputError, require_choice, require_count
+from torchdns.errors import InputError, require_choice
 from torchdns.estimation.results.curve_forecast import CurveForecast
 from torchdns.estimation.sample import Sample, factor_names
 from torchdns.kalman import Forecast, KalmanFilter, StateSpace
 from torchdns.kalman.forecast import observed
+from torchdns.kalman.horizons import as_time
 from torchdns.kalman.module import has_own_measurement
 from torchdns.kalman.outputs import path_quantiles
 from torchdns.models import YieldCurveModel
@@ -65,10 +66,11 @@ def forecast(
 ) -> CurveForecast:
     inputs = future_inputs(sample, horizon, covariates)
     index = sample.future_index(horizon)
-    scenario = None if given is None else _scenario(given, index, sample.columns)
+    scenario = None if given is None else _scenario(given, index, sample)
     law = model.forecast(sample.observations, horizon, given=scenario, **inputs)
     if scenario is not None and not law.mean.isfinite().all():
         raise InputError("the scenario fixes more cells of one date than the model can match")
+    floor, freedom, law = law.floor, law.degrees_of_freedom, law.before_floor or law
     if maturities is None:
         (means, stds), columns = as_mixture(law), sample.columns
     else:
@@ -76,8 +78,10 @@ def forecast(
         system = model._pose(sample.observations, None, inputs, horizon).system
         means, stds = at_maturities(model, law, system.cut(slice(-horizon, None)), months)
         columns = maturity_labels(months)
+        if floor is not None:
+            floor = replace(floor, start=floor.start @ _interpolation(model, months).mT)
     moments = means.double().numpy(force=True), stds.double().numpy(force=True)
-    return CurveForecast(*moments, index, columns, law.degrees_of_freedom)
+    return CurveForecast(*moments, index, columns, freedom, floor)
 
 
 @torch.no_grad()
@@ -112,12 +116,7 @@ def at_maturities(
             f"the measurement of {type(model).__name__} gives its own maturities alone, so leave "
             "out maturities="
         )
-    own, count = model.maturities.numpy(force=True), len(model.maturities)
-    order = own.argsort()
-    columns = [
-        np.interp(months.numpy(force=True), own[order], unit[order]) for unit in np.eye(count)
-    ]
-    weights = as_tensor(np.column_stack(columns), "weights", months)
+    count, weights = len(model.maturities), _interpolation(model, months)
     design, intercept = model.curve(months)
     if model.noise == "ar1":
         design = concatenate([design.mT, weights.mT], -2).mT
@@ -127,20 +126,41 @@ def at_maturities(
     if (own_intercept := model.curve(model.maturities).intercept) is not None:
         added = added - own_intercept.unsqueeze(-2)
     offset = matvec(weights, added) + (0 if intercept is None else intercept.unsqueeze(-2))
-    noise = matvec(weights, future.noise_covariance().diagonal(dim1=-2, dim2=-1)[..., :count])
-    if (bend := model._quoted_bend(months, {})) is None:
-        means = offset + matvec(design, law.state_mean)
-        stds = ((design @ law.state_covariance * design).sum(-1) + noise).clamp_min(0).sqrt()
-    else:
+    own_noise = future.noise_covariance()[..., :count, :count]
+    noise = matvec(weights, own_noise.diagonal(dim1=-2, dim2=-1))
+    if (bend := model._quoted_bend(months, {})) is not None:
         states = law.state_mean, law.state_covariance
         means, stds = as_mixture(observed(*states, offset, design, noise.diag_embed(), bend))
-    # The model's own maturities are known better: a scenario may have fixed them.
-    distance, nearest = (months.unsqueeze(-1) - model.maturities).abs().min(-1)
-    exact, (own_means, own_stds) = distance <= 1e-6 * months, as_mixture(law)
-    return (
-        torch.where(exact, own_means[..., nearest], means),
-        torch.where(exact, own_stds[..., nearest], stds),
+        # The model's own maturities are known better: a scenario may have fixed them.
+        distance, nearest = (months.unsqueeze(-1) - model.maturities).abs().min(-1)
+        exact, (own_means, own_stds) = distance <= 1e-6 * months, as_mixture(law)
+        return (
+            torch.where(exact, own_means[..., nearest], means),
+            torch.where(exact, own_stds[..., nearest], stds),
+        )
+
+    # A yield is its neighbours' weighted mean, the curve's bulge between them, and noise of its
+    # own. So it follows them where a scenario has fixed them.
+    own_design = future.over_time("design")[..., :count, :]
+    bulge = design - weights @ own_design
+    offset = offset - matvec(weights, future.over_time("observation_intercept")[..., :count])
+    means = offset + matvec(weights, law.mean[..., :count]) + matvec(bulge, law.state_mean)
+    cross = law.cross_covariance
+    cross = own_design @ law.state_covariance if cross is None else cross[..., :count, :]
+    variances = (
+        (weights @ (law.covariance[..., :count, :count] - own_noise) * weights).sum(-1)
+        + ((2 * weights @ cross + bulge @ law.state_covariance) * bulge).sum(-1)
+        + noise
     )
+    return means, variances.clamp_min(0).sqrt()
+
+
+def _interpolation(model: YieldCurveModel, months: Tensor) -> Tensor:
+    """`(months, maturities)`: linear weights on the model's maturities, flat beyond their ends."""
+    own = model.maturities.numpy(force=True)
+    order, wanted = own.argsort(), months.numpy(force=True)
+    columns = [np.interp(wanted, own[order], unit[order]) for unit in np.eye(len(own))]
+    return as_tensor(np.column_stack(columns), "weights", months)
 
 
 def as_mixture(law: Forecast) -> tuple[Tensor, Tensor]:
@@ -168,7 +188,6 @@ def held(sample: Sample) -> str | None:
 
 def future_inputs(sample: Sample, horizon: int, covariates: Any) -> dict[str, Any]:
     """The sample's inputs, with rows for the future."""
-    require_count("horizon", horizon)
     past = sample.inputs.get("covariates")
     if past is None:
         if covariates is not None:
@@ -201,7 +220,8 @@ def future_inputs(sample: Sample, horizon: int, covariates: Any) -> dict[str, An
     return {"covariates": torch.cat([past, future])}
 
 
-def _scenario(given: Any, index: pd.Index, columns: list[str]) -> Array:
+def _scenario(given: Any, index: pd.Index, sample: Sample) -> Array:
+    columns = sample.columns
     if not isinstance(given, Mapping | pd.DataFrame):
         raise InputError(f"given must be like {{'3M': {{12: 2.0}}}}, got {type(given).__name__}")
     cells = np.full((len(index), len(columns)), np.nan)
@@ -216,11 +236,13 @@ def _scenario(given: Any, index: pd.Index, columns: list[str]) -> Array:
             number = as_tensor(value, "a given value")
             if number.ndim:
                 raise InputError(f"given[{series!r}][{when!r}] must be one number")
-            cells[_row_of(when, index), columns.index(str(name))] = float(number)
+            cells[_row_of(when, index, sample), columns.index(str(name))] = float(number)
     return cells
 
 
-def _row_of(when: Any, index: pd.Index) -> int:
+def _row_of(when: Any, index: pd.Index, sample: Sample) -> int:
+    if as_time(when):
+        when = sample.dates_in(when)
     if isinstance(when, int | np.integer):
         rows = [int(when) - 1] if 1 <= when <= len(index) else []
     elif isinstance(index, pd.DatetimeIndex):

@@ -13,6 +13,7 @@ from torchdns.estimation.results.curve_forecast import CurveForecast
 from torchdns.estimation.results.forecasts import Simulation
 from torchdns.estimation.results.inference import Covariance, estimates, tail_levels, with_tests
 from torchdns.estimation.results.result import FitResult
+from torchdns.kalman.horizons import Horizon
 from torchdns.models import DynamicNelsonSiegel
 from torchdns.numerics import Array
 from torchdns.numerics.random import Seed
@@ -51,11 +52,17 @@ class GibbsResult(FitResult):
         )
 
     def simulate(
-        self, horizon: int = 12, paths: int = 10_000, *, seed: Seed = None, covariates: Any = None
+        self,
+        horizon: Horizon = 12,
+        paths: int = 10_000,
+        *,
+        seed: Seed = None,
+        covariates: Any = None,
     ) -> Simulation:
         model = self._at_draws()
         each = -(-paths // model.batch_shape[0])
-        drawn = forecasts.simulate(model, self.sample, horizon, each, seed, covariates)
+        dates = self.sample.dates_in(horizon)
+        drawn = forecasts.simulate(model, self.sample, dates, each, seed, covariates)
         yields, factors = (part.flatten(0, 1)[:paths] for part in (drawn.yields, drawn.factors))
         return Simulation(yields, factors, drawn.index, drawn.columns, drawn.factor_names)
 

@@ -3,12 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from torchdns.numerics import Array
+from torchdns.numerics.soft_floor import SoftFloor
 
 _BISECTIONS = 40
 # The trapezoid rule converges fast on so smooth a function: these points span 8 deviations a side.
 _GRID = np.linspace(0, 1, 161)
+_ANGLES = 48
 
 
 class Law(NamedTuple):
@@ -92,3 +95,44 @@ class Law(NamedTuple):
         nu = self._nu
         student = -betaln(0.5, nu / 2) - (np.log(nu) + (nu + 1) * np.log1p(z**2 / nu)) / 2
         return np.where(self._normal, -(z**2 + np.log(2 * np.pi)) / 2, student)
+
+
+class FlooredLaw(NamedTuple):
+    """The law of `floor(x)`, for a single law of `x`."""
+
+    base: Law
+    floor: SoftFloor
+
+    def cdf(self, values: Array) -> Array:
+        return self.base.cdf(self._before(values))
+
+    def quantile(self, level: float) -> Array:
+        return self.floor(torch.tensor(self.base.quantile(level))).numpy()
+
+    def log_density(self, values: Array) -> Array:
+        before = self._before(values)
+        return self.base.log_density(before) - np.log(self._slope(before))
+
+    def crps(self, values: Array) -> Array:
+        """The integral of `(F - [y ≤ x])² dx`: the base's, less what the floor squeezes out.
+
+        That part lies under the floor's start, and is integrated on either side of the outcome.
+        """
+        before, start = self._before(values), self.floor.start.numpy()
+        mean, scale = self.base.means[0], self.base._scales[0]
+        top = np.arctan((start - mean) / scale)
+        split = np.minimum(np.arctan((before - mean) / scale), top)
+        nodes, weights = np.polynomial.legendre.leggauss(_ANGLES)
+        shares, crps = (nodes.reshape(-1, *[1] * mean.ndim) + 1) / 2, self.base.crps(before)
+        for low, high, step in ((-np.pi / 2, split, 0), (split, top, 1)):
+            z = np.tan(low + shares * (high - low))
+            squeezed = (1 - self._slope(mean + scale * z)) * scale * (1 + z**2)
+            squares = (self.base._standard_cdf(z) - step) ** 2
+            crps = crps - np.tensordot(weights, squares * squeezed, 1) * (high - low) / 2
+        return crps
+
+    def _before(self, values: Array) -> Array:
+        return self.floor.inverse(torch.tensor(values)).numpy()
+
+    def _slope(self, before: Array) -> Array:
+        return self.floor.slope(torch.tensor(before)).numpy()

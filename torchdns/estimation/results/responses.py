@@ -7,7 +7,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdns.errors import require_count
 from torchdns.estimation.results.forecasts import future_inputs, held
 from torchdns.estimation.sample import Sample, factor_names
 from torchdns.kalman import KalmanFilter, StateSpace
@@ -43,7 +42,6 @@ def _state_responses(
     model: KalmanFilter, sample: Sample, horizon: int
 ) -> tuple[StateSpace, Tensor, list[str]]:
     """`(horizon + 1, states, shocks)`: `Aʰ L`, for the shocks' Cholesky factor `L`."""
-    require_count("horizon", horizon)
     inputs = future_inputs(sample, 2, held(sample))
     system, rows, *_ = model._pose(sample.observations, None, inputs, 2)
     system = linearize(system, rows, model.backend)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchdns.curves.maturities import maturity_labels
 from torchdns.data import YieldPanel
-from torchdns.data.calendar import ADJECTIVES
+from torchdns.data.calendar import ADJECTIVES, UNFINISHED
 from torchdns.errors import InputError, require_choice
 from torchdns.estimation import storage
 from torchdns.estimation.outcome import Outcome, Record
@@ -27,6 +27,7 @@ from torchdns.estimation.results.summary import summarize
 from torchdns.estimation.sample import Sample, as_panel, as_sample, factor_names, fits_any_curve
 from torchdns.files import StrPath
 from torchdns.kalman import KalmanFilter
+from torchdns.kalman.horizons import Horizon
 from torchdns.kalman.nonlinear.tangents import signal
 from torchdns.numerics.random import Seed
 
@@ -166,13 +167,13 @@ class FitResult:
 
     # The future.
 
-    def forecast(self, horizon: int = 12, **options: Any) -> pd.DataFrame:
+    def forecast(self, horizon: Horizon = 12, **options: Any) -> pd.DataFrame:
         """Expected values on the next `horizon` dates. Options: see `forecast_distribution`."""
         return self.forecast_distribution(horizon, **options).mean
 
     def forecast_distribution(
         self,
-        horizon: int = 12,
+        horizon: Horizon = 12,
         *,
         maturities: Any = None,
         given: Any = None,
@@ -182,7 +183,7 @@ class FitResult:
         """Forecasts with their standard errors and intervals.
 
         Args:
-            horizon: The number of dates after the data.
+            horizon: The number of dates after the data, or a time such as "6M" or "5Y".
             maturities: Labels or months; the data's by default. Noise is interpolated.
             given: A scenario, as `{"3M": {12: 2.0}}`: values by series, then by horizon or date.
                 A DataFrame in that layout will do.
@@ -190,7 +191,7 @@ class FitResult:
             random_walk_weight: Move the means this share of the way to the last date's values.
                 By default 0, or what a command-line run was given. A scenario is not moved.
         """
-        law = self._own_forecast(horizon, maturities, given, covariates)
+        law = self._own_forecast(self.sample.dates_in(horizon), maturities, given, covariates)
         if random_walk_weight is None:
             random_walk_weight = self.details.get("random_walk_weight", 0) if given is None else 0
         if random_walk_weight and given is not None:
@@ -198,21 +199,31 @@ class FitResult:
         return law.toward_random_walk(self.sample, random_walk_weight)
 
     def simulate(
-        self, horizon: int = 12, paths: int = 10_000, *, seed: Seed = None, covariates: Any = None
+        self,
+        horizon: Horizon = 12,
+        paths: int = 10_000,
+        *,
+        seed: Seed = None,
+        covariates: Any = None,
     ) -> Simulation:
         """Monte Carlo paths of the data and the factors, at the estimated parameters."""
-        return forecasts.simulate(self.snapshot, self.sample, horizon, paths, seed, covariates)
+        dates = self.sample.dates_in(horizon)
+        return forecasts.simulate(self.snapshot, self.sample, dates, paths, seed, covariates)
 
-    def impulse_responses(self, horizon: int = 24) -> pd.DataFrame:
+    def impulse_responses(self, horizon: Horizon = 24) -> pd.DataFrame:
         """Responses of factors and series to one-deviation shocks, by `(shock, horizon)`.
 
         Shocks are made orthogonal in the factors' order. Horizon 0 is the impact.
         """
-        return responses.impulse_responses(self.snapshot, self.sample, horizon)
+        return responses.impulse_responses(
+            self.snapshot, self.sample, self.sample.dates_in(horizon)
+        )
 
-    def variance_decomposition(self, horizon: int = 24) -> pd.DataFrame:
+    def variance_decomposition(self, horizon: Horizon = 24) -> pd.DataFrame:
         """Each shock's share of forecast variance from a known state, by `(horizon, series)`."""
-        return responses.variance_decomposition(self.snapshot, self.sample, horizon)
+        return responses.variance_decomposition(
+            self.snapshot, self.sample, self.sample.dates_in(horizon)
+        )
 
     def update(self, panel: YieldPanel | pd.DataFrame) -> Self:
         """The same parameters on newer data, whose rows replace those from its first date on."""
@@ -220,6 +231,7 @@ class FitResult:
         fitted = self.details.get("fitted_dates", len(self.sample.index))
         before, after = (rows.observations[:fitted].numpy() for rows in (self.sample, sample))
         outcome = copy.deepcopy(self.outcome)
+        outcome.notes = [note for note in outcome.notes if not note.startswith(UNFINISHED)]
         outcome.notes += [doubt for doubt in sample.doubts() if doubt not in outcome.notes]
         outcome.details["fitted_dates"] = fitted * np.array_equal(before, after, equal_nan=True)
         return self._on(copy.deepcopy(self.snapshot), sample, outcome)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdns.curves.maturities import maturity_labels
-from torchdns.errors import InputError, require_count
+from torchdns.errors import InputError
 from torchdns.estimation.autoregression import autoregression, own_factors
 from torchdns.estimation.results.curve_forecast import CurveForecast
 from torchdns.estimation.results.forecasts import at_maturities, curve_model
@@ -58,7 +58,6 @@ class TwoStepResult(FitResult):
     ) -> CurveForecast:
         if self.details["forecasts"] == "filter" or given is not None or covariates is not None:
             return super()._own_forecast(horizon, maturities, given, covariates)
-        require_count("horizon", horizon)
         model = cast(DynamicNelsonSiegel, self.snapshot)
         factors = own_factors(model, model._data_for_start(self.sample.observations))
         last = np.flatnonzero(~np.isnan(factors).any(1))[-1]

@@ -10,6 +10,7 @@ from torchdns.errors import InputError, ReadError
 from torchdns.kalman import KalmanFilter
 from torchdns.models import MODELS
 from torchdns.models.base import QUOTE_DEFAULTS
+from torchdns.models.parts.arguments import arguments_of
 
 
 def describe_model(model: KalmanFilter) -> dict[str, Any]:
@@ -43,13 +44,28 @@ def check_same_model(
     """Raise unless saved parameters mean in `model` what they meant when they were saved."""
     saved = QUOTE_DEFAULTS | description["hyperparameters"]
     for name, value in json.loads(json.dumps(QUOTE_DEFAULTS | model.hyperparameters)).items():
-        if saved.get(name, value) != value:
+        if saved.get(name, value) != value and not _yields_to_the_state(model, name):
             raise InputError(f"the saved model has {name}={saved[name]!r}, and this one {value!r}")
-    own = {name: value.shape for name, value in model.state_dict().items()}
-    if own != {name: value.shape for name, value in state.items()}:
+    if _shapes(model.state_dict()) != _shapes(state):
         raise InputError(
             f"this model's parameters are not those of the saved {description['class']}"
         )
+
+
+def _yields_to_the_state(model: KalmanFilter, name: str) -> bool:
+    """A setting that travels in the state dict needs no repeating by whoever loads that."""
+    if name not in getattr(model, "_kept_in_state", ()):
+        return False
+    argument = arguments_of(type(model)).get(name)
+    return argument is None or model.hyperparameters[name] == argument.default
+
+
+def _shapes(state: dict[str, Tensor]) -> dict[str, torch.Size | None]:
+    """A module's extra state is its own to read, in whatever shape a release wrote it."""
+    return {
+        name: None if name.endswith("_extra_state") else value.shape
+        for name, value in state.items()
+    }
 
 
 def restore_frozen(model: KalmanFilter, description: dict[str, Any]) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdns.errors import ReadError
 from torchdns.files import StrPath
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MODEL_FILE, FACTS_FILE = "model.safetensors", "result.json"
 
 

@@ -1,23 +1,36 @@
 """What past quotes say of the next date: where the curve stands, and how much it has been moving.
 
-Nothing here has a parameter, so a fit computes it once. Row `t` uses only the rows before `t`.
+Nothing here has a parameter, so a fit computes it once. Row `t` uses only the rows before `t`,
+except for the variances of its own jump, which change no prediction.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdns.models.parts.recursions import accumulate, carry_forward, since_last
+from torchdns.models.parts.recursions import (
+    accumulate,
+    carry_forward,
+    latest_positive,
+    since_last,
+)
 from torchdns.numerics.linalg import broadcast, identity_like, solve
 
 #: A volatility needs the changes between this many dates.
 LEAST_DATES = 12
-# Half-lives in months: of the two volatilities, and of the mean that the curve's shape reverts to.
-_FAST, _SLOW, _MEAN = 3.0, 24.0, 36.0
+# Half-lives in months: of the two volatilities, of the recent shape, and of the lasting one.
+_FAST, _SLOW, _MEAN, _LASTING = 3.0, 24.0, 36.0, 120.0
 # Volatility is the less certain the further ahead: a step's variance grows by this per root month.
 _WIDENING = 0.2
+# After these months without a quote the curve reverts, this share of the way to its lasting shape.
+_FREE_MONTHS, _RETURN = 12.0, 0.7
+# The usual move is the median of this many, and is unsure while there are only the first few.
+_RECENT_MOVES, _FIRST_MOVES = 24, 8
+# A jump adds at most this multiple to the next date's variance, and half of it to the one after.
+_MOST_ALARM, _ALARM_KEPT = 15.0, 0.5
 # Slope and curvature are shrunk a little, and more where gaps leave few quotes to tell them apart.
 _RIDGE, _RIDGE_FOR_GAPS = 1e-3, 3e-2
 # A maturity without a recent record of its own takes the others', which weighs this many dates.
@@ -28,10 +41,22 @@ _FLOOR = 1e-3
 _TICK = 0.01
 
 
+class Rules(NamedTuple):
+    """How a market is read. A rule that is 0 has no effect."""
+
+    #: The time between two rows.
+    months: float
+    #: One over the square of the largest move, in usual moves, that counts in full.
+    strictness: float
+    #: The rate a month at which the curve reverts, far ahead.
+    reversion: float
+
+
 class Market(NamedTuple):
     """Each field is `(..., dates, width)`. Variances are per date: the fast ones, then the slow."""
 
-    #: (3) The least-squares factors of the last curve, and their trailing mean.
+    #: (3) The least-squares factors of the last curve, and their trailing mean. Just after a
+    #: jump that is nearly the same, so that nothing is inferred from the new shape.
     last_factors: Tensor
     usual_factors: Tensor
     #: (maturities) The last quote less that fit. A missing quote has moved with the factors.
@@ -46,10 +71,21 @@ class Market(NamedTuple):
     #: (1) 1 where the row before has a quote; and where enough rows have, for a volatility.
     follows_quotes: Tensor
     ready: Tensor
+    #: (3) The factors that the curve reverts to, and (1) the share of the way that a date goes.
+    resting_factors: Tensor
+    reverting: Tensor
+    #: (1) The lower of 0 and the lowest yield so far.
+    lowest: Tensor
+    #: (9) and (maturities): what the row's own jump adds to the variances of factors and quotes.
+    jump_covariances: Tensor
+    jump_variances: Tensor
 
 
 class _Memory(NamedTuple):
-    """The recursions' values, `(members, dates, width)`. A stream carries their last row."""
+    """The recursions' values, `(members, dates, width)`. A stream carries their last row.
+
+    Zeros stand for no past. New fields go last, since saved streams are padded to this width.
+    """
 
     dates: Tensor
     empty_rows: Tensor
@@ -62,100 +98,217 @@ class _Memory(NamedTuple):
     fast_sums: Tensor
     slow_sums: Tensor
     factor_sums: Tensor
+    lasting_sums: Tensor
+    recent_moves: Tensor
+    alarm: Tensor
+    doubts: Tensor
+    lowest: Tensor
 
 
 def read_market(
-    yields: Tensor, loadings: Tensor, months: float, memory: Tensor | None
+    yields: Tensor, loadings: Tensor, rules: Rules, memory: Tensor | None
 ) -> tuple[Market, Tensor]:
     """The market before each row of `yields`, and the memory to go on from the last.
 
     Args:
         yields: `(..., dates, maturities)`, with the maturities in any order.
         loadings: `(..., maturities, 3)`.
-        months: The time between two rows.
+        rules: The model's settings.
         memory: From the rows before these, if there were any.
     """
     dates, m = yields.shape[-2:]
-    widths = [1, 1, m, m, m, m, 3, m, 2 * m + 12, 2 * m + 12, 4]
-    memory = yields.new_zeros(sum(widths)) if memory is None else memory
+    widths = [1, 1, m, m, m, m, 3, m, 2 * m + 12, 2 * m + 12, 4, 4, _RECENT_MOVES, 1, m, 1]
+    memory = yields.new_zeros(0) if memory is None else memory
+    memory = pad(memory, (0, sum(widths) - memory.shape[-1]))
     batch = broadcast(yields.shape[:-2], memory.shape[:-1], loadings.shape[:-2])
     first = _Memory(*memory.expand(*batch, -1).reshape(-1, 1, sum(widths)).split(widths, -1))
     y = yields.expand(*batch, -1, -1).reshape(-1, dates, m)
-    market, last = _read(y, loadings.expand(*batch, m, 3).reshape(-1, m, 3), months, first)
-    rows = (field.reshape(*batch, dates, -1) for field in market)
-    return Market(*rows), torch.cat([field[:, -1] for field in last], -1).reshape(*batch, -1)
+    reading = _Reading(y, loadings.expand(*batch, m, 3).reshape(-1, m, 3), rules, first)
+    rows = (field.reshape(*batch, dates, -1) for field in reading.market())
+    last = [getattr(reading, name)[:, -1] for name in _Memory._fields]
+    return Market(*rows), torch.cat(last, -1).reshape(*batch, -1)
 
 
-def _read(y: Tensor, loadings: Tensor, months: float, first: _Memory) -> tuple[Market, _Memory]:
-    seen = ~y.isnan()
-    quoted = seen.any(-1, keepdim=True)
-    empty_rows = since_last(first.empty_rows, torch.ones_like(y[..., :1]), quoted)
-    widening = 1 + _WIDENING * (months * empty_rows[:, :-1]).sqrt()
-    elapsed = since_last(first.elapsed, widening, seen)
-    quotes = carry_forward(first.quotes, y.masked_fill(~seen, 0), seen)
-    ever_seen = carry_forward(first.ever_seen, seen.to(y), seen)
-    last_row_seen = carry_forward(first.last_row_seen, seen.to(y), quoted)
+def with_new_fields(row: dict[str, Tensor]) -> dict[str, Tensor]:
+    """A stream's last row of inputs, with zeros for the fields that 0.2.0 did not have."""
+    widths = {"resting_factors": 3, "reverting": 1, "lowest": 1, "jump_covariances": 9}
+    widths["jump_variances"] = row["elapsed"].shape[-1]
+    lacking = [name for name in widths if name not in row]
+    return row | {name: row["ready"].new_zeros(1, widths[name]) for name in lacking}
 
-    # The factors' change is fitted to the maturities that two neighbouring rows both quote.
-    changes, known = quotes.diff(dim=1), ever_seen[:, :-1]
-    paired, repeated = seen * last_row_seen[:, :-1], seen * known
-    unpaired = 1 - paired.sum(-1, keepdim=True) / known.sum(-1, keepdim=True).clamp_min(1)
-    moves = _least_squares(changes, paired, loadings, _RIDGE + _RIDGE_FOR_GAPS * unpaired)
-    moved = torch.cat([first.moved, moves], 1).cumsum(1)
-    along_curve = moved @ loadings.mT
-    moved_at_quote = carry_forward(first.moved_at_quote, along_curve[:, 1:], seen)
-    curves = quotes + (along_curve - moved_at_quote)
-    factors = _least_squares(curves, ever_seen, loadings, _RIDGE)
 
-    steps = empty_rows[:, :-1] + 1
-    # The slope's loading falls with the maturity, and so finds the shortest.
-    shortest = (paired * loadings[:, None, :, 1]).argmax(-1, keepdim=True)
-    own_moves = changes - moved_at_quote.diff(dim=1)
-    samples = [
-        paired.amax(-1, keepdim=True),
-        _outer(moves) / steps,
-        (paired * changes).gather(-1, shortest).square() / steps,
-        (repeated * changes.square() / (elapsed[:, :-1] + 1)).sum(-1, keepdim=True),
-        repeated,
-        repeated * own_moves.square() / (elapsed[:, :-1] + 1),
-    ]
+class _Reading:
+    """The steps of reading `(members, dates, maturities)`, each building on those before it.
 
-    def decayed(start: Tensor, rows: Tensor, half_life: float) -> Tensor:
+    An attribute that is named in `_Memory` has one more row, the first, for the time before.
+    """
+
+    def __init__(self, y: Tensor, loadings: Tensor, rules: Rules, first: _Memory) -> None:
+        self.loadings, self.rules, self.first = loadings, rules, first
+        self._follow_quotes(y)
+        self._count_time()
+        self._size_up_changes()
+        self._fit_factors()
+        self._weigh_dates()
+        self._sum_squares()
+        self._sum_shapes()
+
+    def _follow_quotes(self, y: Tensor) -> None:
+        first, seen = self.first, ~y.isnan()
+        self.seen, self.quoted = seen, seen.any(-1, keepdim=True)
+        self.dates = torch.cat([first.dates, self.quoted.to(y)], 1).cumsum(1)
+        self.empty_rows = since_last(first.empty_rows, torch.ones_like(y[..., :1]), self.quoted)
+        self.quotes = carry_forward(first.quotes, y.masked_fill(~seen, 0), seen)
+        self.ever_seen = carry_forward(first.ever_seen, seen.to(y), seen)
+        self.last_row_seen = carry_forward(first.last_row_seen, seen.to(y), self.quoted)
+        self.changes = self.quotes.diff(dim=1)
+        # Cells that the quoted row before has too, and cells that any earlier row has.
+        self.paired, self.repeated = (
+            seen * self.last_row_seen[:, :-1],
+            seen * self.ever_seen[:, :-1],
+        )
+
+    def _count_time(self) -> None:
+        """What the time since the last quote does to a date's variance and to its mean."""
+        months, rate = self.rules.months, self.rules.reversion
+        self.steps = self.empty_rows[:, :-1] + 1
+        ahead = months * self.empty_rows[:, :-1]
+        beyond = (ahead - _FREE_MONTHS).clamp_min(0)
+        self.reverting = -(-rate * (ahead + months - _FREE_MONTHS).clamp(0, months)).expm1()
+        # The variance that a reverting curve can gain is bounded, so time counts for ever less.
+        remaining = (-2 * rate * beyond).exp()
+        counted = ahead - beyond + ((1 - remaining) / (2 * rate) if rate else beyond)
+        self.widening = 1 + _WIDENING * counted.sqrt()
+        self.noise_step = self.widening * remaining
+        self.elapsed = since_last(self.first.elapsed, self.noise_step, self.seen)
+        self.spans = self.elapsed[:, :-1] + 1
+
+    def _size_up_changes(self) -> None:
+        """The usual move: the median of late rows' largest squared change, still rows aside."""
+        self.squares = self.repeated * self.changes.square() / self.spans
+        largest = self.squares.amax(-1, keepdim=True)
+        self.recent_moves = latest_positive(self.first.recent_moves, largest)
+        count = (self.recent_moves > 0).sum(-1, keepdim=True)
+        middle = _RECENT_MOVES - 1 - count // 2
+        usual = self.recent_moves.sort(-1).values.gather(-1, middle)
+        self.usual_move = usual[:, 1:]
+        # The first moves have none before them to be judged by. If the next ones show that they
+        # were jumps, the record starts again.
+        overrated = self.rules.strictness * usual[:, :-1] > self.usual_move
+        self.goes_on = (~overrated | (count[:, 1:] > _FIRST_MOVES)).to(usual)
+
+    def _fit_factors(self) -> None:
+        """The factors' change is fitted to the maturities that two neighbouring rows both quote."""
+        known = self.ever_seen[:, :-1].sum(-1, keepdim=True).clamp_min(1)
+        ridge = _RIDGE + _RIDGE_FOR_GAPS * (1 - self.paired.sum(-1, keepdim=True) / known)
+        # A jump that no other maturity shares is not the factors'.
+        squares = self.rules.strictness * self.paired * self.changes.square()
+        second = pad(squares, (0, 1)).topk(2).values[..., 1:]
+        alone = _ratio(squares, (self.usual_move * self.steps).maximum(4 * second))
+        shared = self.changes * alone.clamp_min(1).rsqrt()
+
+        self.moves = _least_squares(shared, self.paired, self.loadings, ridge)
+        self.moved = torch.cat([self.first.moved, self.moves], 1).cumsum(1)
+        along_curve = self.moved @ self.loadings.mT
+        self.moved_at_quote = carry_forward(
+            self.first.moved_at_quote, along_curve[:, 1:], self.seen
+        )
+        curves = self.quotes + (along_curve - self.moved_at_quote)
+        self.factors = _least_squares(curves, self.ever_seen, self.loadings, _RIDGE)
+        self.residuals = (curves - self.factors @ self.loadings.mT) * self.ever_seen
+        own_moves = self.changes - self.moved_at_quote.diff(dim=1)
+        self.own_squares = self.repeated * own_moves.square() / self.spans
+
+    def _weigh_dates(self) -> None:
+        """A jump counts as the largest move would. The rest of it raises an alarm, which fades."""
+        squares = self.squares.maximum(self.own_squares)
+        excess = _ratio(self.rules.strictness * squares, self.usual_move).clamp_min(1)
+        self.doubts = carry_forward(self.first.doubts, excess - 1, self.seen)
+        largest = excess.amax(-1, keepdim=True)
+        self.weights = 1 / largest
+        raised = (largest - 1).clamp_max(_MOST_ALARM)
+        self.alarm = accumulate(self.first.alarm, raised, _ALARM_KEPT * self.goes_on)
+
+        believed = self.seen & (excess == 1) & (self.dates[:, 1:] >= LEAST_DATES)
+        lows = (self.quotes[:, 1:] * believed).amin(-1, keepdim=True)
+        self.lowest = torch.cat([self.first.lowest, lows], 1).cummin(1).values
+
+    def _sum_squares(self) -> None:
+        # The slope's loading falls with the maturity, and so finds the shortest.
+        shortest = (self.paired * self.loadings[:, None, :, 1]).argmax(-1, keepdim=True)
+        per_step = self.weights / self.steps
+        parts = [
+            self.paired.amax(-1, keepdim=True),
+            _outer(self.moves) * per_step,
+            (self.paired * self.changes).gather(-1, shortest).square() * per_step,
+            self.squares.sum(-1, keepdim=True) * self.weights,
+            self.repeated,
+            self.own_squares * self.weights,
+        ]
+        samples = torch.cat(parts, -1)
+        self.fast_sums = self._decayed(self.first.fast_sums, samples, _FAST)
+        self.slow_sums = self._decayed(self.first.slow_sums, samples, _SLOW)
+
+    def _sum_shapes(self) -> None:
+        """A curve's shape counts for little while it holds a quote that jumped."""
+        self.trust = 1 / (1 + self.doubts.amax(-1, keepdim=True))
+        samples = pad(self.factors[:, 1:], (1, 0), value=1) * self.trust[:, 1:] * self.quoted
+        self.factor_sums = self._decayed(self.first.factor_sums, samples, _MEAN)
+        self.lasting_sums = self._decayed(self.first.lasting_sums, samples, _LASTING)
+
+    def _decayed(self, start: Tensor, rows: Tensor, half_life: float) -> Tensor:
         # Time is counted when the next quote comes, so that empty rows leave every mean as it is.
-        return accumulate(start, rows, 0.5 ** (quoted * steps * (months / half_life)))
+        half_lives = self.quoted * self.steps * (self.rules.months / half_life)
+        return accumulate(start, rows, self.goes_on * 0.5**half_lives)
 
-    fast_sums = decayed(first.fast_sums, torch.cat(samples, -1), _FAST)
-    slow_sums = decayed(first.slow_sums, torch.cat(samples, -1), _SLOW)
-    factor_sums = decayed(first.factor_sums, pad(factors[:, 1:], (1, 0), value=1) * quoted, _MEAN)
-    dates = torch.cat([first.dates, quoted.to(y)], 1).cumsum(1)
+    def market(self) -> Market:
+        fast, slow = _means(self.fast_sums[:, :-1]), _means(self.slow_sums[:, :-1])
+        floor = torch.where(slow.typical > 0, _FLOOR * slow.typical, _TICK**2 * self.rules.months)
+        widening = self.widening * (1 + self.alarm[:, :-1])
+        elapsed, last = self.elapsed[:, :-1] + self.noise_step, self.factors[:, :-1]
+        return Market(
+            last_factors=last,
+            usual_factors=last.lerp(_trailing_mean(self.factor_sums), self.trust[:, :-1]),
+            last_residuals=self.residuals[:, :-1],
+            factor_covariances=torch.cat([fast.factors, slow.factors], -1),
+            short_variances=torch.cat([fast.short, slow.short], -1),
+            residual_variances=torch.cat([fast.residuals, slow.residuals], -1) + floor,
+            widening=widening,
+            elapsed=elapsed,
+            follows_quotes=(self.steps == 1).to(floor),
+            ready=(self.dates[:, :-1] >= LEAST_DATES).to(floor),
+            resting_factors=self._resting_factors(),
+            reverting=self.reverting,
+            lowest=self.lowest[:, :-1],
+            jump_covariances=self._factor_jumps(
+                (fast.factors + slow.factors) / 2 * widening * self.steps, floor
+            ),
+            jump_variances=self._cell_jumps(
+                ((fast.residuals + slow.residuals) / 2 + floor) * elapsed
+            ),
+        )
 
-    fast, slow = _means(fast_sums[:, :-1]), _means(slow_sums[:, :-1])
-    floor = torch.where(slow.typical > 0, _FLOOR * slow.typical, _TICK**2 * months)
-    market = Market(
-        last_factors=factors[:, :-1],
-        usual_factors=_ratio(factor_sums[:, :-1, 1:], factor_sums[:, :-1, :1]),
-        last_residuals=((curves - factors @ loadings.mT) * ever_seen)[:, :-1],
-        factor_covariances=torch.cat([fast.factors, slow.factors], -1),
-        short_variances=torch.cat([fast.short, slow.short], -1),
-        residual_variances=torch.cat([fast.residuals, slow.residuals], -1) + floor,
-        widening=widening,
-        elapsed=elapsed[:, :-1] + widening,
-        follows_quotes=(empty_rows[:, :-1] == 0).to(y),
-        ready=(dates[:, :-1] >= LEAST_DATES).to(y),
-    )
-    return market, _Memory(
-        dates,
-        empty_rows,
-        last_row_seen,
-        ever_seen,
-        quotes,
-        elapsed,
-        moved,
-        moved_at_quote,
-        fast_sums,
-        slow_sums,
-        factor_sums,
-    )
+    def _resting_factors(self) -> Tensor:
+        """Near the lasting shape, at the level that leaves the longest maturity where it is."""
+        last = self.factors[:, :-1]
+        gap = _RETURN * (_trailing_mean(self.lasting_sums) - last)
+        slopes = self.loadings[:, None, :, 1].masked_fill(self.ever_seen[:, :-1] == 0, math.inf)
+        at_longest = (gap @ self.loadings.mT).gather(-1, slopes.argmin(-1, keepdim=True))
+        return last + gap - pad(at_longest, (0, 2))
+
+    def _factor_jumps(self, covariances: Tensor, floor: Tensor) -> Tensor:
+        """The multiple of a move's own square that leaves it no more unlikely than the largest."""
+        matrices = covariances.unflatten(-1, (3, 3))
+        matrices = matrices + floor.unsqueeze(-1) * identity_like(matrices)
+        distance = (self.moves * solve(matrices, self.moves)).sum(-1, keepdim=True)
+        share = _ratio((self.rules.strictness * distance - 1).clamp_min(0), distance)
+        return share * _outer(self.moves)
+
+    def _cell_jumps(self, variances: Tensor) -> Tensor:
+        """The same for what the factors' move leaves of each quote's."""
+        expected = (self.factors[:, :-1] + self.moves) @ self.loadings.mT + self.residuals[:, :-1]
+        errors = (self.quotes[:, 1:] - expected) * (self.seen & (self.dates[:, :-1] > 0))
+        return (self.rules.strictness * errors.square() - variances).clamp_min(0)
 
 
 class _Variances(NamedTuple):
@@ -177,6 +330,10 @@ def _means(sums: Tensor) -> _Variances:
         _ratio(squares, cells),
         (residuals + _BORROWED * pooled) / (counts + _BORROWED),
     )
+
+
+def _trailing_mean(sums: Tensor) -> Tensor:
+    return _ratio(sums[:, :-1, 1:], sums[:, :-1, :1])
 
 
 def _ratio(total: Tensor, weight: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torchdns.kalman.constrained import Constrained
 from torchdns.kalman.system import StateSpace
 from torchdns.layers import Roots, SemidefiniteCovariance, StandardDeviations
 from torchdns.numerics import Array
-from torchdns.numerics.linalg import block_diagonal, concatenate, identity_like, root_of
+from torchdns.numerics.linalg import block_diagonal, concatenate, root_of, semidefinite_root
 from torchdns.numerics.regressions import column_means
 
 NoiseKind = Literal["diagonal", "full", "ar1"]
@@ -104,8 +104,18 @@ def make_noise(kind: NoiseKind, white_noise_std: float) -> IndependentNoise:
     return FullNoise() if kind == "full" else IndependentNoise()
 
 
-def with_walking_noise(system: StateSpace) -> StateSpace:
-    """The same law on each date, with noise that builds up from date to date, as extra states.
+def neighbourly(maturities: Tensor, reach: float) -> Tensor:
+    """Correlations across maturities: `(1 + d) exp(-d)`, for `d = |log of their ratio| / reach`.
+
+    That is Matérn's kernel, whose curves are smooth. A reach of 0 leaves them independent.
+    """
+    places = maturities.log1p()
+    apart = (places.unsqueeze(-1) - places.unsqueeze(-2)).abs() / max(reach, 1e-30)
+    return (1 + apart) * (-apart).exp()
+
+
+def with_walking_noise(system: StateSpace, correlations: Tensor) -> StateSpace:
+    """The same variances on each date, with noise that builds up over dates, as extra states.
 
     The transition, the shocks and the noise must vary over time.
     """
@@ -114,14 +124,19 @@ def with_walking_noise(system: StateSpace) -> StateSpace:
     kept = variances.minimum(before)
     roots = torch.diag_embed(root_of(kept / before.masked_fill(before == 0, 1)))
     shocks = torch.diag_embed(variances - kept)
+    # The walks are independent, and are mixed in units of their own deviations.
+    std = root_of(variances)
+    ratios = std.unsqueeze(-1) / std.masked_fill(std == 0, 1).unsqueeze(-2)
+    mixing = semidefinite_root(correlations).unsqueeze(-3) * ratios
     return system.replace(
         transition=block_diagonal(system.transition, roots),
         shock_cov=block_diagonal(system.shock_cov, shocks),
-        design=concatenate([system.design.mT, identity_like(shocks)], -2).mT,
+        design=concatenate([system.over_time("design").mT, mixing.mT], -2).mT,
         noise_var=torch.zeros_like(variances),
         state_intercept=pad(system.state_intercept, (0, system.series)),
         initial_mean=pad(system.initial_mean, (0, system.series)),
         initial_cov=block_diagonal(system.initial_cov, shocks[..., 0, :, :]),
+        time_varying=system.time_varying | {"design"},
     )
 
 

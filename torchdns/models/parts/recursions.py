@@ -32,3 +32,14 @@ def since_last(first: Tensor, rows: Tensor, fresh: Tensor) -> Tensor:
     """The sum of `rows` since each cell was last `fresh`; or `first` plus them, if it never was."""
     totals = pad(rows.cumsum(1), (0, 0, 1, 0))
     return totals - carry_forward(-first, totals[:, 1:].expand(fresh.shape), fresh)
+
+
+def latest_positive(first: Tensor, rows: Tensor) -> Tensor:
+    """The last positive values of the one column `rows`, as many as `first` holds; 0 for none."""
+    width = first.shape[-1]
+    values = torch.cat([first[:, 0], rows[..., 0]], 1)
+    is_empty = (values <= 0).to(torch.uint8)
+    packed = pad(values.gather(1, is_empty.argsort(dim=1, stable=True)), (width, 0))
+    counts = (1 - is_empty).cumsum(1)[:, width - 1 :]
+    places = counts.unsqueeze(-1) + torch.arange(width, device=rows.device)
+    return packed.gather(1, places.flatten(1)).unflatten(1, (-1, width))

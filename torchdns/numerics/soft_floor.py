@@ -1,0 +1,117 @@
+"""A floor that bends a law's lower tail, and leaves the rest of it alone."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from torchdns.numerics import Array
+from torchdns.numerics.heavy_tails import MultivariateStudentT
+from torchdns.numerics.linalg import root_of
+from torchdns.numerics.tensors import Movable
+
+# The share of a fall that passes through the floor: rates have gone under every bound so far.
+_LEAK = 0.1
+_NEWTON_STEPS = 10
+# Keeps the ratio of a fall to no room at all, and its fourth power, finite.
+_LEAST_ROOM = 1e-6
+_NODES, _NODES_AT_ONCE = 128, 16
+
+
+@dataclass(frozen=True)
+class SoftFloor(Movable):
+    """An increasing map of each cell. A value that is `d` under `start` goes to
+
+    ```
+    start - 0.1 d - 0.9 d / (1 + (d / room)⁴)^¼,        room = start - bound
+    ```
+
+    So a rise and a small fall stay as they are, and only a tenth of a fall passes the bound.
+
+    Attributes:
+        start: Today's values, which broadcast with the cells.
+        bound: The same, for the bound. Where it is above `start`, `start` takes its place.
+    """
+
+    start: Tensor
+    bound: Tensor
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return values + self._lift(values)
+
+    def slope(self, values: Tensor) -> Tensor:
+        return _LEAK + (1 - _LEAK) * self._kept((self.start - values).clamp_min(0)) ** 5
+
+    def inverse(self, values: Tensor) -> Tensor:
+        # The map is convex, so Newton's steps approach from above and never overshoot.
+        guess = values
+        for _ in range(_NEWTON_STEPS):
+            guess = guess - (self(guess) - values) / self.slope(guess)
+        return guess
+
+    def moments(self, mean: Tensor, std: Tensor, freedom: int) -> tuple[Tensor, Tensor]:
+        """The mean and the deviation of a Student's t that has passed through the floor."""
+        nodes, weights = (
+            torch.from_numpy(own).to(mean, non_blocking=True) for own in _rule_for_t(freedom)
+        )
+        raised, squares = torch.zeros_like(mean), std.square()
+        for points, shares in zip(
+            nodes.split(_NODES_AT_ONCE), weights.split(_NODES_AT_ONCE), strict=True
+        ):
+            errors = points.view(-1, *[1] * mean.ndim) * std
+            lifts = self._lift(mean + errors)
+            raised = raised + torch.tensordot(shares, lifts, 1)
+            squares = squares + torch.tensordot(shares, lifts * (2 * errors + lifts), 1)
+        variance = torch.where(std > 0, squares - raised.square(), 0)
+        return mean + raised, root_of(variance.clamp_min(0))
+
+    def _lift(self, values: Tensor) -> Tensor:
+        fall = (self.start - values).clamp_min(0)
+        return (1 - _LEAK) * fall * (1 - self._kept(fall))
+
+    def _kept(self, fall: Tensor) -> Tensor:
+        room = (self.start - self.bound).clamp_min(_LEAST_ROOM)
+        return (1 + (fall / room).square().square()).sqrt().rsqrt()
+
+
+class FlooredStudentT(Distribution):
+    """The law of `floor(x)` for a multivariate t. Its moments are given, not derived again."""
+
+    has_rsample = True
+    arg_constraints = {}  # noqa: RUF012 (torch declares it as an instance property)
+    support = constraints.real_vector
+
+    def __init__(
+        self, base: MultivariateStudentT, floor: SoftFloor, mean: Tensor, covariance: Tensor
+    ) -> None:
+        self._base, self._floor = base, floor
+        self.loc, self.df, self.covariance_matrix = mean, base.df, covariance
+        super().__init__(base.batch_shape, base.event_shape, validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.loc
+
+    @property
+    def variance(self) -> Tensor:
+        return self.covariance_matrix.diagonal(dim1=-2, dim2=-1)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        before = self._floor.inverse(value)
+        return self._base.log_prob(before) - self._floor.slope(before).log().sum(-1)
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        return self._floor(self._base.rsample(sample_shape))
+
+
+@functools.cache
+def _rule_for_t(freedom: int) -> tuple[Array, Array]:
+    """Points and weights for a t of variance 1: the trapezoid rule, which spreads out by sinh."""
+    even = np.linspace(-7, 7, _NODES)
+    points = 0.3 * np.sinh(even)
+    weights = np.cosh(even) * (1 + points**2 / (freedom - 2)) ** (-(freedom + 1) / 2)
+    return points, weights / weights.sum()
