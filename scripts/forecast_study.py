@@ -1,18 +1,21 @@
-"""Forecasters against the random walk, on month ends, from an expanding window refitted yearly.
+"""Forecasters against the random walk, on month ends, from an expanding window.
 
 python scripts/forecast_study.py YIELDS.csv[@FIRST_DATE_TO_FORECAST]...
 
-Each figure is at 1, 6 and 12 months, averaged over maturities, and then over files.
+Models are refitted every five years. Each figure is averaged over maturities, and then over the
+files that have more than 24 forecasts at its horizon.
 """
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 import torchdns as td
 
 MEASURES = ["rmse_ratio", "crps_ratio", "coverage_90"]
+HORIZONS, REFIT_EVERY, LEAST_FORECASTS = [1, 6, 12, 24, 60, 120], 60, 25
 HEADER = "| forecaster | RMSE ratio | CRPS ratio | inside 90% |\n|---|---|---|---|"
 
 
@@ -22,7 +25,16 @@ def read(argument: str) -> tuple[str, td.YieldPanel, str | None]:
 
 
 def averages(tested: td.evaluation.Backtest) -> pd.DataFrame:
-    return tested.scores[MEASURES].groupby("horizon").mean()
+    scores = tested.scores.groupby("horizon")
+    return scores[MEASURES].mean()[scores["count"].max() >= LEAST_FORECASTS]
+
+
+def score(
+    model: td.KalmanFilter, panel: td.YieldPanel, start: Any, **protocol: Any
+) -> pd.DataFrame:
+    targets = len(panel.select(start)) if start else len(panel) // 2
+    horizons = [horizon for horizon in HORIZONS if horizon <= targets]
+    return averages(td.backtest(model, panel, start, horizons, REFIT_EVERY, **protocol))
 
 
 def print_row(name: str, *tables: pd.DataFrame) -> None:
@@ -36,16 +48,16 @@ if __name__ == "__main__":
     parser.add_argument("data", nargs="+", type=read)
     files = parser.parse_args().data
 
-    print(HEADER)
+    print(f"At {', '.join(map(str, HORIZONS))} months.\n\n{HEADER}")
     tables = []
     for name, panel, start in files:
-        tables.append(
-            averages(td.backtest(td.AdaptiveNelsonSiegel(panel.maturities), panel, start))
-        )
+        tables.append(score(td.AdaptiveNelsonSiegel(panel.maturities), panel, start))
         print_row(f"adaptive, {name}", tables[-1])
     print_row("adaptive", *tables)
 
+    bare = dict.fromkeys(["lower_bound", "largest_move", "reversion_time", "smoothness"])
     others = {
+        "adaptive, without its safeguards": (td.AdaptiveNelsonSiegel, bare, {}),
         "adaptive, never fitted": (td.AdaptiveNelsonSiegel, {}, {"method": None}),
         "configs/forecast.yaml": (
             td.DynamicNelsonSiegel,
@@ -55,8 +67,8 @@ if __name__ == "__main__":
         "default DNS": (td.DynamicNelsonSiegel, {}, {}),
     }
     for name, (kind, settings, protocol) in others.items():
-        tests = [
-            td.backtest(kind(panel.maturities, **settings), panel, start, **protocol)
+        tables = [
+            score(kind(panel.maturities, **settings), panel, start, **protocol)
             for _, panel, start in files
         ]
-        print_row(name, *map(averages, tests))
+        print_row(name, *tables)

@@ -93,12 +93,11 @@ def backtest(
     """
     working = copy.deepcopy(model)
     sample = as_sample(working, panel)
-    if sample.panel is None:
-        raise InputError("a backtest needs dates: give a YieldPanel")
-    if ends_early(sample.panel.dates):
+    if sample.panel is not None and ends_early(sample.panel.dates):
         # Its last row is nearer than any horizon says.
         sample = sample.rows(0, len(sample.index) - 1)
-        assert sample.panel is not None
+    if sample.panel is None:
+        raise InputError("a backtest needs dates: give a YieldPanel")
     if method is None and options:
         raise InputError(f"method=None fits nothing, so {', '.join(options)} has no use")
     if method == "two-step" and "decay" not in options:

@@ -29,7 +29,7 @@ def write_forecast_report(
         level: The coverage of the table's intervals.
         facts: Further lines for the top of the page, by label.
     """
-    panel, labels, dates = result.panel, list(forecast.mean), forecast.mean.index
+    panel, labels, dates = result.panel, list(forecast.mean.columns), forecast.mean.index
     if labels == result.sample.columns:
         labels = chosen_labels(panel, None, _MOST_MATURITIES)
     table = forecast.to_frame(level).assign(median=forecast.median.to_numpy().ravel())
