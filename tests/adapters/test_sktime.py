@@ -1,5 +1,7 @@
 import numpy as np
+import pandas as pd
 import pytest
+import torch
 from sktime.forecasting.model_evaluation import evaluate
 from sktime.performance_metrics.forecasting import MeanAbsoluteError
 from sktime.split import ExpandingWindowSplitter
@@ -98,3 +100,35 @@ def test_columns_without_names():
 def test_refusals(options, y, message):
     with pytest.raises(td.InputError, match=message):
         CurveForecaster(**options).fit(y)
+
+
+def test_older_rows_move_the_cutoff_back_and_delete_no_later_ones():
+    def forecast(y):
+        return CurveForecaster(method=None).fit(y).predict([1, 6])
+
+    revised = Y[40:43] + 0.1
+    own = CurveForecaster(method=None).fit(Y[:59]).update(revised, update_params=False)
+    close(own.predict([1, 6]), forecast(pd.concat([Y[:40], revised])))
+    own.update(Y[59:], update_params=False)
+    close(own.predict([1, 6]), forecast(pd.concat([Y[:40], revised, Y[43:]])))
+
+
+@pytest.mark.parametrize("model", ["adaptive", "dns"])
+def test_predict_proba_is_the_models_law(model):
+    own = CurveForecaster(model, method=None).fit(Y.iloc[:, ::-1] - 3)
+    law, levels = own.predict_proba([1, 24]), [0.005, 0.5, 0.9]
+    quantiles = own.predict_quantiles([1, 24], alpha=levels)
+    close(law.quantile(levels), quantiles)
+    close(law.cdf(quantiles.xs(0.9, axis=1, level=1).iloc[1:, ::2]), 0.9)
+    close(law.mean(), own.predict([1, 24]))
+    close(law.var(), own.predict_var([1, 24]))
+    assert law.sample(3).shape == (6, 6)
+
+
+@pytest.mark.parametrize(("freq", "dt"), [("2B", 2 / 252), ("3D", 3 / 365), ("2W", 2 / 52)])
+def test_a_step_of_several_days_is_one_step(freq, dt):
+    y = Y.set_axis(pd.date_range("2020-01-06", periods=60, freq=freq))
+    own = CurveForecaster(method=None).fit(y[:50]).update(y[52:], update_params=False)
+    rows = PANEL.yields.index_fill(0, torch.tensor([50, 51]), np.nan)
+    expected = td.AdaptiveNelsonSiegel(MONTHS, dt).forecast(rows, 3).std[-1:]
+    close(own.predict_var([3]) ** 0.5, expected)

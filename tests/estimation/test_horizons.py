@@ -73,7 +73,7 @@ def test_refusals(call, message):
 def test_an_unfinished_month_is_named_and_is_not_taken_for_a_whole_one(kind):
     daily = panel("B", 700)
     months = daily.select(end="2003-06-03").resample("month")
-    with pytest.warns(td.FitWarning, match="last month ends on 2003-06-03, only 4 days after"):
+    with pytest.warns(td.FitWarning, match="unfinished: it ends on 2003-06-03, only 4 days"):
         result = td.fit(kind(MONTHS), months, starts=1)
     assert result.forecast(1).index[0] == pd.Timestamp("2003-07-03")
     tested = td.backtest(result.model, months, "2003-01", [1], method=None)

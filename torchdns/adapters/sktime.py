@@ -9,10 +9,11 @@ import pandas as pd
 
 from torchdns.curves.maturities import as_maturities, maturity_labels
 from torchdns.data import YieldPanel
-from torchdns.data.calendar import with_skipped_periods
+from torchdns.data.calendar import with_skipped_periods, years_between
 from torchdns.data.labels import months_of
-from torchdns.errors import DataWarning, InputError, require_choice
+from torchdns.errors import DataWarning, FitWarning, InputError, require_choice
 from torchdns.estimation import FitResult, fit
+from torchdns.estimation.results.checks import concerns, unheard
 from torchdns.estimation.results.result import as_it_is
 from torchdns.estimation.sample import Sample, as_sample
 from torchdns.models import MODELS, YieldCurveModel
@@ -29,7 +30,8 @@ class CurveForecaster(BaseForecaster):  # type: ignore[misc]
     """Forecasts yields in percent, one column per maturity, with a torchdns model.
 
     `update` refits from the current estimates, or with `update_params=False` only filters the new
-    rows. A model with covariates takes them as `X`. Quantiles are those of the model's own law.
+    rows. A model with covariates takes them as `X`. Quantiles and `predict_proba` follow the
+    model's own law.
 
     Args:
         model: A name, as `--model` takes; or a model, which is copied and never changed.
@@ -38,7 +40,7 @@ class CurveForecaster(BaseForecaster):  # type: ignore[misc]
         fit_options: For `td.fit`, such as `{"starts": 1}`.
 
     Attributes:
-        result_: The `FitResult`, on all the rows seen so far.
+        result_: The `FitResult`, on all the rows up to the cutoff.
 
     Examples:
         >>> import torchdns as td
@@ -83,7 +85,8 @@ class CurveForecaster(BaseForecaster):  # type: ignore[misc]
 
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any) -> "CurveForecaster":
         self._months = self._months_of(y.columns)
-        self._rows = y = _without_skips(y)
+        self._step = _step_of(y.index)
+        self._rows = y = _without_skips(y, self._step)
         self._covariates = X if self.get_tag("capability:exogenous") else None
         self.result_ = self._estimate(self._new_model(y.index), self.fit_options or {})
         return self
@@ -93,8 +96,8 @@ class CurveForecaster(BaseForecaster):  # type: ignore[misc]
     ) -> "CurveForecaster":
         if set(y.columns) != set(self._rows.columns):
             raise InputError(f"y must have the columns {list(self._rows)}, got {list(y)}")
-        earlier = self._rows[self._rows.index < y.index[0]]
-        self._rows = _without_skips(pd.concat([earlier, y[earlier.columns]]))
+        others = self._rows[~self._rows.index.isin(y.index)]
+        self._rows = _without_skips(pd.concat([others, y[others.columns]]).sort_index(), self._step)
         if self._covariates is not None and X is not None:
             self._covariates = X.combine_first(self._covariates)[self._covariates.columns]
         model: Any = self.result_.snapshot
@@ -104,6 +107,10 @@ class CurveForecaster(BaseForecaster):  # type: ignore[misc]
         else:
             self.result_ = copy.copy(self.result_)
             self.result_.sample = self._sample(model)
+            found = concerns(model, self.result_.sample)
+            for note in unheard(found, self.result_.notes):
+                warnings.warn(note, FitWarning, stacklevel=3)
+            self.result_.notes = found
         return self
 
     def _predict(self, fh: Any, X: pd.DataFrame | None) -> pd.DataFrame:
@@ -120,6 +127,14 @@ class CurveForecaster(BaseForecaster):  # type: ignore[misc]
         values = np.stack(frames, -1).reshape(len(fh), -1)
         columns = self._get_columns(method="predict_quantiles", alpha=alpha)
         return pd.DataFrame(values, frames[0].index, columns)
+
+    def _predict_proba(self, fh: Any, X: pd.DataFrame | None, marginal: bool = True) -> Any:
+        from torchdns.adapters.skpro import CurveDistribution
+
+        law = self._forecast(fh, X)
+        cells = pd.DataFrame(np.arange(law.mean.size).reshape(law.mean.shape))
+        asked = self._labelled(cells, fh)
+        return CurveDistribution(law, asked.to_numpy(), asked.index, asked.columns)
 
     def _months_of(self, columns: pd.Index) -> list[float]:
         if self.maturities is not None:
@@ -150,19 +165,30 @@ class CurveForecaster(BaseForecaster):  # type: ignore[misc]
         require_choice("model", self.model, MODELS)
         kind, options = MODELS[self.model], dict[str, Any]()
         if _has_dates(index) and "dt" in arguments_of(kind):
-            options["dt"] = YieldPanel(self._rows, self._months, index).dt
+            options["dt"] = self._years_between()
         if self.get_tag("capability:exogenous"):
             if self._covariates is None:
                 raise InputError(f"model={self.model!r} needs its macro series as X")
             options["covariates"] = [str(name) for name in self._covariates]
         return kind(sorted(self._months), **options)
 
+    def _years_between(self) -> float:
+        if self._step is None:
+            return YieldPanel(self._rows, self._months, self._rows.index).dt
+        unit = pd.date_range("2001", periods=20, freq=self._step.base)
+        return self._step.n * years_between(unit)
+
     def _sample(self, model: YieldCurveModel) -> Sample:
-        rows, covariates, names = self._rows, None, []
+        # An update with older rows moves the cutoff back. The later rows wait until it returns.
+        rows, covariates, names = self._rows.loc[: self.cutoff[0]], None, []
         if self._covariates is not None:
             covariates = as_tensor(self._covariates.reindex(rows.index), "X")
             names = [str(name) for name in self._covariates]
-        if _has_dates(rows.index):
+        if self._step is not None:
+            model._adopt_step(dt := self._years_between())
+            if not model._has_step(dt):
+                raise InputError(f"dt={model.dt:.6g} contradicts y's step of {dt:.6g} years")
+        elif _has_dates(rows.index):
             more: dict[str, Any] = {"covariates": covariates, "covariate_names": names}
             return as_sample(model, YieldPanel(rows, self._months, rows.index, **more))
         own = model.maturities.tolist()
@@ -206,9 +232,23 @@ def _has_dates(index: pd.Index) -> bool:
     return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
 
 
-def _without_skips(rows: pd.DataFrame) -> pd.DataFrame:
+def _step_of(index: pd.Index) -> Any:
+    """A step of several days, weeks or months, which a panel would read as single ones and gaps."""
+    if not isinstance(index, pd.DatetimeIndex):
+        return None
+    code = index.freq or (pd.infer_freq(index) if len(index) > 2 else None)
+    step = None if code is None else pd.tseries.frequencies.to_offset(code)
+    return step if step is not None and step.n > 1 else None
+
+
+def _without_skips(rows: pd.DataFrame, step: Any) -> pd.DataFrame:
     """The rows, with an empty one for each step that their index leaves out."""
     index = rows.index
+    if step is not None:
+        every = pd.date_range(index[0], index[-1], freq=step)
+        if len(stray := index.difference(every)):
+            raise InputError(f"{stray[0]} falls between two of y's steps of {step.freqstr}")
+        return rows.reindex(every)
     if isinstance(index, pd.DatetimeIndex):
         return rows.reindex(with_skipped_periods(index))
     if isinstance(index, pd.PeriodIndex):

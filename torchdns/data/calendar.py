@@ -26,7 +26,6 @@ _LONGEST_CLOSURE = 14
 _A_WHILE = 8
 # Weekends and holidays can bring a period's last quote this many days forward.
 _DAYS_OF_GRACE = {"week": 1, "month": 5, "quarter": 5, "year": 5}
-UNFINISHED = "the last period is unfinished"
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 # Days come last: in a short panel, a month that was cut short also leaves a gap of a day or two.
 _GAP_IN_DAYS: dict[Frequency, tuple[int, int]] = {
@@ -110,9 +109,9 @@ def unfinished_note(dates: pd.DatetimeIndex) -> list[str]:
         return []
     step, last, days = infer_frequency(dates), dates[-1], (dates[-1] - dates[-2]).days
     return [
-        f"{UNFINISHED}: the last {step} ends on {last:%Y-%m-%d}, only {counted(days, 'day')} after "
-        f"the date before it. Forecasts are for whole {step}s from that day, and a backtest does "
-        f"not score it; to leave it out, end the data on {dates[-2]:%Y-%m-%d}"
+        f"the last {step} is unfinished: it ends on {last:%Y-%m-%d}, only {counted(days, 'day')} "
+        f"after the date before it. Forecasts are for whole {step}s from that day, and a backtest "
+        f"does not score it; to leave it out, end the data on {dates[-2]:%Y-%m-%d}"
     ]
 
 

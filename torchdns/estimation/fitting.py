@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 
-from torchdns.data.par_yields import are_bootstrapped
 from torchdns.errors import FitWarning, InputError, require_choice
 from torchdns.estimation.estimators.em import expectation_maximization
 from torchdns.estimation.estimators.gibbs import gibbs
@@ -17,13 +16,12 @@ from torchdns.estimation.estimators.likelihood import gradient_descent, maximum_
 from torchdns.estimation.estimators.two_step import two_step
 from torchdns.estimation.outcome import Outcome, Settings
 from torchdns.estimation.parameters import free_count
+from torchdns.estimation.results.checks import concerns, naming_dates
 from torchdns.estimation.results.gibbs import GibbsResult
-from torchdns.estimation.results.one_step import worse_than_no_change
 from torchdns.estimation.results.result import FitResult
 from torchdns.estimation.results.two_step import TwoStepResult
 from torchdns.estimation.sample import Sample, as_sample
 from torchdns.kalman import KalmanFilter
-from torchdns.models import YieldCurveModel
 from torchdns.numerics.threads import serial_blas, serial_torch
 
 METHODS: dict[str, Callable[..., Outcome]] = {
@@ -82,11 +80,12 @@ def fit(
 
     before = copy.deepcopy(model.state_dict())
     try:
-        outcome = estimator(model, sample, settings, **options)
+        with naming_dates(sample):
+            outcome = estimator(model, sample, settings, **options)
+        result = conclude(model, sample, method, outcome)
     except BaseException:
         model.load_state_dict(before)
         raise
-    result = conclude(model, sample, method, outcome)
     failure = [] if result.converged else [f"not converged: {result.message}"]
     for warning in failure + result.notes:
         warnings.warn(warning, FitWarning, stacklevel=3)
@@ -119,25 +118,10 @@ def conclude(model: KalmanFilter, sample: Sample, method: str, outcome: Outcome)
     """The result of an estimator that has left its parameters in the model."""
     with torch.no_grad():
         log_likelihood = float(model.log_prob(sample.observations, **sample.inputs))
-        outcome.notes += sample.doubts() + _concerns(model, sample)
+        outcome.notes += concerns(model, sample)
         noise = model._pose(sample.observations, None, sample.inputs).system.noise_var
     if not math.isfinite(log_likelihood):
         outcome.converged, outcome.message = False, "the data have no density at these estimates"
     elif (noise < 0).any():
         outcome.converged, outcome.message = False, "a noise variance is negative; constrain it"
     return RESULT_TYPES.get(method, FitResult)(model, sample, method, log_likelihood, outcome)
-
-
-def _concerns(model: KalmanFilter, sample: Sample) -> list[str]:
-    notes = _curve_concerns(model, sample) if isinstance(model, YieldCurveModel) else []
-    empty = sample.observations.isnan().all(0).tolist()
-    if never := [name for name, unseen in zip(sample.columns, empty, strict=True) if unseen]:
-        notes.append(f"{', '.join(never)} was never observed, so its noise is not estimated")
-    return notes
-
-
-def _curve_concerns(model: YieldCurveModel, sample: Sample) -> list[str]:
-    notes = worse_than_no_change(model, sample) + model.concerns()
-    if model.quotes == "par" and sample.panel is not None and are_bootstrapped(sample.panel.notes):
-        notes.append("the data were bootstrapped to zero yields, yet the model has quotes='par'")
-    return notes + model.concerns_with(sample.observations)

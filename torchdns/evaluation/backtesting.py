@@ -2,7 +2,8 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -15,6 +16,7 @@ from torchdns.data.panel import period_of
 from torchdns.errors import FitWarning, InputError, require_choice, require_count
 from torchdns.estimation import FitResult, fit
 from torchdns.estimation.outcome import progress_bar
+from torchdns.estimation.results.checks import concerns, unheard
 from torchdns.estimation.results.curve_forecast import law_of
 from torchdns.estimation.results.forecasts import held
 from torchdns.estimation.results.laws import FlooredLaw
@@ -120,19 +122,25 @@ def backtest(
     plain = replace(sample, panel=None, index=pd.RangeIndex(len(dates)))
     actual = np.pad(sample.observations.numpy(), ((0, steps[-1]), (0, 0)), constant_values=np.nan)
     refits: dict[pd.Timestamp, tuple[int, float, bool, str]] = {}
-    origins, laws = range(first, len(dates) - steps[0]), []
+    origins, laws, doubts = range(first, len(dates) - steps[0]), [], _Doubts(sample.doubts())
     with progress_bar("backtest", progress, len(origins)) as bar:
-        for origin in origins:
-            if (origin - first) % (refit_every or len(dates)) == 0:
-                oldest = origin + 1 - window if window else 0
-                past = sample.panel[oldest : origin + 1]
-                result = _refit(working, past, method, warm_start and bool(refits), options)
-                if method is not None:
-                    facts = result.log_likelihood, result.converged, result.message
-                    refits[dates[origin]] = len(past), *facts
-            known, outcomes = plain.rows(oldest, origin + 1), actual[origin + np.array(steps)]
-            laws.append(_forecast(result, known, steps, random_walk_weight, outcomes))
-            bar.update()
+        for begin in origins[:: refit_every or len(dates)]:
+            oldest = begin + 1 - window if window else 0
+            past = sample.panel[oldest : begin + 1]
+            result = _refit(working, past, method, warm_start and bool(refits), options)
+            if method is not None:
+                facts = result.log_likelihood, result.converged, result.message
+                refits[dates[begin]] = len(past), *facts
+            for origin in range(begin, origins.stop)[:refit_every]:
+                known, outcomes = plain.rows(oldest, origin + 1), actual[origin + np.array(steps)]
+                with doubts.at(dates[origin]):
+                    laws.append(_forecast(result, known, steps, random_walk_weight, outcomes))
+                bar.update()
+            with doubts.at(dates[origin]):
+                for note in unheard(concerns(result.snapshot, known), result.notes):
+                    warnings.warn(note, FitWarning, stacklevel=1)
+    for doubt in doubts.found:
+        warnings.warn(doubt, FitWarning, stacklevel=3)
 
     forecasts = _table(laws, sample.panel, origins, steps, first_target)
     columns = ["dates", "log_likelihood", "converged", "message"]
@@ -144,6 +152,25 @@ def backtest(
             f"{failed} of {len(fits)} refits did not converge; see refits", FitWarning, stacklevel=3
         )
     return Backtest(score_forecasts(forecasts), forecasts, fits)
+
+
+class _Doubts:
+    """What the forecasts warned of: each kind once, with the first origin at which it came up."""
+
+    def __init__(self, of_the_data: list[str]) -> None:
+        self.found, self._heard = of_the_data, list[str]()
+
+    @contextmanager
+    def at(self, origin: pd.Timestamp) -> Iterator[None]:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", FitWarning)
+            try:
+                yield
+            except InputError as error:
+                raise InputError(f"the backtest stopped at {origin:%Y-%m-%d}: {error}") from None
+        for note in unheard([str(own.message) for own in caught], self._heard):
+            self._heard.append(note)
+            self.found.append(f"by {origin:%Y-%m-%d}, {note}")
 
 
 def _warn_of_a_fitted_decay(model: KalmanFilter) -> None:

@@ -15,6 +15,7 @@ from torchdns.data.covariates import align_by_period
 from torchdns.data.labels import months_of
 from torchdns.data.panel import period_of
 from torchdns.errors import InputError, require_choice
+from torchdns.estimation.results.checks import check, naming_dates
 from torchdns.estimation.results.curve_forecast import CurveForecast
 from torchdns.estimation.sample import Sample, factor_names
 from torchdns.kalman import Forecast, KalmanFilter, StateSpace
@@ -66,9 +67,9 @@ def forecast(
 ) -> CurveForecast:
     inputs = future_inputs(sample, horizon, covariates)
     index = sample.future_index(horizon)
-    scenario = None if given is None else _scenario(given, index, sample)
-    law = model.forecast(sample.observations, horizon, given=scenario, **inputs)
-    if scenario is not None and not law.mean.isfinite().all():
+    cells = None if given is None else scenario(given, index, sample)
+    law = model.forecast(sample.observations, horizon, given=cells, **inputs)
+    if cells is not None and not law.mean.isfinite().all():
         raise InputError("the scenario fixes more cells of one date than the model can match")
     floor, freedom, law = law.floor, law.degrees_of_freedom, law.before_floor or law
     if maturities is None:
@@ -89,12 +90,15 @@ def simulate(
     model: KalmanFilter, sample: Sample, horizon: int, paths: int, seed: Seed, covariates: Any
 ) -> Simulation:
     inputs = future_inputs(sample, horizon, covariates)
-    drawn = model.simulate(sample.observations, horizon, paths, seed=seed, **inputs)
+    with naming_dates(sample):
+        drawn = model.simulate(sample.observations, horizon, paths, seed=seed, **inputs)
     names = factor_names(model, drawn.states.shape[-1])
     factors = drawn.states[..., : len(names)]
-    return Simulation(
-        drawn.observations, factors, sample.future_index(horizon), sample.columns, names
+    index, means = sample.future_index(horizon), drawn.observations.flatten(0, -3).mean(0)
+    check(
+        "paths' mean", pd.DataFrame(means.numpy(force=True), index, sample.columns), model, sample
     )
+    return Simulation(drawn.observations, factors, index, sample.columns, names)
 
 
 def curve_model(model: KalmanFilter, maturities: Any) -> tuple[YieldCurveModel, Tensor]:
@@ -220,7 +224,7 @@ def future_inputs(sample: Sample, horizon: int, covariates: Any) -> dict[str, An
     return {"covariates": torch.cat([past, future])}
 
 
-def _scenario(given: Any, index: pd.Index, sample: Sample) -> Array:
+def scenario(given: Any, index: pd.Index, sample: Sample) -> Array:
     columns = sample.columns
     if not isinstance(given, Mapping | pd.DataFrame):
         raise InputError(f"given must be like {{'3M': {{12: 2.0}}}}, got {type(given).__name__}")

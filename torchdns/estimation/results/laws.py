@@ -27,7 +27,7 @@ class Law(NamedTuple):
     def cdf(self, values: Array) -> Array:
         return self._standard_cdf(self._standardised(values)).mean(0)
 
-    def quantile(self, level: float) -> Array:
+    def quantile(self, level: float | Array) -> Array:
         from scipy.special import ndtri, stdtrit
 
         standard = np.where(self._normal, ndtri(level), stdtrit(self._nu, level))
@@ -106,7 +106,7 @@ class FlooredLaw(NamedTuple):
     def cdf(self, values: Array) -> Array:
         return self.base.cdf(self._before(values))
 
-    def quantile(self, level: float) -> Array:
+    def quantile(self, level: float | Array) -> Array:
         return self.floor(torch.tensor(self.base.quantile(level))).numpy()
 
     def log_density(self, values: Array) -> Array:

@@ -11,22 +11,30 @@ _FAR_WORSE_ON_AVERAGE, _FAR_WORSE_SOMEWHERE = 1.5, 2.0
 
 
 @torch.no_grad()
-def one_step_errors(model: KalmanFilter, sample: Sample) -> pd.DataFrame:
+def predictions(model: KalmanFilter, sample: Sample) -> pd.DataFrame:
+    return sample.frame(model.forward(sample.observations, **sample.inputs).predictions)
+
+
+def one_step_errors(
+    model: KalmanFilter, sample: Sample, expected: pd.DataFrame | None = None
+) -> pd.DataFrame:
     """The `rmse`, the `random_walk`'s and their `ratio`, by series other than macro ones.
 
     Both count the cells whose previous date was observed. A series that never moves has no ratio.
     """
     data = sample.frame(sample.observations)
     changes = data.diff()
-    errors = data - sample.frame(model.forward(sample.observations, **sample.inputs).predictions)
+    errors = data - (predictions(model, sample) if expected is None else expected)
     own, naive = (errors.where(changes.notna()) ** 2).mean() ** 0.5, (changes**2).mean() ** 0.5
     table = pd.DataFrame({"rmse": own, "random_walk": naive, "ratio": own / naive.where(naive > 0)})
     return table.iloc[: len(model.maturities)] if isinstance(model, YieldCurveModel) else table
 
 
-def worse_than_no_change(model: YieldCurveModel, sample: Sample) -> list[str]:
+def worse_than_no_change(
+    model: YieldCurveModel, sample: Sample, expected: pd.DataFrame
+) -> list[str]:
     """A note, if the model forecasts its own sample far worse than the random walk does."""
-    ratios = one_step_errors(model, sample)["ratio"]
+    ratios = one_step_errors(model, sample, expected)["ratio"]
     if not (ratios.mean() >= _FAR_WORSE_ON_AVERAGE or ratios.max() >= _FAR_WORSE_SOMEWHERE):
         return []
     finding = (

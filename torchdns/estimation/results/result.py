@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -13,16 +14,16 @@ from torch import Tensor
 
 from torchdns.curves.maturities import maturity_labels
 from torchdns.data import YieldPanel
-from torchdns.data.calendar import ADJECTIVES, UNFINISHED
-from torchdns.errors import InputError, require_choice
+from torchdns.data.calendar import ADJECTIVES
+from torchdns.errors import FitWarning, InputError, require_choice
 from torchdns.estimation import storage
 from torchdns.estimation.outcome import Outcome, Record
 from torchdns.estimation.parameters import free_count
 from torchdns.estimation.results import forecasts, premia, responses
+from torchdns.estimation.results.checks import check, concerns, naming_dates, unheard
 from torchdns.estimation.results.curve_forecast import CurveForecast
 from torchdns.estimation.results.forecasts import Simulation
 from torchdns.estimation.results.inference import Covariance, estimates, standard_errors, with_tests
-from torchdns.estimation.results.one_step import worse_than_no_change
 from torchdns.estimation.results.summary import summarize
 from torchdns.estimation.sample import Sample, as_panel, as_sample, factor_names, fits_any_curve
 from torchdns.files import StrPath
@@ -145,17 +146,19 @@ class FitResult:
     def curves(self, maturities: Any = None, kind: Kind = "smoothed") -> pd.DataFrame:
         """The factors' zero yields by date, without noise, at labels or months."""
         model, months = forecasts.curve_model(self.snapshot, maturities)
-        values = model.yields(self.factors(kind), months).numpy(force=True)
-        return pd.DataFrame(values, self.sample.index, maturity_labels(months))
+        factors = self.factors(kind)
+        values = model.yields(factors, months).numpy(force=True)
+        curves = pd.DataFrame(values, self.sample.index, maturity_labels(months))
+        return self._checked("fitted yield", curves, factors)
 
     def expected_short_rate(self, maturities: Any = None, kind: Kind = "smoothed") -> pd.DataFrame:
         """By date, the mean of the short rates that the model expects up to each maturity.
 
         A mean that moves, with covariates or a network, is held at each date's own value.
         """
-        return premia.expected_short_rate(
-            self.snapshot, self.sample, self.factors(kind), maturities
-        )
+        factors = self.factors(kind)
+        rates = premia.expected_short_rate(self.snapshot, self.sample, factors, maturities)
+        return self._checked("expected short rate", rates, factors)
 
     def term_premium(self, maturities: Any = None, kind: Kind = "smoothed") -> pd.DataFrame:
         """`curves` less `expected_short_rate`, in percent. The model must be stationary.
@@ -191,7 +194,11 @@ class FitResult:
             random_walk_weight: Move the means this share of the way to the last date's values.
                 By default 0, or what a command-line run was given. A scenario is not moved.
         """
-        law = self._own_forecast(self.sample.dates_in(horizon), maturities, given, covariates)
+        dates = self.sample.dates_in(horizon)
+        with naming_dates(self.sample):
+            law = self._own_forecast(dates, maturities, given, covariates)
+        cells = None if given is None else forecasts.scenario(given, law.mean.index, self.sample)
+        check("forecast", law.mean, self.snapshot, self.sample, law.std, cells)
         if random_walk_weight is None:
             random_walk_weight = self.details.get("random_walk_weight", 0) if given is None else 0
         if random_walk_weight and given is not None:
@@ -231,8 +238,8 @@ class FitResult:
         fitted = self.details.get("fitted_dates", len(self.sample.index))
         before, after = (rows.observations[:fitted].numpy() for rows in (self.sample, sample))
         outcome = copy.deepcopy(self.outcome)
-        outcome.notes = [note for note in outcome.notes if not note.startswith(UNFINISHED)]
-        outcome.notes += [doubt for doubt in sample.doubts() if doubt not in outcome.notes]
+        outdated = concerns(self.snapshot, self.sample)
+        outcome.notes = unheard(outcome.notes, outdated)
         outcome.details["fitted_dates"] = fitted * np.array_equal(before, after, equal_nan=True)
         return self._on(copy.deepcopy(self.snapshot), sample, outcome)
 
@@ -254,7 +261,6 @@ class FitResult:
         details = {**self.details, "fitted_dates": 0}
         details.pop("validation_log_likelihood", None)
         outcome = Outcome(self.converged, self.message, [*self.outcome.trace], details=details)
-        outcome.notes = sample.doubts() + worse_than_no_change(model, sample)
         return self._on(model, sample, outcome)
 
     def save(self, path: StrPath, *, overwrite: bool = False) -> Path:
@@ -274,6 +280,11 @@ class FitResult:
         penalised = covariance != "outer-product" and torch.as_tensor(self.snapshot.penalty()).any()
         return source + (", with the model's penalty as a prior" if penalised else "")
 
+    def _checked(self, what: str, rates: pd.DataFrame, factors: pd.DataFrame) -> pd.DataFrame:
+        # Two-step factors are missing on a date with too few quotes, and the first is the prior's.
+        check(what, rates[1:][factors[1:].notna().all(axis=1)], self.snapshot, self.sample)
+        return rates
+
     def _record(self) -> Record:
         own = {name: getattr(self, name) for name in ("converged", "message", "notes", "details")}
         fit = self.method, self.log_likelihood, replace(self.outcome, **own)
@@ -281,7 +292,16 @@ class FitResult:
 
     @torch.no_grad()
     def _on(self, model: KalmanFilter, sample: Sample, outcome: Outcome) -> Self:
+        """A result on other data, which get the checks that a fit gives its own."""
+        found = concerns(model, sample)
+        outcome.notes += [note for note in found if note not in outcome.notes]
         log_likelihood = float(model.log_prob(sample.observations, **sample.inputs))
+        if not math.isfinite(log_likelihood):
+            raise InputError(
+                f"{sample.name} has no density at these parameters; fit the model to it"
+            )
+        for note in unheard(found, self.notes):
+            warnings.warn(note, FitWarning, stacklevel=4)
         return type(self)(model, sample, self.method, log_likelihood, outcome)
 
     def _own_forecast(

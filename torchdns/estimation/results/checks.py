@@ -1,0 +1,140 @@
+"""The last look that fits, forecasts and premia get, and that new data get under old parameters."""
+
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchdns.data.par_yields import are_bootstrapped
+from torchdns.errors import FitWarning, InputError
+from torchdns.estimation.results.one_step import predictions, worse_than_no_change
+from torchdns.estimation.sample import Sample
+from torchdns.kalman import KalmanFilter
+from torchdns.models import YieldCurveModel
+from torchdns.numerics import Array
+
+# A yield is plausible as far beyond the data's range as that is wide, and at least these points.
+_LEAST_SLACK = 5.0
+# The share of cells at either end that is left out of the range, since bad cells would stretch it.
+_TRIMMED = 0.01
+# A standard error is implausible at this multiple of the slack.
+_WIDEST = 3.0
+_CAUSES = (
+    "look for a bad cell or a change of unit in the data, and at the fit's notes; "
+    "or choose a model with fewer parameters"
+)
+
+
+def check(
+    what: str,
+    values: pd.DataFrame,
+    model: KalmanFilter,
+    sample: Sample,
+    std: pd.DataFrame | None = None,
+    given: Array | None = None,
+) -> None:
+    """Refuse a result that is not finite, and warn of one that the data do not make plausible.
+
+    Args:
+        what: Its name, such as "forecast".
+        values: By date and series. For a yield-curve model, all but its macro series are rates.
+        model: What gave it.
+        sample: The data.
+        std: Its standard errors.
+        given: A scenario's cells, which are plausible by decree.
+    """
+    for name, table in ((what, values), (f"standard error of the {what}", std)):
+        if table is not None and (lost := ~np.isfinite(table.to_numpy())).any():
+            raise InputError(f"the {name} {_place(table, lost)} is not finite; {_CAUSES}")
+    for doubt in _implausible(what, values, model, sample, std, given):
+        warnings.warn(doubt, FitWarning, stacklevel=4)
+
+
+@torch.no_grad()
+def concerns(model: KalmanFilter, sample: Sample) -> list[str]:
+    """All that deserves a look, in the data and in what the model makes of them."""
+    notes = sample.doubts()
+    if isinstance(model, YieldCurveModel):
+        with naming_dates(sample):
+            expected = predictions(model, sample)
+        notes += worse_than_no_change(model, sample, expected) + model.concerns()
+        if model.quotes == "par" and sample.panel and are_bootstrapped(sample.panel.notes):
+            notes.append(
+                "the data were bootstrapped to zero yields, yet the model has quotes='par'"
+            )
+        notes += model.concerns_with(sample.observations)
+        # Until a date has been seen, a forecast is only the prior's.
+        started = (~sample.observations.isnan()).any(-1).cumsum(0).numpy() > model.least_dates
+        notes += _implausible("one-step forecast", expected[started], model, sample)
+    empty = sample.observations.isnan().all(0).tolist()
+    if never := [name for name, unseen in zip(sample.columns, empty, strict=True) if unseen]:
+        notes.append(f"{', '.join(never)} was never observed, so its noise is not estimated")
+    return notes
+
+
+def unheard(notes: Sequence[str], earlier: Sequence[str]) -> list[str]:
+    """The notes that say more than the earlier ones did with other figures."""
+    heard = {_without_figures(note) for note in earlier}
+    return [note for note in notes if _without_figures(note) not in heard]
+
+
+@contextmanager
+def naming_dates(sample: Sample) -> Iterator[None]:
+    """The filter knows only rows. This adds the date to an error that names one."""
+    try:
+        yield
+    except InputError as error:
+        row = vars(error).pop("row", None)
+        if (
+            row is None
+            or not isinstance(sample.index, pd.DatetimeIndex)
+            or row >= len(sample.index)
+        ):
+            raise
+        raise InputError(f"on {sample.index[row]:%Y-%m-%d}, {error}") from None
+
+
+def _implausible(
+    what: str,
+    values: pd.DataFrame,
+    model: KalmanFilter,
+    sample: Sample,
+    std: pd.DataFrame | None = None,
+    given: Array | None = None,
+) -> list[str]:
+    if not isinstance(model, YieldCurveModel):
+        return []
+    count = len(model.maturities)
+    yields = sample.observations[:, :count].numpy(force=True)
+    if np.isnan(yields).all():
+        return []
+    trimmed = np.nanquantile(yields, [_TRIMMED, 1 - _TRIMMED])
+    known = np.r_[trimmed, yields[-1], [] if given is None else given[:, :count].ravel()]
+    low, high = np.nanmin(known), np.nanmax(known)
+    slack, is_rate = max(high - low, _LEAST_SLACK), ~values.columns.isin(sample.columns[count:])
+    span = f"the data, which run from about {low:.3g}% to {high:.3g}%; {_CAUSES}"
+
+    cells = values.to_numpy()
+    if (far := is_rate & ~((cells > low - slack) & (cells < high + slack))).any():
+        return [f"the {what} {_place(values, far)} is {cells[far][0]:.3g}%, far outside {span}"]
+    if std is not None and (wide := is_rate & (std.to_numpy() > _WIDEST * slack)).any():
+        return [
+            f"the {what} {_place(std, wide)} has a standard error of "
+            f"{std.to_numpy()[wide][0]:.3g} points, far wider than {span}"
+        ]
+    return []
+
+
+def _place(table: pd.DataFrame, flagged: Array) -> str:
+    row, column = np.argwhere(flagged)[0]
+    when = table.index[row]
+    date = f"on {when:%Y-%m-%d}" if isinstance(when, pd.Timestamp) else f"in row {when}"
+    return f"for {table.columns[column]} {date}"
+
+
+def _without_figures(note: str) -> str:
+    return re.sub(r"\S*\d\S*", "", note)
