@@ -1,9 +1,9 @@
 """Printing tables, and guarding the files that they go to."""
 
-from pathlib import Path
 from typing import Any
 
 from torchdns.errors import InputError
+from torchdns.files import local_path
 
 
 def show(title: str, table: Any, digits: int = 3) -> None:
@@ -12,5 +12,5 @@ def show(title: str, table: Any, digits: int = 3) -> None:
 
 
 def check_file(path: str | None, overwrite: bool) -> None:
-    if path is not None and Path(path).is_file() and not overwrite:
+    if path is not None and local_path(path).is_file() and not overwrite:
         raise InputError(f"{path} already exists; choose another name, or pass --overwrite")

@@ -1,6 +1,7 @@
 """Reading a result's folder."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,7 +15,7 @@ from torchdns.estimation.outcome import Outcome
 from torchdns.estimation.sample import Sample, as_sample
 from torchdns.estimation.storage.descriptions import build_model, check_same_model, restore_frozen
 from torchdns.estimation.storage.format import FACTS_FILE, MODEL_FILE, check_version, checksum
-from torchdns.files import StrPath
+from torchdns.files import StrPath, local_path
 from torchdns.kalman import KalmanFilter
 
 
@@ -22,7 +23,7 @@ def read(
     path: StrPath, model: KalmanFilter | None
 ) -> tuple[KalmanFilter, Sample, str, float, Outcome]:
     """The model, its data, the method, the log-likelihood and the outcome."""
-    facts, tensors = _read(_model_file(Path(path)))
+    facts, tensors = _read(_model_file(local_path(path)))
 
     def under(prefix: str) -> dict[str, Tensor]:
         return {
@@ -57,7 +58,7 @@ def _model_file(path: Path) -> Path:
         path = path.parent
     if not path.is_dir():
         return path
-    if (path / FACTS_FILE).exists():
+    with suppress(FileNotFoundError):
         try:
             facts = json.loads((path / FACTS_FILE).read_bytes())
         except ValueError:

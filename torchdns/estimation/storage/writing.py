@@ -16,13 +16,13 @@ from torchdns.estimation.storage.descriptions import (
     describe_model,
 )
 from torchdns.estimation.storage.format import FACTS_FILE, FORMAT_VERSION, MODEL_FILE, checksum
-from torchdns.files import StrPath, write_atomically
+from torchdns.files import StrPath, local_path, write_together
 from torchdns.kalman.backends import choose_backend
 from torchdns.version import __version__
 
 
 def write(result: Record, path: StrPath, overwrite: bool) -> Path:
-    folder = Path(path)
+    folder = local_path(path)
     check_destination(folder, overwrite, "overwrite=True")
     model, sample, outcome = result.model, result.sample, result.outcome
     tensors = {f"model/{name}": value for name, value in model.state_dict().items()}
@@ -62,9 +62,13 @@ def write(result: Record, path: StrPath, overwrite: bool) -> Path:
     with torch.no_grad():
         values = {block.name: block.value.tolist() for block in blocks(model)}
     folder.mkdir(parents=True, exist_ok=True)
-    write_atomically(folder / MODEL_FILE, safetensors.torch.save(tensors, metadata))
     readable = _finite({**facts, "parameters": values})
-    write_atomically(folder / FACTS_FILE, json.dumps(readable, indent=2, ensure_ascii=False) + "\n")
+    write_together(
+        {
+            folder / MODEL_FILE: safetensors.torch.save(tensors, metadata),
+            folder / FACTS_FILE: json.dumps(readable, indent=2, ensure_ascii=False) + "\n",
+        }
+    )
     return folder
 
 
