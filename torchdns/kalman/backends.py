@@ -32,11 +32,12 @@ _MOST_KERNEL_WORK = 10_000_000
 def choose_backend(backend: Backend, like: Tensor, small: bool = True) -> Backend:
     """The back end that `backend` stands for, on the device of `like` and in the current trace.
 
-    A `small` problem on a GPU goes through the CPU kernel, and comes back.
+    A `small` problem on a GPU goes through the CPU kernel, and comes back; but not into a CUDA
+    graph, which records only the device's own work.
     """
     require_choice("backend", backend, BACKENDS)
     if backend == "auto":
-        wanted = like.is_cpu or (like.is_cuda and small and not is_traced())
+        wanted = like.is_cpu or (like.is_cuda and small and not (is_traced() or is_capturing(like)))
         return "fused" if wanted and _kernel_fits_the_trace() and not _numba_problem() else "scan"
     if backend == "fused":
         if like.is_meta or not _kernel_fits_the_trace():
@@ -44,9 +45,23 @@ def choose_backend(backend: Backend, like: Tensor, small: bool = True) -> Backen
                 "backend='fused' needs real values, and of torch.func it takes only vmap; use "
                 "'auto' or 'scan'"
             )
+        if is_capturing(like):
+            raise InputError(
+                "backend='fused' runs on the CPU, which a CUDA graph cannot record; use 'scan'"
+            )
         if problem := _numba_problem():
             raise InputError(f"backend='fused' needs Numba ({problem}); use 'auto' or 'scan'")
     return backend
+
+
+def is_capturing(like: Tensor) -> bool:
+    """Whether work on `like` is being recorded as a CUDA graph, where nothing may wait for it."""
+    if not like.is_cuda or is_traced():
+        return False
+    try:
+        return torch.cuda.is_current_stream_capturing()
+    except RuntimeError:  # This torch was built without CUDA.
+        return False
 
 
 def backend_for(system: StateSpace, observations: Tensor, backend: Backend) -> Backend:
