@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from torchdns.errors import InputError
 from torchdns.estimation.sample import Sample
+from torchdns.training.progress import widest_dtype
 
 
 class Batch(NamedTuple):
@@ -33,6 +34,14 @@ def as_batch(batch: Any) -> Batch:
             f"a batch must be a (..., dates, series) tensor, got {type(batch).__name__}"
         )
     return Batch(observations, {}, None, max(1, int((~observations.isnan()).sum())))
+
+
+def for_the_device(batch: Batch, trainer: Any) -> Batch:
+    """The batch in a dtype that the trainer's device has. Lightning moves it as it is."""
+    if trainer is None or widest_dtype(trainer.strategy.root_device) == torch.float64:
+        return batch
+    inputs = {name: rows.float() for name, rows in batch.inputs.items()}
+    return batch._replace(observations=batch.observations.float(), inputs=inputs)
 
 
 class Piece(NamedTuple):
@@ -77,7 +86,8 @@ class Batches:
             cells = sum(piece.cells() for piece in members) / world
             # A process with no member must still take the step, on a date that does not count.
             own = members[rank::world] or [Piece(members[0].sample, 0, 1, 1)]
-            yield stack(own, cells, self.owner.pooled)._replace(per_epoch=len(self))
+            batch = stack(own, cells, self.owner.pooled)._replace(per_epoch=len(self))
+            yield for_the_device(batch, trainer)
 
     def _position(self) -> tuple[int, int]:
         """The epochs behind the run, and the batches done of this one, should it resume midway.

@@ -13,7 +13,7 @@ from torch.optim import LBFGS
 from torchdns.errors import InputError
 from torchdns.training.batches import Batch, as_batch
 from torchdns.training.optimizers import snapshot
-from torchdns.training.progress import DIVERGED, mean_over_processes
+from torchdns.training.progress import DIVERGED, mean_over_processes, widened
 
 # A gain in the loss per cell below this is no progress.
 _NO_PROGRESS = 1e-10
@@ -174,13 +174,14 @@ def _training_span(trainer: Trainer, module: Any, batch: Any) -> Any:
 @torch.no_grad()
 def _mean_loss(trainer: Trainer, module: Any, batches: Any) -> float:
     """The run's criterion on these batches: the validation's loss, or else the training's."""
-    total, cells = 0.0, 0.0
+    total: Tensor | float = 0.0
+    cells = 0.0
     for index, batch in enumerate(batches):
         if trainer.enable_validation:
             batch = as_batch(batch)
             loss, weight = module.loss(batch), batch.cells
         else:
             loss, weight = module.training_step(batch, index), module.step_cells
-        total += (loss["loss"] if isinstance(loss, Mapping) else loss).double() * weight
+        total += widened(loss["loss"] if isinstance(loss, Mapping) else loss) * weight
         cells += weight
     return mean_over_processes(trainer, total) / mean_over_processes(trainer, cells)

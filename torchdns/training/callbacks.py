@@ -1,8 +1,12 @@
 """Callbacks that show a `LikelihoodModule`'s progress, and keep it."""
 
 import math
+import re
 import time
-from collections.abc import Callable, Mapping
+import warnings
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, cast
 
 import torch
@@ -11,10 +15,13 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from torchdns.estimation import FitResult
 from torchdns.estimation.parameters import blocks
-from torchdns.files import StrPath
+from torchdns.files import StrPath, local_path, spare_folder
 from torchdns.models import YieldCurveModel
 from torchdns.training.data import PanelDataModule
 from torchdns.training.module import LikelihoodModule
+
+# What Lightning drops from a metric's name for MLflow.
+_DROPPED = re.compile(r"[^a-zA-Z0-9_/. -]")
 
 
 class ParameterLogger(Callback):
@@ -34,6 +41,7 @@ class ParameterLogger(Callback):
             for block in blocks(model)
             for label, value in zip(block.labels, block.values().ravel(), strict=False)
         }
+        scalars = dict(zip(_distinct(list(scalars)), scalars.values(), strict=True))
         if isinstance(model, YieldCurveModel):
             scalars |= _roots(model.dynamics().transition.cpu())
         for logger in trainer.loggers:
@@ -60,6 +68,25 @@ class ParameterLogger(Callback):
         self._described = True
 
 
+def _distinct(names: Sequence[str]) -> list[str]:
+    """Names of metrics, numbered where they would be the same or blank in Latin letters alone."""
+
+    def numbered(name: str, place: int, is_shared: bool) -> str:
+        parts = name.split("/")
+        marked = [not _DROPPED.sub("", part).strip(". ") for part in parts]
+        marked[-1] |= is_shared
+        return "/".join(
+            f"{part} ({place})" if mark else part for part, mark in zip(parts, marked, strict=True)
+        )
+
+    counts = Counter(_DROPPED.sub("", name) for name in names)
+    places = list(enumerate(names, start=1))
+    chosen = [numbered(name, place, counts[_DROPPED.sub("", name)] > 1) for place, name in places]
+    if len({_DROPPED.sub("", name) for name in chosen}) == len(chosen):
+        return chosen
+    return [numbered(name, place, True) for place, name in places]
+
+
 def _roots(transition: torch.Tensor) -> dict[str, float]:
     if not transition.isfinite().all():
         return {}
@@ -81,14 +108,11 @@ class PanelLossLogger(Callback):
         several = isinstance(data, PanelDataModule) and len(data.samples) > 1
         if index or not (several and trainer.is_global_zero and trainer.loggers):
             return
-        names = [sample.name for sample in data.samples[: self.most]]
-        scalars = {}
-        for place, loss in enumerate(data.held_out_losses(pl_module.model, self.most)):
-            name = (
-                names[place] if names.count(names[place]) == 1 else f"{names[place]} ({place + 1})"
-            )
-            if math.isfinite(loss):
-                scalars[f"val_loss/{name}"] = loss
+        names = _distinct([f"val_loss/{sample.name}" for sample in data.samples[: self.most]])
+        losses = data.held_out_losses(pl_module.model, self.most)
+        scalars = {
+            name: loss for name, loss in zip(names, losses, strict=True) if math.isfinite(loss)
+        }
         for logger in trainer.loggers:
             logger.log_metrics(scalars, step=trainer.global_step)
 
@@ -117,12 +141,19 @@ class _Periodic(Callback):
 class ResultSaver(_Periodic):
     """Saves the result in `folder`: the final one, and until then the best so far, for a kill."""
 
+    _spare: Path | None = None  # where it goes while another program holds the files open
+
     def __init__(self, folder: StrPath, seconds: float = 10.0) -> None:
         super().__init__(seconds)
-        self.folder = folder
+        self.folder = local_path(folder)
 
     def act(self, trainer: Trainer, result: FitResult) -> None:
-        result.save(self.folder, overwrite=True)
+        try:
+            result.save(self.folder, overwrite=True)
+        except PermissionError as error:
+            self._spare = self._spare or spare_folder(self.folder)
+            result.save(self._spare, overwrite=True)
+            warnings.warn(f"{error.strerror}, so the result is in {self._spare}", stacklevel=1)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # The module's own callbacks come later, and a run resumed at its limit is not yet there.

@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import CheckpointIO
 
-from torchdns.errors import ReadError
-from torchdns.files import write_atomically
+from torchdns.errors import InputError, ReadError
+from torchdns.files import StrPath, is_url, write_atomically
 
 
 class RunCheckpoints(ModelCheckpoint):
@@ -56,30 +57,55 @@ class RunCheckpoints(ModelCheckpoint):
 
 
 class AtomicCheckpointIO(CheckpointIO):
-    """A Trainer plugin for local files. Lightning's own may copy across file systems."""
+    """A Trainer plugin that replaces a local file in one step, and reaches a URL through fsspec.
+
+    Lightning's own may copy a local file across file systems.
+    """
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
         content = io.BytesIO()
         torch.save(checkpoint, content)
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(path, content.getvalue())
+        if is_url(path):
+            system = file_system(path)
+            system.makedirs(path.rpartition("/")[0], exist_ok=True)
+            with system.transaction, system.open(path, "wb") as file:
+                file.write(content.getvalue())
+        else:
+            path = Path(path).expanduser()
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(path, content.getvalue())
 
     def load_checkpoint(
         self, path: Any, map_location: Any = None, weights_only: bool | None = None
     ) -> dict[str, Any]:
-        if not Path(path).is_file():
+        system = file_system(path)
+        if not system.isfile(str(path)):
             raise ReadError(f"{path}: no such checkpoint")
+        content = io.BytesIO(system.cat_file(str(path)))
         try:
-            with zipfile.ZipFile(path) as archive:
+            with zipfile.ZipFile(content) as archive:
                 # Torch does not check its archives' checksums.
                 if archive.testzip() is not None:
                     raise zipfile.BadZipFile
-            checkpoint: dict[str, Any] = torch.load(path, map_location or "cpu", weights_only=True)
+            content.seek(0)
+            return torch.load(content, map_location or "cpu", weights_only=True)
         except (zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, ValueError, EOFError):
             raise ReadError(f"{path} is damaged, or is not a checkpoint of plain values") from None
-        return checkpoint
 
     def remove_checkpoint(self, path: Any) -> None:
-        Path(path).unlink(missing_ok=True)
+        if (system := file_system(path)).exists(str(path)):
+            system.rm_file(str(path))
+
+
+def file_system(path: StrPath) -> Any:
+    """The fsspec file system of a URL or a local path."""
+    if not is_url(path):
+        return get_filesystem("")
+    if "://" not in str(path):
+        raise InputError(f"{path} is a URL that has lost a slash; give it as a str, not a Path")
+    try:
+        return get_filesystem(str(path))
+    except (ImportError, ValueError) as error:
+        raise InputError(f"cannot reach {path}: {error}") from None

@@ -29,8 +29,9 @@ def check_setup(trainer: Trainer, model: KalmanFilter) -> None:
             f"{type(trainer.strategy).__name__} splits the parameters among processes, but the "
             "filter and the best point need them whole; use strategy='ddp'"
         )
-    if trainer.strategy.root_device.type == "mps" and model._like.dtype == torch.float64:
-        raise InputError("Apple's MPS has no float64; use accelerator='cpu'")
+    is_double = model._like.dtype == torch.float64 or trainer.precision == "64-true"
+    if trainer.strategy.root_device.type == "mps" and is_double:
+        raise InputError("Apple's MPS has no float64; use accelerator='cpu', or a float32 model")
     if _has(trainer, BatchSizeFinder) and trainer.training and not trainer.enable_validation:
         raise InputError("Lightning's batch size finder also tries validation, so it needs a span")
     if _has(trainer, ModelPruning):

@@ -19,7 +19,15 @@ from torchdns.data.panel import period_of
 from torchdns.errors import InputError, require_count
 from torchdns.estimation.sample import Sample, as_sample
 from torchdns.kalman import KalmanFilter
-from torchdns.training.batches import Batch, Batches, Piece, as_batch, inputs_of, stack
+from torchdns.training.batches import (
+    Batch,
+    Batches,
+    Piece,
+    as_batch,
+    for_the_device,
+    inputs_of,
+    stack,
+)
 from torchdns.training.pooling import can_pool, common_cut, held_out, pooled_samples
 
 # A start and a check for a peak take all their data at once, so of a pool they take at most this.
@@ -200,7 +208,9 @@ class PanelDataModule(LightningDataModule):
 
     def predict_dataloader(self) -> DataLoader[Batch]:
         panels: Any = [
-            as_batch(s.observations)._replace(inputs=inputs_of(s, self.pooled))
+            for_the_device(
+                as_batch(s.observations)._replace(inputs=inputs_of(s, self.pooled)), self.trainer
+            )
             for s in self.samples
         ]
         return DataLoader(panels, batch_size=None)

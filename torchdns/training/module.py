@@ -40,7 +40,7 @@ from torchdns.training.handover import Handover, take_over
 from torchdns.training.optimizers import default_optimizer, lbfgs_step
 from torchdns.training.plateau import PlateauStepper
 from torchdns.training.pooling import on_curve, other_doubts
-from torchdns.training.progress import UNFINISHED, Progress
+from torchdns.training.progress import UNFINISHED, Progress, widened, widest_dtype
 
 OptimizerFactory = Callable[[Iterable[Any]], Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
@@ -153,7 +153,7 @@ class LikelihoodModule(LightningModule):
 
     def _log_mean_loss(self, name: str, batch: Batch) -> None:
         cells = round(batch.cells * self.trainer.world_size)
-        self.log(name, self.loss(batch).double(), prog_bar=True, batch_size=cells, sync_dist=True)
+        self.log(name, widened(self.loss(batch)), prog_bar=True, batch_size=cells, sync_dist=True)
 
     # Where a run starts, and what it ends with.
 
@@ -183,6 +183,8 @@ class LikelihoodModule(LightningModule):
             raise InputError("a result needs a run on a PanelDataModule")
         model, sample = self.model, self.data.samples[panel]
         outcome = Outcome(False, self.stop_reason, [*self.history["trace"]], self.history["peaks"])
+        if widest_dtype(model._like.device) != torch.float64:
+            model = copy.deepcopy(model).cpu()  # Results are worked out in float64.
         if not finished:
             model = copy.deepcopy(model)
             model.load_state_dict(self.best.parameters or model.state_dict())

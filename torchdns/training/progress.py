@@ -15,8 +15,18 @@ UNFINISHED = "training has not finished"
 DIVERGED = "the loss diverged, so the best earlier point was kept; lower the learning rate"
 
 
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """Apple's MPS has no float64."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def widened(loss: Tensor) -> Tensor:
+    return loss.to(widest_dtype(loss.device))
+
+
 def mean_over_processes(trainer: Trainer, value: Tensor | float) -> float:
-    own = torch.as_tensor(value, dtype=torch.float64, device=trainer.strategy.root_device)
+    device = trainer.strategy.root_device
+    own = torch.as_tensor(value, dtype=widest_dtype(device), device=device)
     return float(trainer.strategy.reduce(own.clone(), reduce_op="mean"))
 
 
@@ -51,7 +61,7 @@ class Progress(Callback):
         # Lightning has divided the loss, and so its gradient, by this.
         accumulated = trainer.accumulate_grad_batches
         if outputs:
-            self._batches.append((outputs["loss"].double() * accumulated, pl_module.step_cells))
+            self._batches.append((widened(outputs["loss"]) * accumulated, pl_module.step_cells))
         if trainer.global_step == self._steps or not self._batches:
             return
         batches, self._batches, self._steps = self._batches, [], trainer.global_step
@@ -75,7 +85,7 @@ class Progress(Callback):
         }
         for name, value in logs.items():
             if math.isfinite(value):
-                exact = torch.tensor(value, dtype=torch.float64)
+                exact = torch.tensor(value, dtype=widest_dtype(pl_module.device))
                 pl_module.log(name, exact, prog_bar=name == "train_loss", batch_size=1)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:

@@ -1,6 +1,5 @@
 """A Trainer set up to write a run folder."""
 
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,7 +9,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
 
 from torchdns.errors import InputError
-from torchdns.files import StrPath
+from torchdns.files import StrPath, local_path
 from torchdns.training.callbacks import PanelLossLogger, ParameterLogger, ResultSaver
 from torchdns.training.checkpoints import AtomicCheckpointIO, RunCheckpoints
 from torchdns.training.placement import GpuIfItPays
@@ -31,10 +30,11 @@ def make_trainer(folder: StrPath, **options: Any) -> Trainer:
     The options are the Trainer's own. Callbacks and plugins are added to those of the run folder.
     Without a limit on epochs, steps or time, it runs for at most 500 epochs. Unless the
     options say where to run, small work without a network stays on the CPU, even beside a GPU.
+    The folder is local; a `ModelCheckpoint`, a logger and `default_root_dir` may have URLs.
     """
     if options.get("barebones"):
         raise InputError("barebones=True keeps no log and no checkpoint; use a plain Trainer")
-    folder, options = Path(folder), {**TRAINER_DEFAULTS, **options}
+    folder, options = local_path(folder), {**TRAINER_DEFAULTS, **options}
     callbacks, plugins = (_as_list(options.pop(name, None)) for name in ("callbacks", "plugins"))
 
     def lacks(kind: type) -> bool:
