@@ -83,7 +83,10 @@ def _run(verb: str, arguments: list[str]) -> None:
     from jsonargparse import ArgumentParser
 
     from torchdns.cli.options.parsing import parse
+    from torchdns.cli.options.text import reconfigure
 
+    reconfigure(sys.stdout)
+    reconfigure(sys.stderr)
     if verb not in VERBS:
         raise InputError(f"{verb!r} is not a verb; choose from {', '.join(VERBS)}")
     command = import_module(f"torchdns.cli.{verb}")

@@ -18,9 +18,17 @@ from lightning.pytorch.utilities import rank_zero_only
 from torchdns.cli.options.data import add_data_arguments
 from torchdns.cli.options.model import add_model_arguments, build_model
 from torchdns.cli.runs import run_folder
-from torchdns.cli.runs.panels import as_first_read, describe_panels, read_panels, write_panels
+from torchdns.cli.runs.jobs import job_name
+from torchdns.cli.runs.panels import (
+    announce_panels,
+    as_first_read,
+    describe_panels,
+    panels_table,
+    read_panels,
+)
 from torchdns.cli.runs.results import announce, write_results
 from torchdns.errors import InputError
+from torchdns.files import is_url, spare_folder, write_csv
 from torchdns.training import (
     AtomicCheckpointIO,
     FigureLogger,
@@ -30,6 +38,7 @@ from torchdns.training import (
 )
 from torchdns.training.checks import check_optimizer, check_same_run, check_setup, check_trainer
 from torchdns.training.module import OptimizerFactory, SchedulerFactory
+from torchdns.training.requeue import JobStamp, latest_checkpoint, start_afresh
 from torchdns.training.trainer import TRAINER_DEFAULTS
 
 # Lightning 2.5 lacks this option and always acts as if it were on, but later runs' configs hold it.
@@ -95,11 +104,16 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
     leader = getattr(rank_zero_only, "rank", 0) == 0
     home = _checkpoints_run(options)
     folder, resumed = _folder(options, home, leader)
+    ckpt_path = options.ckpt_path
+    if own := _requeued_checkpoint(folder, options):
+        ckpt_path, home, resumed = own, folder, True
     panels = read_panels(options)
     if home is not None and len(panels) == 1:
         panels = [as_first_read(panels[0], home)]
     if leader:
         print(describe_panels(panels, options), flush=True)
+        if own:
+            print(f"The job was requeued, and goes on from {own}", flush=True)
     data = PanelDataModule(
         panels, options.validation, options.window, options.stride, options.batch_size, options.seed
     )
@@ -118,7 +132,7 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
             scheduler_interval=options.scheduler_interval,
             scheduler_monitor=options.scheduler_monitor,
         )
-        trainer = make_trainer(folder, **_trainer_options(built.trainer, options))
+        trainer = _trainer(folder, built.trainer, options)
     except (ValueError, TypeError, ImportError, MisconfigurationException) as error:
         raise InputError(str(error)) from None
 
@@ -137,19 +151,30 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
         options.patience,
         module.scheduler_monitor,
     )
-    if options.ckpt_path is None:
+    if ckpt_path is None:
         module.start(data)
     else:
-        checkpoint = AtomicCheckpointIO().load_checkpoint(options.ckpt_path)
+        checkpoint = AtomicCheckpointIO().load_checkpoint(ckpt_path)
         module.on_load_checkpoint(checkpoint)
         check_same_run(module.run_identity(), checkpoint["torchdns"]["run"])
+    place = folder
     if leader:
-        if not resumed:
+        if locked := run_folder.locked_file(folder):
+            place = spare_folder(folder)
+            trainer = _trainer(place, parser.instantiate(options).trainer, options)
+            warnings.warn(
+                f"{locked} is open in another program, so training writes to {place}; close the "
+                "file before it ends",
+                stacklevel=1,
+            )
+        elif not resumed:
             run_folder.clear_earlier_run(folder)
-        run_folder.write_config(folder, options, parser)
+        run_folder.write_config(place, options, parser)
 
+    if ckpt_path is None and job_name(options):
+        start_afresh(trainer)
     try:
-        trainer.fit(module, data, ckpt_path=options.ckpt_path)
+        trainer.fit(module, data, ckpt_path=ckpt_path)
     except (RuntimeError, ValueError, MisconfigurationException) as error:
         raise InputError(f"training failed: {error}") from None
     except SystemExit:
@@ -159,10 +184,16 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
         module.stop_reason = "interrupted, and the best point was kept"
     if trainer.is_global_zero:
         result = module.result()
-        write_results(result, folder, options)
+        table = panels_table(model, data) if data.pooled else None
+        with run_folder.staged(place, resumed=True) as stage:
+            write_results(result, stage, options)
+            if table is not None:
+                write_csv(stage / run_folder.PANELS_FILE, table)
+        if place != folder:
+            run_folder.move_in(place, folder, resumed)
         announce(result, folder, options)
-        if data.pooled:
-            write_panels(model, data, folder)
+        if table is not None:
+            announce_panels(table, folder)
         if (folder / "tensorboard").exists():
             print(f"Watch it with: tensorboard --logdir {folder}")
     if trainer.interrupted:
@@ -175,8 +206,9 @@ def _checkpoints_run(options: Namespace) -> Path | None:
         if options.out is None:
             raise InputError("--ckpt_path last needs --out, the folder of the run to resume")
         options.ckpt_path = str(Path(options.out, "checkpoints", "last.ckpt"))
-    above = Path(options.ckpt_path).parents if options.ckpt_path else ()
-    return next(filter(run_folder.written_by, above), None)
+    if not options.ckpt_path or is_url(options.ckpt_path):
+        return None
+    return next(filter(run_folder.written_by, Path(options.ckpt_path).parents), None)
 
 
 def _folder(options: Namespace, home: Path | None, leader: bool) -> tuple[Path, bool]:
@@ -184,24 +216,31 @@ def _folder(options: Namespace, home: Path | None, leader: bool) -> tuple[Path, 
     if home is not None and Path(options.out or home).resolve() == home.resolve():
         return home, True
     if not leader:
-        return Path(options.out or "runs"), False
+        return run_folder.named_folder(options, "train"), False
     return run_folder.choose_folder(options, "train"), False
 
 
-def _trainer_options(given: Namespace, options: Namespace) -> dict[str, object]:
+def _requeued_checkpoint(folder: Path, options: Namespace) -> str | None:
+    """Where this command of a SLURM job had got to, if it was requeued. Every process agrees."""
+    if (job := job_name(options)) and run_folder.is_requeued(folder, options):
+        return latest_checkpoint(job, folder, options.trainer.default_root_dir or folder)
+    return None
+
+
+def _trainer(folder: Path, given: Namespace, options: Namespace) -> Trainer:
     chosen = {name: value for name, value in vars(given).items() if value is not None}
     if chosen.get(_AUTOLOG):
         del chosen[_AUTOLOG]
     chosen.setdefault("enable_progress_bar", sys.stdout.isatty())
+    callbacks = chosen.pop("callbacks", [])
+    callbacks = [*callbacks] if isinstance(callbacks, list) else [callbacks]
     if not options.no_report:
         from torchdns.report import training_figures
 
-        callbacks = chosen.get("callbacks", [])
-        chosen["callbacks"] = [
-            *(callbacks if isinstance(callbacks, list) else [callbacks]),
-            FigureLogger(training_figures),
-        ]
-    return chosen
+        callbacks.append(FigureLogger(training_figures))
+    if job := job_name(options):
+        callbacks.append(JobStamp(job))
+    return make_trainer(folder, callbacks=callbacks, **chosen)
 
 
 def _quieten_lightning() -> None:

@@ -2,12 +2,15 @@
 
 import json
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
 from jsonargparse import ArgumentError, ArgumentParser, Namespace
 
+from torchdns.cli.options.text import configs_as_utf8, reconfigure
 from torchdns.errors import InputError
+from torchdns.files import local_path
 
 #: The type of an option that takes several items: `3M,1Y` or `3M 1Y`, or a list in a config.
 ITEMS: Any = str | int | float | list[str | int | float] | None
@@ -21,6 +24,10 @@ _ALIASES = {
     "lr_scheduler.init_args.monitor": "scheduler_monitor",
     "lr_scheduler.interval": "scheduler_interval",
 }
+_LOCAL_PATHS = (
+    *("data", "source", "panels", "covariates", "future_covariates", "run_dir"),
+    *("out", "paths_out", "cache"),
+)
 _LIST_OPTIONS = ("--maturities", "--horizons", "--quantiles", "--given")
 # A list goes on while the words begin like a number or a label such as M3, or are a scenario's.
 _ITEM = re.compile(r"[A-Za-z]?\.?\d[\d.]*\s?[^\W\d_]*\d*[^\W\d_]*(,.*)?|.+@.+=.+")
@@ -44,12 +51,16 @@ def parse(parser: ArgumentParser, arguments: list[str]) -> Namespace:
         elif word.partition("=")[0] == "--panels":
             # It implies the model, unless a config or another option names one.
             configs.insert(0, "--model.name=adaptive")
+        elif word.partition("=")[0] == "--print_config":
+            # What it prints is a config file.
+            reconfigure(sys.stdout, encoding="utf-8")
         if word.startswith("--config="):
             configs.append(f"--config={_config_file(word.removeprefix('--config='))}")
         else:
             rest.append(word)
     try:
-        options = parser.parse_args(configs + _optimizer_first(parser, configs, rest) + rest)
+        with configs_as_utf8():
+            options = parser.parse_args(configs + _optimizer_first(parser, configs, rest) + rest)
     except ArgumentError as error:
         if "--model.name" in str(error) and "model" not in parser.get_defaults():
             raise InputError(
@@ -59,6 +70,9 @@ def parse(parser: ArgumentParser, arguments: list[str]) -> Namespace:
     if isinstance(name := options.get("model"), str):
         options.model = parser.get_defaults().model
         options.model.name = name
+    for given in filter(None, map(options.get, _LOCAL_PATHS)):
+        for path in given if isinstance(given, list) else [given]:
+            local_path(str(path))
     return options
 
 
@@ -75,9 +89,10 @@ def items(value: Any) -> list[Any]:
 def _config_file(given: str) -> str:
     """The user's own file if there is one; else the shipped config of that name."""
     match = re.fullmatch(r"(?:configs[/\\])?([\w-]+)(?:\.yaml)?", given)
-    if match is None or Path(given).is_file():
+    path = local_path(given)
+    if match is None or path.is_file():
         return given
-    shipped = {path.stem: path for path in _SHIPPED.glob("*.yaml")}
+    shipped = {file.stem: file for file in _SHIPPED.glob("*.yaml")}
     if match[1] not in shipped:
         raise InputError(
             f"--config {given} is neither a file nor one of {', '.join(sorted(shipped))}"

@@ -10,12 +10,11 @@ from jsonargparse import Namespace
 
 from torchdns.cli.options.data import read_panel
 from torchdns.cli.options.model import model_class
-from torchdns.cli.runs.run_folder import PANELS_FILE, data_files
+from torchdns.cli.runs.run_folder import data_files
 from torchdns.cli.tables import show
 from torchdns.data import YieldPanel, demo_countries
 from torchdns.errors import DataWarning, InputError
 from torchdns.estimation import load
-from torchdns.files import write_csv
 from torchdns.kalman import KalmanFilter
 from torchdns.training import PanelDataModule
 
@@ -73,9 +72,9 @@ def describe_panels(panels: list[YieldPanel], options: Namespace) -> str:
     return "\n".join([*(panel.summary() for panel in panels[:_MOST_SHOWN]), *more])
 
 
-def write_panels(model: KalmanFilter, data: PanelDataModule, folder: Path) -> None:
-    """Write and show what each curve gave to the training, and its held-out loss."""
-    table = pd.DataFrame(
+def panels_table(model: KalmanFilter, data: PanelDataModule) -> pd.DataFrame:
+    """What each curve gave to the training, and its held-out loss."""
+    return pd.DataFrame(
         {
             "first": [f"{sample.index[0]:%Y-%m-%d}" for sample in data.samples],
             "last": [f"{sample.index[-1]:%Y-%m-%d}" for sample in data.samples],
@@ -85,7 +84,9 @@ def write_panels(model: KalmanFilter, data: PanelDataModule, folder: Path) -> No
         },
         pd.Index([sample.name for sample in data.samples], name="panel"),
     )
-    write_csv(folder / PANELS_FILE, table)
+
+
+def announce_panels(table: pd.DataFrame, folder: Path) -> None:
     show("The panels; the run's tables and report are of the first", table[:_MOST_SHOWN])
     print(f"Forecast any curve with: torchdns forecast {folder} --data FILE")
 

@@ -1,30 +1,35 @@
 """The folder that a verb writes: choosing it, and replacing an earlier run in it."""
 
 import os
-import tempfile
+import shutil
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from jsonargparse import ArgumentParser, Namespace
 
+from torchdns.cli.runs.jobs import job_name, was_restarted
 from torchdns.errors import InputError
-from torchdns.files import write_atomically
+from torchdns.files import is_locked, replace_together, spare_folder, write_atomically
 
 CONFIG_FILE, REPORT_FILE, PANELS_FILE = "config.yaml", "report.html", "panels.csv"
-_MARK = "# Written by "
+_MARK, _JOB_MARK = "# Written by ", "# For SLURM's "
 # What an earlier run may have left, besides the saved result, which is only ever replaced.
-_EARLIER = (
+_TABLES = (
     "parameters.csv",
     "factors.csv",
     "forecast.csv",
     "forecast_intervals.csv",
     PANELS_FILE,
     REPORT_FILE,
+)
+_REQUEUE_CHECKPOINTS = "hpc_ckpt_*.ckpt"
+_TRAINING = (
     "tensorboard/events.out.tfevents.*",
     "tensorboard/hparams.yaml",
     "checkpoints/*.ckpt",
+    _REQUEUE_CHECKPOINTS,
 )
 
 
@@ -42,21 +47,33 @@ def add_output_arguments(parser: ArgumentParser, report: bool = True) -> None:
 
 def written_by(folder: Path) -> str | None:
     """The verb whose run the folder holds, if any."""
-    if not (folder / CONFIG_FILE).is_file():
-        return None
-    first = (folder / CONFIG_FILE).read_text(errors="replace").partition("\n")[0]
+    first = _config_text(folder).partition("\n")[0]
     return first.split()[-1] if first.startswith(f"{_MARK}torchdns ") else None
+
+
+def is_requeued(folder: Path, options: Namespace) -> bool:
+    """Whether this command of this SLURM job began the folder's run, and has been started again."""
+    job = job_name(options)
+    is_own = job is not None and f"{_JOB_MARK}{job}" in _config_text(folder).splitlines()
+    return is_own and (was_restarted() or any(folder.glob(_REQUEUE_CHECKPOINTS)))
+
+
+def named_folder(options: Namespace, verb: str) -> Path:
+    """`--out`; or else a new folder, or the one that a requeued job began."""
+    if options.out:
+        return Path(options.out)
+    name = verb if verb == "backtest" else options.model.name
+    stem = f"runs/{name}-{job_name(options) or time.strftime('%Y%m%d-%H%M%S')}"
+    paths = (Path(stem if count == 1 else f"{stem}-{count}") for count in range(1, 1000))
+    return next(path for path in paths if not path.exists() or is_requeued(path, options))
 
 
 def choose_folder(options: Namespace, verb: str) -> Path:
     """The output folder, checked before any work is done. It is not created yet."""
     from torchdns.estimation.storage import check_destination
 
-    name = verb if verb == "backtest" else options.model.name
-    stem = f"runs/{name}-{time.strftime('%Y%m%d-%H%M%S')}"
-    fresh = (Path(stem if count == 1 else f"{stem}-{count}") for count in range(1, 1000))
-    folder = Path(options.out or next(path for path in fresh if not path.exists()))
-    check_destination(folder, options.overwrite, "--overwrite")
+    folder = named_folder(options, verb)
+    check_destination(folder, options.overwrite or is_requeued(folder, options), "--overwrite")
     earlier = written_by(folder)
     if (folder / CONFIG_FILE).exists() and earlier is None:
         raise InputError(
@@ -70,23 +87,66 @@ def choose_folder(options: Namespace, verb: str) -> Path:
     return folder
 
 
+def locked_file(folder: Path) -> Path | None:
+    """A file of the folder's run that another program holds open, as Excel does on Windows."""
+    from torchdns.estimation.storage import FACTS_FILE, MODEL_FILE
+
+    kept = [folder / name for name in (CONFIG_FILE, FACTS_FILE, MODEL_FILE)]
+    files = [*filter(Path.is_file, kept), *_earlier_files(folder, resumed=False)]
+    return next(filter(is_locked, files), None)
+
+
 def clear_earlier_run(folder: Path) -> None:
-    if written_by(folder):
-        for file in [file for pattern in _EARLIER for file in folder.glob(pattern)]:
-            file.unlink()
-            if file.parent != folder and not any(file.parent.iterdir()):
-                file.parent.rmdir()
+    _replace_run(folder, {}, resumed=False)
 
 
 @contextmanager
-def staged(folder: Path) -> Iterator[Path]:
+def staged(folder: Path, resumed: bool = False) -> Iterator[Path]:
     """A place to write a run, whose files replace the earlier run's only once all are there."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as stage:
-        yield Path(stage)
-        clear_earlier_run(folder)
-        for file in sorted(Path(stage).iterdir()):
-            file.replace(folder / file.name)
+    stage = spare_folder(folder)
+    try:
+        yield stage
+    except BaseException:
+        shutil.rmtree(stage, ignore_errors=True)
+        raise
+    move_in(stage, folder, resumed)
+
+
+def move_in(stage: Path, folder: Path, resumed: bool) -> None:
+    """Replace the folder's run by the one in `stage`; if any file resists, both stay whole.
+
+    A run that is `resumed` keeps the folder's checkpoints and log.
+    """
+    from torchdns.estimation.storage import MODEL_FILE
+
+    files = sorted(filter(Path.is_file, stage.rglob("*")), key=lambda file: file.name != MODEL_FILE)
+    try:
+        _replace_run(folder, {folder / file.relative_to(stage): file for file in files}, resumed)
+    except OSError as error:
+        hint = "; is it open in another program? Nothing was replaced"
+        cause = f"{error.strerror}{hint if isinstance(error, PermissionError) else ''}"
+        raise OSError(error.errno, f"{cause}. The new run is in {stage}") from None
+    shutil.rmtree(stage, ignore_errors=True)
+
+
+def _replace_run(folder: Path, sources: dict[Path, Path], resumed: bool) -> None:
+    outdated = [file for file in _earlier_files(folder, resumed) if file not in sources]
+    for path in sources:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    replace_together({**sources, **dict.fromkeys(outdated)})
+    for inner in {file.parent for file in outdated} - {folder}:
+        with suppress(OSError):  # It holds other files.
+            inner.rmdir()
+
+
+def _earlier_files(folder: Path, resumed: bool) -> list[Path]:
+    patterns = (*_TABLES, *(() if resumed else _TRAINING)) if written_by(folder) else ()
+    return [file for pattern in patterns for file in folder.glob(pattern)]
+
+
+def _config_text(folder: Path) -> str:
+    file = folder / CONFIG_FILE
+    return file.read_text("utf-8-sig", errors="replace") if file.is_file() else ""
 
 
 def data_files(options: Namespace) -> list[str]:
@@ -105,4 +165,5 @@ def write_config(folder: Path, options: Namespace, parser: ArgumentParser) -> No
     if "ckpt_path" in used:
         used.ckpt_path = None
     folder.mkdir(parents=True, exist_ok=True)
-    write_atomically(folder / CONFIG_FILE, f"{_MARK}{parser.prog}\n{parser.dump(used)}")
+    job = f"{_JOB_MARK}{name}\n" if (name := job_name(options)) else ""
+    write_atomically(folder / CONFIG_FILE, f"{_MARK}{parser.prog}\n{job}{parser.dump(used)}")
