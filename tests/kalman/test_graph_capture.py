@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchdns as td
-from tests.examples import gradient, started
+from tests.examples import ALL, gradient, started
 from tests.kalman.test_devices import Remote, remote
 from tests.oracles import close
 
@@ -14,13 +14,13 @@ def capturing(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
 
 
-@pytest.mark.parametrize("name", ["dns", "afns"])
+@pytest.mark.parametrize("name", ALL)
 def test_auto_stays_on_the_device(capturing, name):
-    model, y, _ = started(name, dates=20)
-    slopes = gradient(model, model.log_prob(y))
+    model, y, inputs = started(name, dates=20)
+    slopes = gradient(model, model.log_prob(y, **inputs))
     Remote.looks.clear()
-    found = gradient(remote(model), model.log_prob(remote(y)))
-    assert "cpu" not in Remote.looks
+    found = gradient(remote(model), model.log_prob(remote(y), **remote(inputs)))
+    assert Remote.looks == []
     close(found, slopes)
 
 

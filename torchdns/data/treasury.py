@@ -13,7 +13,7 @@ from torchdns.data.panel import YieldPanel
 from torchdns.data.par_yields import PAR_NOTE
 from torchdns.data.reading import read_yields
 from torchdns.errors import InputError, ReadError, require_count
-from torchdns.files import StrPath, write_atomically, write_csv
+from torchdns.files import StrPath, local_path, write_atomically, write_csv
 
 FIRST_YEAR = 1990
 TREASURY_URL = (
@@ -106,7 +106,7 @@ def _years(start: int, end: int, current: int) -> range:
 def _check_output(out: StrPath | None, overwrite: bool) -> None:
     if out is None:
         return
-    if Path(out).is_dir() or not Path(out).parent.is_dir():
+    if local_path(out).is_dir() or not Path(out).parent.is_dir():
         raise InputError(f"out={str(out)!r} must name a file in a folder that exists")
     if os.path.lexists(out) and not overwrite:
         raise InputError(f"{out} exists already; give overwrite, or another out")
@@ -116,7 +116,8 @@ def _cache_folder(cache: StrPath | None, url: str) -> Path:
     if cache is None:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchdns"
     # What another address sent must never pass for the Treasury's data.
-    return Path(cache).expanduser() / f"us-treasury-{hashlib.sha256(url.encode()).hexdigest()[:12]}"
+    digest = hashlib.sha256(url.encode()).hexdigest()[:12]
+    return local_path(cache).expanduser() / f"us-treasury-{digest}"
 
 
 def _read_year(

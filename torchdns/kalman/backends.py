@@ -21,7 +21,12 @@ from torchdns.numerics.internals import (
     is_only_mapped,
     is_transformed,
 )
-from torchdns.numerics.tensors import is_traced, refuse_infinities, values_can_be_checked
+from torchdns.numerics.tensors import (
+    is_capturing,
+    is_traced,
+    refuse_infinities,
+    values_can_be_checked,
+)
 
 Backend = Literal["auto", "reference", "fused", "scan"]
 BACKENDS: tuple[str, ...] = get_args(Backend)
@@ -52,16 +57,6 @@ def choose_backend(backend: Backend, like: Tensor, small: bool = True) -> Backen
         if problem := _numba_problem():
             raise InputError(f"backend='fused' needs Numba ({problem}); use 'auto' or 'scan'")
     return backend
-
-
-def is_capturing(like: Tensor) -> bool:
-    """Whether work on `like` is being recorded as a CUDA graph, where nothing may wait for it."""
-    if not like.is_cuda or is_traced():
-        return False
-    try:
-        return torch.cuda.is_current_stream_capturing()
-    except RuntimeError:  # This torch was built without CUDA.
-        return False
 
 
 def backend_for(system: StateSpace, observations: Tensor, backend: Backend) -> Backend:

@@ -22,7 +22,7 @@ def precisely(like: Tensor, work: Callable[[], Any]) -> Any:
     if not like.is_meta and torch.is_autocast_enabled(like.device.type):
         with torch.autocast(like.device.type, enabled=False):
             return precisely(like, work)
-    if like.dtype == torch.float32 and _tf32_is_allowed():
+    if like.dtype == torch.float32 and not like.is_mps and _tf32_is_allowed():
         with _WideProducts():
             return work()
     return work()

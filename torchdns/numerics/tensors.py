@@ -74,6 +74,16 @@ def is_traced() -> bool:
     return torch.compiler.is_compiling() or is_transformed()
 
 
+def is_capturing(like: Tensor) -> bool:
+    """Whether work on `like` is being recorded as a CUDA graph, where nothing may wait for it."""
+    if not like.is_cuda or is_traced():
+        return False
+    try:
+        return torch.cuda.is_current_stream_capturing()
+    except RuntimeError:  # This torch was built without CUDA.
+        return False
+
+
 def values_are_readable(tensor: Tensor) -> bool:
     """Whether Python can branch on `tensor` without stalling a GPU or breaking a trace."""
     return tensor.is_cpu and not is_traced()
@@ -81,7 +91,9 @@ def values_are_readable(tensor: Tensor) -> bool:
 
 def values_can_be_checked(tensor: Tensor) -> bool:
     """Whether to look for bad input in `tensor`. That is worth a wait for a GPU, if allowed."""
-    return not (is_traced() or tensor.is_meta) and (tensor.is_cpu or _may_wait.get())
+    if is_traced() or tensor.is_meta:
+        return False
+    return tensor.is_cpu or (_may_wait.get() and not is_capturing(tensor))
 
 
 @contextmanager

@@ -26,7 +26,7 @@ _ALIASES = {
 }
 _LOCAL_PATHS = (
     *("data", "source", "panels", "covariates", "future_covariates", "run_dir"),
-    *("out", "paths_out", "cache"),
+    *("out", "paths_out", "report", "cache"),
 )
 _LIST_OPTIONS = ("--maturities", "--horizons", "--quantiles", "--given")
 # A list goes on while the words begin like a number or a label such as M3, or are a scenario's.

@@ -17,6 +17,7 @@ from torchdns.data.reader.opening.table import Table
 from torchdns.data.reader.opening.workbooks import XLS_MARK, XLSX_MARK, read_workbook
 from torchdns.data.reader.options import Options
 from torchdns.errors import ReadError
+from torchdns.files import local_path
 
 
 def name_of(source: Any) -> str:
@@ -33,7 +34,7 @@ def open_tables(source: Any, options: Options, account: Account) -> list[Table]:
     """One table; or one for each sheet, if each sheet is a maturity."""
     if isinstance(source, pd.DataFrame):
         return [read_frame(source)]
-    path = Path(source)
+    path = local_path(source)
     content = _content(path)
     if content.startswith((XLSX_MARK, XLS_MARK, PARQUET_MARK)):
         tables = _open_binary(content, options, account)
