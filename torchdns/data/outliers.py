@@ -12,6 +12,8 @@ OUTLIERS = "Far from the quotes around them"
 _FAR, _FAR_IN_MOVES = 1.5, 10
 # The same for a cell that fits once its sign or its decimal point is mended.
 _SLIP, _SLIP_IN_MOVES = 0.3, 5
+# The same for a cell that no market explains, whatever the next maturities do: a price, say.
+_ABSURD, _ABSURD_IN_MOVES = 10, 30
 _MENDS = np.array([-1, 10, 100, 1000, 0.1, 0.01, 0.001])
 # The quotes on either side from which the usual move is taken.
 _NEAR = 10
@@ -23,7 +25,7 @@ def find_outliers(yields: Array) -> NDArray[np.bool_]:
 
     A cell's spike is its distance from the median of the five quotes around it in time, which is 0
     in a trend or at a lasting step. A market's spike moves the next maturities too, so only what
-    exceeds theirs counts.
+    exceeds theirs counts, unless it is several times the yield itself.
     """
     spikes = np.full(yields.shape, np.nan)
     for column, series in enumerate(yields.T):
@@ -55,7 +57,10 @@ def find_outliers(yields: Array) -> NDArray[np.bool_]:
         is_slip = miss <= np.minimum(np.maximum(3 * move, abs(expected) / 10), slack)
         # A whole row may slip, but then only a wide miss tells it from a market.
         is_slip &= (own > np.maximum(_SLIP, abs(spike) / 2)) | (abs(spike) > _FAR)
-        found[rows, column] = is_far | is_slip
+        is_absurd = abs(spike) > np.fmax(
+            np.maximum(_ABSURD, 3 * abs(expected)), _ABSURD_IN_MOVES * move
+        )
+        found[rows, column] = is_far | is_slip | is_absurd
 
     # Codes for a missing value, such as -999, may fill any number of rows.
     sizes = abs(yields[~np.isnan(yields)])

@@ -5,19 +5,21 @@ a table through the middle three, and the last judges all sources together.
 """
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from torchdns.data.labels import parse_label
 from torchdns.data.reader.account import Account, first_few, quoted
-from torchdns.data.reader.checking.jumps import doubt_changes_of_unit, without_suspects
+from torchdns.data.reader.checking.jumps import without_suspects
 from torchdns.data.reader.checking.shape import doubt_of_decimals, doubt_of_shape
 from torchdns.data.reader.checking.steps import with_regular_steps
 from torchdns.data.reader.locating.header import Header
 from torchdns.data.reader.locating.layout import find_layout
+from torchdns.data.reader.naming.maturity_units import bare_months, parse_bare, y_may_mean_yield
 from torchdns.data.reader.naming.series import Series
 from torchdns.data.reader.one_table import read_table
 from torchdns.data.reader.opening.sources import name_of, open_tables
@@ -80,6 +82,23 @@ def read_series(
     return frame
 
 
+def months_of_columns(columns: Iterable[Any]) -> list[float]:
+    """The maturities for which the reader takes a frame's labels, such as "3M", or 1, 5, 10, 30.
+
+    Raises:
+        ReadError: For a label that is no maturity, and for bare numbers of no evident unit.
+    """
+    names = [str(column) for column in columns]
+    unsure = y_may_mean_yield(names)
+    written = {name: own for name in names if not unsure and (own := parse_label(name)) is not None}
+    bare = {name: parse_bare(name, bool(written)) for name in names if name not in written}
+    if unknown := [quoted(name) for name, number in bare.items() if number is None]:
+        raise ReadError(f"no maturity is named by {first_few(unknown)}; write it like 3M or 10Y")
+    numbers = [number or 0.0 for number in bare.values()]
+    written |= zip(bare, bare_months(numbers, None, None, Account()) if bare else [], strict=True)
+    return [written[name] for name in names]
+
+
 def _read_sources(sources: list[Any], options: Options, account: Account) -> list[Grid]:
     names = [name_of(source) for source in sources]
     options.files = [Path(one).stem for one in sources if not isinstance(one, pd.DataFrame)]
@@ -90,8 +109,9 @@ def _read_sources(sources: list[Any], options: Options, account: Account) -> lis
         with _blaming(name):
             tables = open_tables(source, options, own)
         for table in tables:
-            part = name if len(tables) == 1 else f"{name} [{table.sheet}]"
-            with _blaming(part):
+            with_sheet = f"{name} [{table.sheet}]" if table.sheet else name
+            part = name if len(tables) == 1 else with_sheet
+            with _blaming(with_sheet):
                 grid, is_real = read_table(part, table, exact, options, own)
             grids.append(grid)
             real += [part] if is_real else []
@@ -105,7 +125,7 @@ def _read_sources(sources: list[Any], options: Options, account: Account) -> lis
 
 def _judged(grid: Grid, options: Options, account: Account) -> Grid:
     """The grid as it is, or without its suspect cells if the caller asked for that."""
-    sound, about_cells = without_suspects(grid)
+    sound, about_cells, about_units = without_suspects(grid)
     if doubt := doubt_of_shape(sound, options.yield_unit):
         account.doubt(doubt)
     for finding in about_cells:
@@ -113,7 +133,8 @@ def _judged(grid: Grid, options: Options, account: Account) -> Grid:
             account.note(f"{finding}. They are treated as missing.")
         else:
             account.doubt(f"{finding}. They were kept; correct them, or give drop_outliers.")
-    doubt_changes_of_unit(sound, account)
+    if about_units:
+        account.doubt(about_units)
     return sound if options.drop_outliers else grid
 
 
@@ -123,7 +144,7 @@ def _blaming(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise ReadError(" ".join(f"{name}: {error}".split())) from error.__cause__
+        raise ReadError(" ".join(f"{name}: {error}".splitlines())) from error.__cause__
 
 
 def _warn(account: Account) -> None:

@@ -17,6 +17,7 @@ from torchdns.data.reader.naming.long import code_column, long_series, maturity_
 from torchdns.data.reader.naming.maturity_units import UnitNeeded, unit_named
 from torchdns.data.reader.naming.one_curve import are_par_yields, choose_curve, is_kind
 from torchdns.data.reader.naming.series import Series
+from torchdns.data.reader.naming.stacked import one_of_stacked
 from torchdns.data.reader.naming.stated import (
     ask_for_columns,
     draft_columns,
@@ -42,7 +43,7 @@ def read_table(
     header = Header(find_layout(table, options, account))
     if (series := _calendar_months(header, options, account)) is None:
         try:
-            series = choose_curve(_find_series(header, options, account), header, options, account)
+            series = _one_curve(header, options, account)
         except UnitNeeded as question:
             _refuse_if_no_curve(header, options)
             raise ReadError(f"{question}; or give {draft_columns(header, options)}") from None
@@ -62,6 +63,11 @@ def _grid(
     values, largest = yields_in_percent(series, layout, header.titles, options.yield_unit, account)
     grid = pivot(name, layout, series, [one.months or 0.0 for one in series], values, account)
     return replace(grid, largest_unstated=largest)
+
+
+def _one_curve(header: Header, options: Options, account: Account) -> list[Series]:
+    series = one_of_stacked(_find_series(header, options, account), header, options.series, account)
+    return choose_curve(series, header, options, account)
 
 
 def _find_series(header: Header, options: Options, account: Account) -> list[Series]:
@@ -133,7 +139,7 @@ def _refuse_if_no_curve(header: Header, options: Options) -> None:
     """Try the advice before it is given. Any unit will do, as all give one order."""
     trial, account = replace(options, maturity_unit="days", columns=None), Account()
     try:
-        series = choose_curve(_find_series(header, trial, account), header, trial, account)
+        series = _one_curve(header, trial, account)
         grid = _grid("", header, series, trial, account)
     except ReadError:
         return

@@ -79,6 +79,16 @@ def plain(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
+def matching(wanted: str, texts: list[list[str]]) -> list[int]:
+    """The places of the lists that have this text; as whole words if any has, so "A" is no "AAA"."""
+    text = re.escape(plain(wanted))
+    for pattern in (rf"(?<![^\W_]){text}(?![^\W_])", text):
+        search = re.compile(pattern).search
+        if found := [at for at, own in enumerate(texts) if any(map(search, map(plain, own)))]:
+            return found
+    return []
+
+
 def _as_mapping(columns: Any) -> Mapping[Any, Any]:
     if isinstance(columns, str) and not _PAIR.sub("", columns):
         columns = {key.strip(): maturity for key, maturity in _PAIR.findall(columns)}

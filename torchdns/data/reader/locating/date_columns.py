@@ -24,7 +24,7 @@ DATE_NAME = re.compile(
     re.IGNORECASE,
 )
 _OTHER_DATE = re.compile(
-    r"updat|publi|releas|revis|realtime|vintage|\bstand\b|^(?:maturity|issue|expiry).?date",
+    r"updat|publi|releas|revis|realtime|vintage|\bstand\b|^(?:maturity|issue|expiry).?(?:date|dt)",
     re.IGNORECASE,
 )
 _NO_OWN_DATES = re.compile(f"{_OTHER_DATE.pattern}|settle", re.IGNORECASE)

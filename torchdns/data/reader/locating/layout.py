@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torchdns.data.reader.account import Account, first_few, quoted
 from torchdns.data.reader.locating.date_columns import find_dates, further_dates, own_date_columns
 from torchdns.data.reader.locating.dates import Dates, resolve_dates
+from torchdns.data.reader.locating.split_dates import carried_down, joined, month_and_day_columns
 from torchdns.data.reader.opening.cells import BLANK, MISSING, NUMBER, WORD
 from torchdns.data.reader.opening.date_forms import DateParts, parse_date
 from torchdns.data.reader.opening.table import Indices, Table
@@ -19,8 +20,6 @@ from torchdns.errors import ReadError
 
 Mask = NDArray[np.bool_]
 
-_MONTH_NAME = re.compile(r"month|mon|mm|monat|mois|mes|月", re.IGNORECASE)
-_DAY_NAME = re.compile(r"day|dd|tag|jour|d[ií]a|日", re.IGNORECASE)
 _FAILED_FORMULA = re.compile(r"#(?:NAME\?|VALUE!|REF!|N/A.*)|=.+\(.+")
 _RESOLUTIONS = {"day": "day", "either": "day", "serial": "day", "month": "month", "year": "year"}
 _MOST_HEADER_ROWS = 2000
@@ -70,7 +69,7 @@ class Layout:
 
 
 def find_layout(table: Table, options: Options, account: Account) -> Layout:
-    table, main = find_dates(table, options.date_column, account)
+    table, main = find_dates(carried_down(table, account), options.date_column, account)
     others = further_dates(table, main)
     blocks = own_date_columns(table, main, others)
     # The longest comes first, as it can best decide between day first and month first.
@@ -96,11 +95,11 @@ def find_layout(table: Table, options: Options, account: Account) -> Layout:
         if len(own) == 0:
             continue
         if getattr(parts[codes[own[0]]], "form", "") == "year" and len(header) and not blocks:
-            columns += _month_and_day_columns(table, header[-1])
+            columns += month_and_day_columns(table, column, header[-1] + 1)
         positions, kept = pd.factorize(codes[own])
         used = [part for code in kept if (part := parts[code])]
         if len(columns) > 1:
-            positions, used = _joined(table, own, columns)
+            positions, used = joined(table, own, columns)
         dayfirst = options.dayfirst
         if dayfirst is None:
             dayfirst = _stated_order(" ".join(table.texts(table.codes[header, column])))
@@ -150,14 +149,6 @@ def _of_one_resolution(parts: list[DateParts | None]) -> list[DateParts | None]:
     return [part if part and _RESOLUTIONS[part.form] == usual else None for part in parts]
 
 
-def _joined(table: Table, rows: Indices, columns: list[int]) -> tuple[Indices, list[DateParts]]:
-    """The distinct dates in columns for year, month and day, and each row's place among them."""
-    pieces = [table.texts(table.codes[rows, at]) for at in columns]
-    joined = ["-".join(piece).replace(".0", "") for piece in zip(*pieces, strict=True)]
-    positions, texts = pd.factorize(np.array(joined, dtype=object))
-    return positions, [parse_date(text) or DateParts("day", 0, 0, 0) for text in texts]
-
-
 def _first_row(table: Table, column: int, dated: Mask, filled: Mask) -> int:
     """Where the body starts. A date in the title, with a header below it, is not part of it."""
     numbers = (table.kinds == NUMBER).sum(axis=1) > (table.kinds[:, column] == NUMBER)
@@ -171,15 +162,6 @@ def _first_row(table: Table, column: int, dated: Mask, filled: Mask) -> int:
         elif filled[row] and (headed[row].any() or table.kinds[row, column] > MISSING):
             break
     return start
-
-
-def _month_and_day_columns(table: Table, header_row: int) -> list[int]:
-    names = table.texts(table.codes[header_row, :10])
-    month, day = (
-        [at for at, name in enumerate(names) if pattern.fullmatch(name)][:1]
-        for pattern in (_MONTH_NAME, _DAY_NAME)
-    )
-    return month + day if month else []
 
 
 def _stated_order(heading: str) -> bool | None:

@@ -18,9 +18,12 @@ _ANY = {
     for unit, words in UNIT_WORDS.items()
 }
 _MATURITY = (
-    r"maturit\w+|tenors?|terms?|ttm|tau|horizons?|(?:rest)?laufzeit\w*|[ée]ch[ée]ance|l[öø]petid"
+    r"maturit[^\W\d_]+?|tenors?|terms?|ttm|tau|horizons?|(?:rest)?laufzeit\w*|[ée]ch[ée]ance"
+    r"|l[öø]petid"
 )
-MATURITY_NAME = re.compile(rf"(?<![a-z])(?:{_MATURITY})(?![a-z])", re.IGNORECASE)
+MATURITY_NAME = re.compile(
+    rf"(?<![a-z])(?:{_MATURITY})(?=[^a-z]|$|(?:year|month|week|day)s)", re.IGNORECASE
+)
 _BARE = re.compile(
     rf"(?:(?:x|y|yld|yield|mat|{_MATURITY})[ _]?)?(\d{{1,6}}(?:[.,]\d*)?|[.,]\d+)",
     re.IGNORECASE | re.ASCII,
@@ -35,6 +38,7 @@ class UnitNeeded(ReadError):
 
 def unit_named(text: str, is_title: bool = False) -> str | None:
     """The unit in "years:" or "Maturity (months)". "Month" alone would name the dates."""
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)  # TermMonths
     if re.search(rf"(?i)(?:{_MATURITY})[\W_]+(?:in[ _])?{_BUSINESS_DAYS}", text):
         return "business days"
     if _PLURALS.fullmatch(text):

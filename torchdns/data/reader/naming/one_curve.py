@@ -15,7 +15,7 @@ from torchdns.data.reader.locating.quote_fields import closing_quotes
 from torchdns.data.reader.naming.other_quantities import doubt_odd_headers, other_quantities
 from torchdns.data.reader.naming.series import Series
 from torchdns.data.reader.opening.cells import MISSING
-from torchdns.data.reader.options import Options
+from torchdns.data.reader.options import Options, matching
 from torchdns.errors import ReadError
 
 _KINDS = {
@@ -175,12 +175,8 @@ def _has_content(series: Series, layout: Layout) -> bool:
 
 
 def _not_matching(series: list[Series], wanted: str) -> list[Series]:
-    """Whole words if any series has them, so that "A" does not find "AAA"."""
-    for pattern in (rf"(?<![^\W_]){re.escape(wanted)}(?![^\W_])", re.escape(wanted)):
-        search = re.compile(pattern, re.IGNORECASE).search
-        others = [one for one in series if not any(map(search, one.texts))]
-        if len(others) < len(series):
-            return others
+    if found := set(matching(wanted, [one.texts for one in series])):
+        return [one for at, one in enumerate(series) if at not in found]
     names = first_few([quoted(one.name) for one in series])
     raise ReadError(f"series={wanted!r} is in the header of none of {names}")
 

@@ -13,6 +13,7 @@ from torchdns.data.reader.locating.layout import Layout
 from torchdns.data.reader.naming.series import Series
 from torchdns.data.reader.naming.vocabulary import (
     COUNTRIES,
+    ISSUER,
     ORDINARY,
     OTHER_QUANTITIES,
     OTHER_RATES,
@@ -20,7 +21,6 @@ from torchdns.data.reader.naming.vocabulary import (
     SWAP_CURVE,
 )
 
-_ISSUER = re.compile(r"country|currency|ccy|issuer|area|region|rating|^land$|^pays$", re.IGNORECASE)
 _MONEY = re.compile(r"m[0-4]", re.IGNORECASE)
 
 
@@ -108,7 +108,7 @@ def _marks(series: list[Series], layout: Layout) -> list[frozenset[str]]:
 
 def _issuer_columns(layout: Layout) -> list[int]:
     columns = layout.data_columns()[: limits.SEARCHED]
-    return [at for at in columns if _ISSUER.search(layout.heading(at))]
+    return [at for at in columns if ISSUER.search(layout.heading(at))]
 
 
 def _wording(series: Series) -> str:

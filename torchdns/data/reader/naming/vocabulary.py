@@ -31,6 +31,7 @@ ORDINARY = re.compile(
     r"|and|for|with|du|des|taux|rend\w+|obliga\w+|bon[do]?s?|letras?|tr[ée]sor|tesoro"
     r"|\w*anleihen?|zins\w*|\w*laufzeit|stats\w+|\w*[国國][債债]\w*|利回り"
 )
+ISSUER = re.compile(r"country|currency|ccy|issuer|area|region|rating|^land$|^pays$", re.IGNORECASE)
 _COUNTRIES = (
     "us usa usd american",
     "uk gb gbr gbp british",

@@ -12,13 +12,15 @@ from functools import lru_cache, partial
 from itertools import islice
 from typing import Any
 
+import pyarrow as pa
+
 from torchdns.data.labels import parse_label
 from torchdns.data.reader import limits
 from torchdns.data.reader.account import Account, first_few, quoted
 from torchdns.data.reader.opening import cells
 from torchdns.data.reader.opening.date_forms import parse_date
 from torchdns.data.reader.opening.table import NumberedRow, Table
-from torchdns.data.reader.options import Options
+from torchdns.data.reader.options import Options, plain
 from torchdns.errors import ReadError
 
 XLSX_MARK, XLS_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -41,7 +43,7 @@ def read_workbook(content: bytes, options: Options, account: Account) -> list[Ta
 def _named(sheets: Sheets, sheet: str | int) -> str:
     if str(sheet) in sheets:
         return str(sheet)
-    alike = [name for name in sheets if name.strip().lower() == str(sheet).strip().lower()]
+    alike = [name for name in sheets if plain(name) == plain(str(sheet))]
     if alike:
         return alike[0]
     if by_position := {str(at): name for at, name in enumerate(sheets)}.get(str(sheet)):
@@ -65,6 +67,7 @@ def _tables(sheets: Sheets, options: Options) -> list[str]:
 
 def _holds_dated_numbers(rows: Iterator[NumberedRow]) -> bool:
     head = [cell for _, row in islice(rows, 300) for cell in row[:100] if cell]
+    head = cells.tidied(pa.array(head, pa.large_string())).to_pylist()
     numbers = sum(cells.kind_of(cell) == cells.NUMBER for cell in head)
     return numbers > 1 and any(map(parse_date, head))
 
