@@ -2,7 +2,8 @@
 
 import copy
 import re
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any, Literal
 
@@ -13,12 +14,20 @@ from torch import Tensor
 
 from torchdns.curves.maturities import as_maturities, maturity_label, maturity_labels
 from torchdns.data import calendar
+from torchdns.data.conventions import UNSTATED, Convention, described, doubt_of_extension
 from torchdns.data.covariates import align_by_period
 from torchdns.data.labels import months_of
-from torchdns.data.par_yields import BOOTSTRAPPED, PAR_NOTE, are_bootstrapped, are_par, bootstrap
-from torchdns.data.reader import DOUBTS, EXACT_MONTHS, read_panel, read_series
+from torchdns.data.par_yields import (
+    BOOTSTRAPPED,
+    are_bootstrapped,
+    are_par,
+    outdated_by_bootstrap,
+    zero_yields,
+)
+from torchdns.data.reader import DOUBTS, read_panel, read_series
+from torchdns.data.reader.one_table import CONVERTED, EXACT_MONTHS
 from torchdns.data.reader.options import Options
-from torchdns.errors import InputError, counted, require_choice, require_count
+from torchdns.errors import DataWarning, InputError, counted, require_choice, require_count
 from torchdns.files import StrPath
 from torchdns.numerics.tensors import as_tensor
 
@@ -37,10 +46,9 @@ class YieldPanel:
         name: Where the panel came from, as summaries and reports show it.
         notes: What the reader left out or decided, in plain sentences.
         doubts: Those of the notes that were warnings. A fit repeats them in its own notes.
+        conventions: By months, each maturity's `kind` ("par" or "zero"), its `compounding`, and
+            what it was `converted_from`. Each is None unless the source or the caller said it.
     """
-
-    # For panels that were pickled before they had any.
-    doubts: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -53,6 +61,7 @@ class YieldPanel:
         name: str = "yields",
         notes: Iterable[str] = (),
         doubts: Iterable[str] = (),
+        conventions: Mapping[float, Sequence[str | None]] | None = None,
     ) -> None:
         months = as_maturities(maturities).detach().cpu()
         index = _as_dates(dates)
@@ -75,6 +84,16 @@ class YieldPanel:
         self.name = name
         self.notes = tuple(notes)
         self.doubts = tuple(doubts)
+        self.conventions = {
+            own: Convention(*(conventions or {}).get(own, ())) for own in self.maturities.tolist()
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # Older releases pickled panels without these.
+        vars(self).setdefault("doubts", ())
+        if "conventions" not in state:
+            self.conventions = dict.fromkeys(self.maturities.tolist(), UNSTATED)
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, **options: Any) -> "YieldPanel":
@@ -89,6 +108,9 @@ class YieldPanel:
         exact = dict(zip(self.labels, self.maturities.tolist(), strict=True))
         if any(months_of(label) != months for label, months in exact.items()):
             frame.attrs[EXACT_MONTHS] = exact
+        by_label = zip(self.labels, self.conventions.values(), strict=True)
+        if converted := {label: list(own) for label, own in by_label if own.converted_from}:
+            frame.attrs[CONVERTED] = converted
         return frame
 
     @property
@@ -164,7 +186,8 @@ class YieldPanel:
         """These par yields as continuously compounded zero yields. A gap stays a gap.
 
         Each date's par yields are interpolated to every coupon date, and the discount factors are
-        solved for in turn. A maturity within one coupon period earns simple interest.
+        solved for in turn. A maturity within one coupon period earns simple interest, and a bill
+        on a discount basis is priced as one. Yields labelled zero and wide gaps give a warning.
 
         Args:
             coupons: The coupons a year: 2 in the US, the UK and Japan, and 1 in most of Europe.
@@ -172,10 +195,14 @@ class YieldPanel:
         require_count("coupons", coupons)
         if are_bootstrapped(self.notes):
             raise InputError(f"{self.name} has been bootstrapped already, so it holds zero yields")
-        zero = bootstrap(self.yields.numpy(), self.maturities.numpy(), self.dates, coupons)
-        notes = [note for note in self.notes if not note.endswith(PAR_NOTE)]
-        notes.append(f"{BOOTSTRAPPED}, with {counted(coupons, 'coupon')} a year.")
-        return self._changed(yields=zero, notes=notes)
+        zero, doubts = zero_yields(self.yields.numpy(), self.conventions, self.dates, coupons)
+        account = self._with(
+            self._warned(doubts), f"{BOOTSTRAPPED}, with {counted(coupons, 'coupon')} a year."
+        )
+        account["notes"] = [note for note in account["notes"] if not outdated_by_bootstrap(note)]
+        account["doubts"] = [note for note in account["doubts"] if not outdated_by_bootstrap(note)]
+        zeros = dict.fromkeys(self.conventions, Convention("zero", "continuous", "par"))
+        return self._changed(yields=zero, conventions=zeros, **account)
 
     def with_covariates(
         self,
@@ -227,21 +254,25 @@ class YieldPanel:
             is_new = (dates > self.dates[-1]) & (self.frequency == "day")
             dates = dates[is_new | dates.isin(rows.index)]
         rows = rows.reindex(dates)
-        return self._from_table(
-            rows, name=f"{self.name} and {newer.name}", **self._with(newer.doubts)
+        unlike = self._warned(
+            filter(None, [doubt_of_extension(self.conventions, newer.conventions)])
         )
+        account = self._with([*newer.doubts, *unlike])
+        return self._from_table(rows, name=f"{self.name} and {newer.name}", **account)
 
     def summary(self) -> str:
         """A short account of what the panel holds, and of how it was read."""
         missing = float(self.yields.isnan().double().mean())
         labels = self.labels
         shown = labels if len(labels) <= 20 else [*labels[:6], "...", *labels[-3:]]
+        is_stated = any(map(any, self.conventions.values()))
         lines = [
             self.name,
             f"{len(self)} {calendar.ADJECTIVES[self.frequency]} dates, "
             f"{self.dates[0]:%Y-%m-%d} to {self.dates[-1]:%Y-%m-%d}",
             f"{len(labels)} {'maturity' if len(labels) == 1 else 'maturities'}: {' '.join(shown)}",
             f"yields in percent, {missing:.1%} of cells missing",
+            *([f"quoted as: {described(self.conventions)}"] if is_stated else []),
             *self.notes,
         ]
         return "\n  ".join(lines)
@@ -273,6 +304,12 @@ class YieldPanel:
         """The panel's notes and doubts, and further ones."""
         new = [doubt for doubt in doubts if doubt not in self.doubts]
         return {"notes": (*self.notes, *notes, *new), "doubts": (*self.doubts, *new)}
+
+    def _warned(self, doubts: Iterable[str]) -> list[str]:
+        doubts = list(doubts)
+        for doubt in doubts:
+            warnings.warn(f"{self.name}: {doubt}", DataWarning, stacklevel=3)
+        return doubts
 
     def _table(self) -> pd.DataFrame:
         """The yields, and then the covariates under their positions."""

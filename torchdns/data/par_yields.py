@@ -5,7 +5,15 @@ import pandas as pd
 
 from torchdns.curves.coupons import coupon_schedule
 from torchdns.curves.maturities import maturity_label
-from torchdns.errors import InputError
+from torchdns.data.conventions import (
+    CONVERTS,
+    TIMES_A_YEAR,
+    Conventions,
+    continuous,
+    described,
+    labels,
+)
+from torchdns.errors import InputError, counted
 from torchdns.numerics import Array
 
 PAR_NOTE = (
@@ -13,6 +21,9 @@ PAR_NOTE = (
     "(--model.quotes par), or bootstrap them with to_zero() (--to_zero)."
 )
 BOOTSTRAPPED = "Bootstrapped from par yields to zero yields"
+# A gap between quotes is wide beyond these months, if its ends are also in this ratio. On the
+# Federal Reserve's curves such gaps cost up to 10 bp or more, and 10Y to 20Y does not.
+_WIDE, _WIDE_RATIO = 72, 2.5
 
 
 def are_par(notes: tuple[str, ...]) -> bool:
@@ -24,7 +35,74 @@ def are_bootstrapped(notes: tuple[str, ...]) -> bool:
     return any(note.startswith(BOOTSTRAPPED) for note in notes)
 
 
-def bootstrap(par: Array, months: Array, dates: pd.DatetimeIndex, coupons: int) -> Array:
+def outdated_by_bootstrap(note: str) -> bool:
+    """Whether a note asks for a conversion, which the bootstrap has then made."""
+    return note.endswith((PAR_NOTE, CONVERTS))
+
+
+def zero_yields(
+    quotes: Array, conventions: Conventions, dates: pd.DatetimeIndex, coupons: int
+) -> tuple[Array, list[str]]:
+    """The bootstrap of par yields and of any bills on a discount basis; and its doubts."""
+    par, bills, bonds = quotes.copy(), {}, {}
+    for column, (months, own) in enumerate(conventions.items()):
+        if "discount" not in (own.compounding, own.converted_from):
+            bonds[months] = own
+            continue
+        bills[column] = continuous(quotes[:, column], months, str(own.compounding))
+        # The coupon at which a bond would earn as much.
+        years = min(max(months, 1e-6) / 12, 1 / coupons)
+        par[:, column] = 100 * np.expm1(bills[column] * years / 100) / years
+    doubts = _doubts_of_conventions(bonds, coupons)
+    maturities = np.array(list(conventions))
+    zero = _bootstrap(par, maturities, dates, coupons)
+    for column, exact in bills.items():
+        zero[:, column] = exact
+    return zero, doubts + _doubts_of_gaps(par, maturities, dates)
+
+
+def _doubts_of_conventions(bonds: Conventions, coupons: int) -> list[str]:
+    if converted := {months: own for months, own in bonds.items() if own.converted_from}:
+        raise InputError(
+            f"to_zero takes par yields as they are quoted, and {labels(converted)} have been "
+            f"converted ({described(converted)}); start from the source, without compounding"
+        )
+    if zeros := [months for months, own in bonds.items() if own.kind == "zero"]:
+        return [
+            f"{labels(zeros)} are labelled as zero yields, but were bootstrapped as par yields; "
+            "leave to_zero out, unless the label is wrong."
+        ]
+    other = {
+        months: own
+        for months, own in bonds.items()
+        if own.compounding and TIMES_A_YEAR.get(own.compounding) != coupons
+        if own.compounding != "simple" or months > 12 / coupons
+    }
+    if not other:
+        return []
+    return [
+        f"The source says {described(other)}, but the bootstrap took "
+        f"{counted(coupons, 'coupon')} a year, compounded as often; check coupons."
+    ]
+
+
+def _doubts_of_gaps(par: Array, months: Array, dates: pd.DatetimeIndex) -> list[str]:
+    quoted = np.where(np.isnan(par), 0, months)
+    before = np.pad(np.maximum.accumulate(quoted, axis=1), ((0, 0), (1, 0)))[:, :-1]
+    is_wide = (quoted - before > _WIDE) & (quoted > _WIDE_RATIO * before)
+    if not is_wide.any():
+        return []
+    row, column = np.unravel_index((is_wide * (quoted - before)).argmax(), par.shape)
+    start, end = (maturity_label(float(own[row, column])) for own in (before, quoted))
+    gap = f"between {start} and {end}" if before[row, column] else f"below {end}"
+    return [
+        f"The bootstrap bridged a wide gap between maturities on {is_wide.any(1).sum():,} of "
+        f"{counted(len(dates), 'date')}, at most {gap} (first on {dates[row]:%Y-%m-%d}), so the "
+        "zero yields beyond it may be 10 bp off or more; add maturities, or use quotes='par'."
+    ]
+
+
+def _bootstrap(par: Array, months: Array, dates: pd.DatetimeIndex, coupons: int) -> Array:
     """Continuously compounded zero yields in percent, in the cells that have a par yield."""
     zero = np.full_like(par, np.nan)
     patterns, pattern_of = np.unique(~np.isnan(par), axis=0, return_inverse=True)

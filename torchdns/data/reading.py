@@ -19,6 +19,7 @@ def read_yields(
     columns: Mapping[Any, str | float] | str | None = None,
     date_column: str | None = None,
     drop_outliers: bool = False,
+    compounding: str | None = None,
 ) -> YieldPanel:
     """Read yields from CSV or other text, xlsx, xls, Parquet or a DataFrame, wide or long.
 
@@ -36,11 +37,22 @@ def read_yields(
             header's text, a code in a long table, a sheet's name, or a file's without its ending.
         date_column: The header of the dates, where there are several columns of them.
         drop_outliers: Treat as missing the cells that are far from all their neighbours.
+        compounding: How the source's yields compound, to convert them to continuous compounding:
+            "annual", "half-yearly", "quarterly", "monthly", "simple", "discount" (for bills) or
+            "continuous". By default nothing is converted, whatever the file says.
 
     Raises:
         ReadError: If the source cannot be read, or could be read in more than one way.
     """
     options = Options(
-        sheet, yield_unit, maturity_unit, dayfirst, series, columns, date_column, drop_outliers
+        sheet,
+        yield_unit,
+        maturity_unit,
+        dayfirst,
+        series,
+        columns,
+        date_column,
+        drop_outliers,
+        compounding,
     )
     return YieldPanel(**read_panel(source, options))

@@ -9,6 +9,7 @@ from datetime import date, timedelta
 from functools import partial
 from pathlib import Path
 
+from torchdns.data.conventions import Convention
 from torchdns.data.panel import YieldPanel
 from torchdns.data.par_yields import PAR_NOTE
 from torchdns.data.reading import read_yields
@@ -87,7 +88,10 @@ def download_us_treasury(
 
     joined = read_yields(frames, yield_unit="percent")
     name = "US Treasury par yields"
-    panel = YieldPanel(joined.yields, joined.maturities, joined.dates, name=name, notes=[PAR_NOTE])
+    par = dict.fromkeys(joined.maturities.tolist(), Convention("par", "half-yearly"))
+    panel = YieldPanel(
+        joined.yields, joined.maturities, joined.dates, name=name, notes=[PAR_NOTE], conventions=par
+    )
     if out is not None:
         # The file may have appeared while the years were being fetched.
         _check_output(out, overwrite)

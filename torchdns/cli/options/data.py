@@ -25,6 +25,11 @@ READER_OPTIONS: dict[str, tuple[Any, str]] = {
     ),
     "date_column": (str | int | None, "The header of the dates, among several columns of them."),
     "drop_outliers": (bool | None, "Treat cells far from all their neighbours as missing."),
+    "compounding": (
+        str | None,
+        "The data's, to convert them to continuous: annual, half-yearly, quarterly, monthly, "
+        "simple, discount or continuous.",
+    ),
 }
 # A run remembers these, so that newer data are prepared as its own were.
 PREPARATION: dict[str, tuple[Any, str]] = {
@@ -32,6 +37,7 @@ PREPARATION: dict[str, tuple[Any, str]] = {
     "resample_how": (str | None, "last (the default) or mean."),
     "covariate_lag": (int | None, "The covariates' publication lag, in periods; 0 by default."),
     "drop_outliers": READER_OPTIONS["drop_outliers"],
+    "compounding": READER_OPTIONS["compounding"],
     "to_zero": (bool | None, "The data are par yields: bootstrap them to zero yields."),
     "coupons": (int | None, "Their coupons a year; 2 by default."),
 }

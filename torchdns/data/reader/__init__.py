@@ -7,11 +7,13 @@ a table through the middle three, and the last judges all sources together.
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from torchdns.data.conventions import UNSTATED, Convention, advice, converted, labels
 from torchdns.data.labels import parse_label
 from torchdns.data.reader.account import Account, first_few, quoted
 from torchdns.data.reader.checking.jumps import without_suspects
@@ -31,9 +33,7 @@ from torchdns.errors import DataWarning, InputError, ReadError
 from torchdns.files import StrPath
 
 Source = StrPath | pd.DataFrame
-# The key in `DataFrame.attrs` for maturities with more digits than their labels show.
-EXACT_MONTHS = "torchdns_months"
-# The key there for what the reader doubted about covariates.
+# The key in `DataFrame.attrs` for what the reader doubted about covariates.
 DOUBTS = "torchdns_doubts"
 
 
@@ -50,9 +50,15 @@ def read_panel(source: Source | Sequence[Source], options: Options) -> dict[str,
         grid = join(grids, account)
         for doubt in filter(None, (doubt_of_decimals(part, grid) for part in grids)):
             account.doubt(doubt)
-        dates, values = with_regular_steps(_judged(grid, options, account), account)
+        grid = _converted(_judged(grid, options, account), grids, options.compounding, account)
+        dates, values = with_regular_steps(grid, account)
     _warn(account)
-    told = {"name": grid.name, "notes": account.sentences(len(sources)), "doubts": account.doubts}
+    told: dict[str, Any] = {
+        "name": grid.name,
+        "notes": account.sentences(len(sources)),
+        "doubts": account.doubts,
+    }
+    told["conventions"] = grid.conventions
     return {"yields": values, "maturities": grid.keys, "dates": dates, **told}
 
 
@@ -105,14 +111,14 @@ def _read_sources(sources: list[Any], options: Options, account: Account) -> lis
     grids, real = [], []
     for name, source in zip(names, sources, strict=True):
         own = Account()
-        exact = source.attrs.get(EXACT_MONTHS, {}) if isinstance(source, pd.DataFrame) else {}
+        carried = source.attrs if isinstance(source, pd.DataFrame) else {}
         with _blaming(name):
             tables = open_tables(source, options, own)
         for table in tables:
             with_sheet = f"{name} [{table.sheet}]" if table.sheet else name
             part = name if len(tables) == 1 else with_sheet
             with _blaming(with_sheet):
-                grid, is_real = read_table(part, table, exact, options, own)
+                grid, is_real = read_table(part, table, carried, options, own)
             grids.append(grid)
             real += [part] if is_real else []
         account.include(name, own)
@@ -136,6 +142,29 @@ def _judged(grid: Grid, options: Options, account: Account) -> Grid:
     if about_units:
         account.doubt(about_units)
     return sound if options.drop_outliers else grid
+
+
+def _converted(grid: Grid, parts: list[Grid], compounding: str | None, account: Account) -> Grid:
+    """The joined grid with its parts' conventions; continuously compounded, given `compounding`."""
+    stated = dict.fromkeys(grid.keys.tolist(), UNSTATED)
+    for part in parts:
+        for months, own in part.conventions.items():
+            if own.contradicts(earlier := stated[months]):
+                problem = (
+                    f"{labels([months])} has {earlier} in one source, and {own} in {part.name}"
+                )
+                if compounding:
+                    raise ReadError(f"{problem}; convert each alone, and join their frames")
+                account.doubt(f"{problem}.")
+            stated[months] = Convention(*(a or b for a, b in zip(earlier, own, strict=True)))
+    if compounding is None:
+        if said := advice(grid.values, stated):
+            (account.doubt if said[1] else account.note)(said[0])
+        return replace(grid, conventions=stated)
+    values, conventions, doubts = converted(grid.values, grid.dates, stated, compounding)
+    for doubt in doubts:
+        account.doubt(doubt)
+    return replace(grid, values=values, conventions=conventions)
 
 
 @contextmanager

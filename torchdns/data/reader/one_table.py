@@ -1,10 +1,13 @@
 """One table's way through the stages, from its cells to its yields."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
+from torchdns.data.conventions import Convention
 from torchdns.data.labels import parse_label
 from torchdns.data.par_yields import PAR_NOTE
 from torchdns.data.reader.account import Account
@@ -15,7 +18,8 @@ from torchdns.data.reader.naming import single_series
 from torchdns.data.reader.naming.codes import refuse_parameters, with_numbered_codes
 from torchdns.data.reader.naming.long import code_column, long_series, maturity_column, row_series
 from torchdns.data.reader.naming.maturity_units import UnitNeeded, unit_named
-from torchdns.data.reader.naming.one_curve import are_par_yields, choose_curve, is_kind
+from torchdns.data.reader.naming.one_curve import choose_curve, is_kind
+from torchdns.data.reader.naming.quoting import stated_conventions
 from torchdns.data.reader.naming.series import Series
 from torchdns.data.reader.naming.stacked import one_of_stacked
 from torchdns.data.reader.naming.stated import (
@@ -32,13 +36,17 @@ from torchdns.data.reader.values.rows import check_rows
 from torchdns.data.reader.values.yield_units import yields_in_percent
 from torchdns.errors import ReadError
 
+# Keys in `DataFrame.attrs`: for maturities with more digits than their labels show, and for the
+# conventions of those that have been converted, so that they are not converted again unnoticed.
+EXACT_MONTHS, CONVERTED = "torchdns_months", "torchdns_converted"
+
 
 def read_table(
-    name: str, table: Table, exact_months: dict[str, float], options: Options, account: Account
+    name: str, table: Table, carried: Mapping[Any, Any], options: Options, account: Account
 ) -> tuple[Grid, bool]:
     """The table's yields in percent, and whether they are labelled as real yields.
 
-    `exact_months` has the maturities of labels that show them rounded.
+    `carried` is a DataFrame's `attrs`.
     """
     header = Header(find_layout(table, options, account))
     if (series := _calendar_months(header, options, account)) is None:
@@ -48,11 +56,18 @@ def read_table(
             _refuse_if_no_curve(header, options)
             raise ReadError(f"{question}; or give {draft_columns(header, options)}") from None
     if not options.columns:
-        series = [replace(one, months=exact_months.get(one.name, one.months)) for one in series]
+        exact = carried.get(EXACT_MONTHS, {})
+        series = [replace(one, months=exact.get(one.name, one.months)) for one in series]
     grid = _grid(name, header, series, options, account)
-    if are_par_yields(series, header):
+    stated, converted = stated_conventions(series, header), carried.get(CONVERTED, {})
+    stated |= {
+        one.months or 0.0: Convention(*converted[one.name])
+        for one in series
+        if one.name in converted
+    }
+    if {own.kind for own in stated.values() if own.compounding != "discount"} == {"par"}:
         account.note(PAR_NOTE)
-    return grid, is_kind(series[0], "real yields")
+    return replace(grid, conventions=stated), is_kind(series[0], "real yields")
 
 
 def _grid(

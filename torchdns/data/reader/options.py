@@ -21,6 +21,15 @@ _MATURITY_UNITS = {
     "months": ("month", "m"),
     "years": ("year", "y"),
 }
+_COMPOUNDINGS = {
+    "continuous": ("continuous", "continuously"),
+    "annual": ("annual", "annually", "yearly"),
+    "half-yearly": ("halfyearly", "semiannual", "semiannually"),
+    "quarterly": ("quarterly",),
+    "monthly": ("monthly",),
+    "simple": ("simple",),
+    "discount": ("discount", "discountbasis"),
+}
 # A header may hold commas and equals signs of its own.
 _PAIR = re.compile(r"(.+?)=([^=,]+)(?:,|$)")
 
@@ -41,12 +50,14 @@ class Options:
     columns: Any = None
     date_column: Any = None
     drop_outliers: bool = False
+    compounding: str | None = None
     files: list[str] = field(default_factory=list)
     found: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         self.yield_unit = _unit("yield_unit", self.yield_unit, _YIELD_UNITS)
         self.maturity_unit = _unit("maturity_unit", self.maturity_unit, _MATURITY_UNITS)
+        self.compounding = _unit("compounding", self.compounding, _COMPOUNDINGS)
         if self.dayfirst not in (None, True, False):
             raise ReadError(f"dayfirst must be True or False, got {self.dayfirst!r}")
         if not isinstance(self.series, str | None):
@@ -80,7 +91,7 @@ def plain(text: str) -> str:
 
 
 def matching(wanted: str, texts: list[list[str]]) -> list[int]:
-    """The places of the lists that have this text; as whole words if any has, so "A" is no "AAA"."""
+    """The lists that have this text, by place. Whole words come first, so "A" is no "AAA"."""
     text = re.escape(plain(wanted))
     for pattern in (rf"(?<![^\W_]){text}(?![^\W_])", text):
         search = re.compile(pattern).search
@@ -105,6 +116,6 @@ def _unit(name: str, value: Any, spellings: Mapping[str, tuple[str, ...]]) -> st
         return None
     word = "".join(letter for letter in str(value).lower() if letter not in " _-")
     for unit, words in spellings.items():
-        if word.removesuffix("s") in words:
+        if word in words or word.removesuffix("s") in words:
             return unit
     raise ReadError(f"{name}={value!r} is not known; choose from {', '.join(spellings)}")

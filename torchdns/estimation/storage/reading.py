@@ -97,6 +97,7 @@ def _sample(
     if panel:
         labels = {name: facts[name] for name in ("name", "notes", "covariate_names")}
         labels["doubts"] = facts.get("doubts", ())
+        labels["conventions"] = dict(facts.get("conventions", ()))
         return as_sample(model, YieldPanel(dates=dates, **labels, **cast(dict[str, Any], panel)))
     rows = pd.RangeIndex(len(data["observations"]), name="row")
     return Sample(data["observations"], rows if dates is None else dates, facts["columns"])

@@ -39,6 +39,7 @@ def write(result: Record, path: StrPath, overwrite: bool) -> Path:
         tensors |= {"panel/yields": panel.yields, "panel/maturities": panel.maturities}
         tensors |= {} if panel.covariates is None else {"panel/covariates": panel.covariates}
         data |= {name: getattr(panel, name) for name in ("covariate_names", "notes", "doubts")}
+        data["conventions"] = list(panel.conventions.items())
     tensors = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
 
     facts = {

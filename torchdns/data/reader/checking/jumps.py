@@ -63,6 +63,9 @@ def _changes_of_unit(values: Values, maturities: Values, factor: int) -> NDArray
         slack = 1.25 if months <= _SHORT or factor == 10 else 2.0
         is_jump = _differ_by(factor, slack, sizes[1:], sizes[:-1])
         is_jump &= np.maximum(sizes[1:], sizes[:-1]) > (2 * _FAR if months <= _SHORT else _FAR)
+        if factor == 10:  # A wild market comes near this, but not between two calm steps.
+            is_wild = np.pad(abs(np.diff(sizes)) > sizes[1:] / 5, 1)
+            is_jump &= ~(is_wild[:-2] | is_wild[2:])
         jumped[rows[1:], column] = is_jump
         is_steady[column] = is_jump.any() and _is_steady(sizes, is_jump)
     # An erratic series can jump by chance, but hardly together with most of the others.

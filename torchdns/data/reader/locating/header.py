@@ -27,6 +27,7 @@ class Header:
         filled: Those that hold numbers.
         rows: The texts of each row that describes the columns one by one.
         titles: All other texts, those of the footer included.
+        lines: Each row of titles as one text, since "Compounding" and "annual" may be two cells.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -36,6 +37,7 @@ class Header:
         self.filled = [column for column in self.columns if has_numbers[column]]
         self.rows: dict[int, list[str]] = {}
         self.titles: list[str] = []
+        self.lines: list[str] = []
         self._prose: list[list[str]] = []
         self._groups: list[list[str]] = []
         lines = {row: table.texts(table.codes[row]) for row in layout.header.tolist()}
@@ -49,11 +51,13 @@ class Header:
                 self.titles.append(self.corner(row))
             else:
                 self.titles += texts
+                self.lines.append(" ".join(texts))
             self._prose.append([text for text in written if text])
             if labelled > 1 or row == layout.header[-1]:
                 self._groups += [lines[at] for at in (row - 2, row - 1) if self._is_group(at, row)]
         for row in layout.undated[-50:]:
-            self.titles += table.texts(table.codes[row, :5])
+            self.titles += (texts := table.texts(table.codes[row, :5]))
+            self.lines.append(" ".join(texts))
         self.titles = [text for text in self.titles if text]
 
     def corner(self, row: int) -> str:

@@ -72,11 +72,10 @@ def code_column(header: Header) -> int | None:
         cells, count = len(pd.unique(_paired(days, codes))), len(pd.unique(codes))
         is_text = column not in header.filled
         # Among many rows yields repeat too, but a code comes back on most dates.
-        if (
-            1
-            < count
-            <= (limits.SERIES if is_text else min(len(days) / 2, 4 * cells / (days.max() + 1)))
-        ):
+        most = min(len(days) / 2, 4 * cells / (days.max() + 1))
+        name = layout.heading(column)
+        are_yields = _VALUE_NAME.search(name) and not COUNTER_NAME.search(name)
+        if 1 < count <= (limits.SERIES if is_text else 0 if are_yields else most):
             first = table.text(layout.rows[0], column)
             is_code = not (is_text and is_field(first)) and cells >= 1.5 * (days.max() + 1)
             found += [(cells, is_text, -count, -len(first), column)] if is_code else []

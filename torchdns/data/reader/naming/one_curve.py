@@ -27,35 +27,19 @@ _KINDS = {
         "prices": r"(?<!last )price",
         "forward rates": r"forwards?(?!.fill)|fwds?|(?:sven|tips)1?f\d\d|threeff\d+|if_\d+[ym]\w*",
         "par yields": r"par(?=[ _](?:yield|rate|curve|\d)|\W*$)|(?:sven|tips)py\d\d|py_\d+[ym]\w*",
-        "zero yields": r"zero|spot|(?:sven|tips)y\d\d|sr_\d+[ym]\w*",
+        "zero yields": r"zero(?![ -]lower)|spot|(?:sven|tips)y\d\d|sr_\d+[ym]\w*"
+        r"|zc\d+yr|threefy\d+",
         "real yields": r"real|reell|indexed|linked|linker|tips\w*|[dw]?fii\d+|xii",
     }.items()
 }
 _NO_RATES = ("no yields", "prices")
 _RATES = ("forward rates", "par yields", "zero yields")
-_CONSTANT_MATURITY = re.compile(
-    r"constant.maturit|\b(?:[dw]?gs\d+(?:mo?)?|[dw]?fii\d+|riflgfc\w+|bc_\d+\w+)\b", re.IGNORECASE
-)
-_TREASURY_LABELS = {"3 Mo", "6 Mo", "1 Yr", "2 Yr", "3 Yr", "5 Yr", "7 Yr", "10 Yr"}
 
 
 def is_kind(series: Series, kind: str) -> bool:
     # A long comment can mention anything; a label or a short tag says what the series is.
     telling = (text for text in series.texts if len(text) <= 40 or parse_label(text) is not None)
     return any(_KINDS[kind].search(text) for text in telling)
-
-
-def are_par_yields(series: list[Series], header: Header) -> bool:
-    """Whether the labels or the title say so, or the series are the US Treasury's."""
-    if any(is_kind(one, kind) for one in series for kind in ("zero yields", "forward rates")):
-        return False
-    named = (
-        is_kind(one, "par yields") or any(map(_CONSTANT_MATURITY.search, one.texts))
-        for one in series
-    )
-    # Others write "1 Yr" too, but the Treasury's own files always have these.
-    is_the_treasurys = {one.name for one in series} >= _TREASURY_LABELS
-    return set(_kinds_in_titles(header)) == {"par yields"} or all(named) or is_the_treasurys
 
 
 def choose_curve(
@@ -137,13 +121,13 @@ def _doubt_kind(series: list[Series], header: Header, account: Account) -> None:
             account.doubt(f"By their labels, such as {quoted(names[0])}, these are {kind}.")
             return
     # A title that names several kinds describes a larger file, or a method.
-    kinds = _kinds_in_titles(header)
+    kinds = kinds_in_titles(header)
     if set(kinds) == {"forward rates"} and not any(is_kind(one, "zero yields") for one in series):
         title = kinds["forward rates"]
         account.doubt(f"By the name {quoted(title)}, these are forward rates, and not yields.")
 
 
-def _kinds_in_titles(header: Header) -> dict[str, str]:
+def kinds_in_titles(header: Header) -> dict[str, str]:
     """The kinds of rates that the titles name, each with the first title that does."""
     titles = [text for text in (header.layout.table.sheet, *header.titles) if len(text) <= 80]
     return {kind: text for text in reversed(titles) for kind in _RATES if _KINDS[kind].search(text)}

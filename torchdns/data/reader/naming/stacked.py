@@ -53,7 +53,7 @@ def one_of_stacked(
     keys = {at: codes[kept] if kept.any() else codes for at, codes in keys.items()}
     choices = {
         at: f"{quoted(layout.heading(at) or table.column_name(at))} has "
-        + first_few([quoted(name) for name in names(at).values()], 30)
+        + first_few([quoted(name) for name in sorted(names(at).values())], 30)
         for at in keys
         if len(names(at)) > 1
     }

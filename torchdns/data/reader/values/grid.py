@@ -1,12 +1,13 @@
 """Putting values on one grid of dates and maturities, within a file and across files."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from torchdns.curves.maturities import maturity_label
 from torchdns.data import calendar
+from torchdns.data.conventions import Conventions
 from torchdns.data.reader import limits
 from torchdns.data.reader.account import Account, first_days, first_few
 from torchdns.data.reader.locating.dates import Dates
@@ -29,6 +30,7 @@ class Grid:
     values: Values
     keeps_empty_rows: bool = False
     largest_unstated: float = 0.0
+    conventions: Conventions = field(default_factory=dict)
 
     def frequency(self) -> calendar.Frequency:
         quoted = ~np.isnan(self.values).all(axis=1)
