@@ -45,6 +45,8 @@ def test_years_and_months_written_once(read, dates, forms, names, step):
         lines.append(",".join([*shown[:-1], parts[-1], *map(str, row)]))
         before = parts
     assert_is(read("\n".join(lines)), frame)
+    title = "Mar 2019 to Feb 2021, revised Mar 2021\n\n"
+    assert_is(read(title + "\n".join(lines).replace(",", "\t")), frame)
 
 
 def test_a_year_that_was_forgotten_is_refused(read):

@@ -138,7 +138,7 @@ def test_nothing_is_converted_twice_in_silence(read):
 
 
 def test_conventions_last(tmp_path):
-    panel = td.read_yields(td.demo_panel(40).to_frame(), compounding="annual")
+    panel = td.read_yields(td.demo_panel(120).to_frame(), compounding="annual")
     model = td.DynamicNelsonSiegel(panel.maturities)
     td.fit(model, panel, method="two-step").save(tmp_path / "run")
     for kept in (

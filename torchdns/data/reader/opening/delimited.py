@@ -50,7 +50,10 @@ def _separator(text: str) -> str | None:
     best = max(scores, key=lambda mark: scores[mark], default=None)
     if best is None or (best == "\t" and spaced_numbers and not scores[best][1]):
         return None
-    return best if 2 * scores[best][0] >= spaced_dates else None
+    # Where years and months stand apart, the only whole dates may be a few in the title.
+    dates, numbers = scores[best]
+    is_better = 2 * dates >= spaced_dates or numbers >= max(spaced_numbers, 5 * spaced_dates)
+    return best if is_better else None
 
 
 def _score(rows: Iterable[list[str]]) -> tuple[int, int]:
