@@ -49,6 +49,18 @@ def test_years_and_months_written_once(read, dates, forms, names, step):
     assert_is(read(title + "\n".join(lines).replace(",", "\t")), frame)
 
 
+def test_years_in_rows_of_their_own(read):
+    panel = read("Year,Month,1Y\n2019,,\n,Nov,1\n,Dec,2\n2020,,\n,Jan,3\n")
+    assert list(panel.dates) == list(pd.date_range("2019-11", periods=3, freq="ME"))
+
+
+def test_maturities_beside_years_are_no_months(read):
+    assert read("Year,Tenor,Yield\n2019,M3,1\n2019,M6,2\n2020,M3,1\n2020,M6,2").labels == [
+        "3M",
+        "6M",
+    ]
+
+
 def test_a_year_that_was_forgotten_is_refused(read):
     with pytest.raises(td.ReadError, match="out of order"):
         read("Year,Month,1Y\n2019,Nov,1\n,Dec,2\n,Jan,3\n")

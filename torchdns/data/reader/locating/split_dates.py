@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from torchdns.data.labels import parse_label
 from torchdns.data.reader.account import Account
 from torchdns.data.reader.locating.date_columns import DATE_NAME
 from torchdns.data.reader.opening.cells import BLANK, NUMBER
@@ -31,7 +32,7 @@ def month_and_day_columns(table: Table, year: int, first_row: int) -> list[int]:
             return []
         codes = table.codes[first_row:, column][table.kinds[first_row:, column] >= NUMBER]
         texts = table.texts(pd.unique(codes)[:40])
-        found = [text for text in texts if parse_date(prefix + text)]
+        found = [text for text in texts if parse_date(prefix + text) and not parse_label(text)]
         # Small whole numbers may as well be maturities, but those have a header.
         is_unnamed = not names[column] or DATE_NAME.fullmatch(names[column])
         is_clear = not all(map(str.isdigit, found)) or (is_unnamed and len(found) >= fewest)
@@ -64,10 +65,14 @@ def carried_down(table: Table, account: Account) -> Table:
     if (table.kinds[rows[:, None], coarse] != BLANK).all():
         return table
     table = replace(table, codes=table.codes.copy(), kinds=table.kinds.copy())
+    # A year or a month may have a row to itself, which is then no date.
+    alone = first + np.flatnonzero(~np.delete(table.kinds[first:], coarse, axis=1).any(axis=1))
     for column in coarse:
         above = np.maximum.accumulate(np.arange(len(table.codes)) * (table.kinds[:, column] > 0))
         for cells in (table.codes, table.kinds):
             cells[rows, column] = cells[above[rows], column]
+    for row in alone:
+        table.codes[row], table.kinds[row] = table.codes[row, finest], BLANK
     days = [date[1:] for date in joined(table, rows, [year, *parts])[1] if date.year]
     if sorted(days) not in (days, days[::-1]):
         raise ReadError(
