@@ -54,7 +54,7 @@ def test_two_countries_in_a_long_table(read, other):
     [
         "3-month Treasury bill,2-year note,10-year government bond",
         "3-month Treasury bill,U.S. 2-year note,US 10-year bond",
-        *["1 Mo,1.5 Month,2 Mo", "DGS3MO,DGS2,DGS10", "DTB3,DGS2,SVENY10", "3M,2 Yr,10 years"],
+        *["1 Mo,1.5 Month,2 Mo", "DGS3MO,DGS2,DGS10", "DGS3MO,GS2,SVENPY10", "3M,2 Yr,10 years"],
         *["2Y swap,5Y swap,10Y swap", "3M LIBOR,5Y swap,10Y swap", "M1,M2,M3", "M3,Y2,Y10"],
         *["XYZ3MOIS=,XYZ2YOIS=,XYZ5YOIS=", "AABB3M Index,AAGG2YR Index,AAGG5YR Index"],
     ],

@@ -50,6 +50,9 @@ class YieldPanel:
             what it was `converted_from`. Each is None unless the source or the caller said it.
     """
 
+    # For panels that were pickled before they had any.
+    doubts: tuple[str, ...] = ()
+
     def __init__(
         self,
         yields: Any,
@@ -90,9 +93,7 @@ class YieldPanel:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        # Older releases pickled panels without these.
-        vars(self).setdefault("doubts", ())
-        if "conventions" not in state:
+        if "conventions" not in state:  # Older releases pickled panels without them.
             self.conventions = dict.fromkeys(self.maturities.tolist(), UNSTATED)
 
     @classmethod

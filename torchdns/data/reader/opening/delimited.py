@@ -52,7 +52,7 @@ def _separator(text: str) -> str | None:
         return None
     # Where years and months stand apart, the only whole dates may be a few in the title.
     dates, numbers = scores[best]
-    is_better = 2 * dates >= spaced_dates or numbers >= max(spaced_numbers, 5 * spaced_dates)
+    is_better = 2 * dates >= spaced_dates or numbers >= max(0.9 * spaced_numbers, 5 * spaced_dates)
     return best if is_better else None
 
 
