@@ -14,6 +14,14 @@ class ReadError(InputError):
     """A file that cannot be read, or could be read in more than one way."""
 
 
+class FilterError(InputError):
+    """A nonlinear filter found no state for a date. `row` is its index in the filtered data."""
+
+    def __init__(self, message: str, row: int = 0) -> None:
+        super().__init__(message)
+        self.row = row
+
+
 class DataWarning(UserWarning):
     """The data were accepted, but may not be what was meant."""
 

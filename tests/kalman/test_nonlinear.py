@@ -155,7 +155,7 @@ def test_passes_that_do_not_converge_give_no_number(backend):
         assert model.log_prob(y).isnan().all()
     objective = Objective(model, as_sample(model, y[0]))
     assert np.isinf(objective(np.stack([objective.point()] * 2))[0]).all()
-    with pytest.raises(td.InputError, match="passes not converge"):
+    with pytest.raises(td.InputError, match="did not converge .max_passes=1"):
         td.fit(model, y[0].repeat(3, 1))
 
 

@@ -12,6 +12,9 @@ Flags = NDArray[np.bool_]
 
 #: The members of a batch that advance together, as one vector.
 LANES = 8
+#: Over the size of the extended filter's first guess: how far its path may go, and the largest
+#: scale of its steps. Beside its own size, a path that has exploded would seem to stand still.
+FURTHEST, LARGEST_SCALE = 1000, 10
 
 
 class Problem(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from torchdns.kernels import extended
-from torchdns.kernels.arrays import Array, Flags, Problem
+from torchdns.kernels.arrays import FURTHEST, LARGEST_SCALE, Array, Flags, Problem
 from torchdns.kernels.compiler import size_for
 
 #: From the members that still move, and the first date that does, to the bend along the path from
@@ -33,32 +33,47 @@ class FixedPoint:
         self._trail = extended.Trail(path, strides, *results)
 
     def find(self, expand: Expand, max_passes: int, in_float32: bool = False) -> None:
-        """A member that does not get there is left with a path of NaN."""
+        """A member that does not get there has a path of NaN, from the first date that did not."""
         problem, path = self._problem, self._trail.path
-        variances = problem.shock_cov[:, 0].diagonal(0, 1, 2)[:, : path.shape[2]]
-        shocks = np.sqrt(variances.clip(0))
+        guess, shocks = path.copy(), _deviations(problem.shock_cov, path)
+        usual = np.fmax(_sizes(guess), 0) + shocks + _deviations(problem.initial_cov, path)
+        usual[usual == 0] = 1
         going, moves = np.ones(len(path), dtype=bool), np.zeros(len(path))
-        first = 0
+        first, dates = 0, np.arange(path.shape[1])
+        # Each member's first date that still moves. No date depends on a later one.
+        ends = np.zeros(len(path), dtype=int)
         for _ in range(max_passes):
             local, chosen = expand(going, first)
-            scales = (np.abs(path.mT, order="C").max(2) + shocks)[chosen]
+            scales = np.minimum(_sizes(path) + shocks, LARGEST_SCALE * usual)[chosen]
             scales[scales == 0] = 1
             distances = np.empty((2, len(chosen), path.shape[1] - first))
             known = *self._sizes, problem, local, self._trail, chosen, scales, first
             extended.forward(*known, self._iterated, distances, self._work)
-            move, left = distances.max(2)
-            path[chosen[~np.isfinite(move)]] = np.nan
+            move, left = distances
+            largest = move.max(1)
             if in_float32:
-                arrived = np.maximum(move, left) < _ERROR_IN_FLOAT32
+                still = np.maximum(move, left) < _ERROR_IN_FLOAT32
+                arrived = still.all(1)
             else:
-                arrived = (_error_after(move, moves[chosen]) < _ERROR) & (left < _LEFT_OVER)
-            going[chosen], moves[chosen] = np.isfinite(move) & ~arrived, move
+                still = (move < (_ERROR / _MULTIPLE) ** 0.5) & (left < _LEFT_OVER)
+                arrived = _error_after(largest, moves[chosen]) < _ERROR
+                arrived &= left.max(1) < _LEFT_OVER
+            end = still.argmin(1)
+            lost = np.isnan(move[np.arange(len(end)), end])
+            # Members that had ended may be among the chosen, and stay as they ended.
+            ends[chosen] = np.where(
+                going[chosen], np.where(arrived, len(dates), first + end), ends[chosen]
+            )
+            going[chosen] &= ~(arrived | lost)
+            moves[chosen] = largest
             if not going.any():
                 break
-            # No date depends on a later one, so those before the first that still moves are done.
-            move, left = distances[:, going[chosen]].max(1)
-            first += int(((_MULTIPLE * move**2 >= _ERROR) | (left >= _LEFT_OVER)).argmax())
-        path[going] = np.nan
+            first = int(ends[going].min())
+            if not (_sizes(path) < FURTHEST * usual).all():
+                # A date may have been thrown off by an earlier one, which can yet come to rest.
+                np.copyto(path, guess, where=np.isnan(path))
+                path.clip(-FURTHEST * usual[:, None], FURTHEST * usual[:, None], out=path)
+        path[dates >= ends[:, None]] = np.nan
 
     def backward(
         self, curvatures: Array, d_intercepts: Array, d_slopes: Array, gradient: Problem
@@ -66,6 +81,15 @@ class FixedPoint:
         """Add what the tangents' gradients owe to the path's moving: to them, and to `gradient`."""
         known = *self._sizes, self._problem, curvatures, self._trail, self._iterated
         extended.backward(*known, d_intercepts, d_slopes, gradient, self._work)
+
+
+def _sizes(path: Array) -> Array:
+    sizes: Array = np.abs(path.mT, order="C").max(2)
+    return sizes
+
+
+def _deviations(covariances: Array, path: Array) -> Array:
+    return np.sqrt(covariances[:, 0].diagonal(0, 1, 2)[:, : path.shape[2]].clip(0))
 
 
 @np.errstate(all="ignore")

@@ -1,7 +1,9 @@
 """Shadow-rate Nelson-Siegel (Krippner 2013; Christensen and Rudebusch 2015)."""
 
 import math
+import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any, ClassVar, Literal
 
@@ -11,8 +13,8 @@ from torch import Tensor
 
 from torchdns.curves.bends import expected_excess, floor_bend
 from torchdns.curves.shadow import INSTANT, averaging_rule, shadow_forwards
-from torchdns.errors import InputError
-from torchdns.kalman import SmootherOutput
+from torchdns.errors import FitWarning, InputError, counted
+from torchdns.kalman import Forecast, SmootherOutput, StateSpace
 from torchdns.kalman.fused.forms import Stated
 from torchdns.kalman.nonlinear.bend import Bend
 from torchdns.layers import Unconstrained
@@ -22,9 +24,13 @@ from torchdns.models.fused.nelson_siegel import stated
 from torchdns.models.parts.explaining import Exhibit
 from torchdns.models.parts.pricing import with_bend
 from torchdns.numerics import Array
+from torchdns.numerics.tensors import as_tensor, values_can_be_checked
 
 # In percent: a yield this far under the bound is more than noise.
 _BEYOND_NOISE = 0.1
+# So is one that lies this many deviations of its own noise under it, if rounding did not do that.
+_NOISE_DEVIATIONS, _WITHIN_ROUNDING = 5, 0.005
+_WAY_OUT = "fit again with a bound that is lower, or use a model that has none"
 
 
 class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel, name="shadow-rate"):
@@ -87,12 +93,35 @@ class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel, name="shadow-rate"):
             with_bend(linear, bend, self._factors(factors), given), factors, inputs
         )
 
+    def forecast(
+        self, observations: Any, horizon: int, *, given: Any = None, **options: Any
+    ) -> Forecast:
+        """As `KalmanFilter.forecast`. It warns of a scenario that lies under the bound."""
+        law = super().forecast(observations, horizon, given=given, **options)
+        if given is not None and values_can_be_checked(self._like):
+            cells = as_tensor(given, "given", self._like).detach()
+            if (under := cells < self._lowest_bound() - _WITHIN_ROUNDING).any():
+                warnings.warn(
+                    f"the scenario goes down to {float(cells[under].min()):.3g}%, under the lower "
+                    f"bound of {self._lowest_bound():.3g}%. The model can only take that for "
+                    "noise, so the other yields do not follow; lower the bound",
+                    FitWarning,
+                    stacklevel=2,
+                )
+        return law
+
     def concerns_with(self, observations: Tensor) -> list[str]:
-        notes, bound = super().concerns_with(observations), float(self.lower_bound)
-        if below := int((observations < bound - _BEYOND_NOISE).sum()):
+        notes, bound = super().concerns_with(observations), self._lowest_bound()
+        noise = _NOISE_DEVIATIONS * self.noise_std.detach().to(observations)
+        # Noise that persists builds up far beyond one date's.
+        beyond = _BEYOND_NOISE if self.noise_persists else noise.clamp_max(_BEYOND_NOISE)
+        under = observations < bound - _WITHIN_ROUNDING
+        if (under := under & (observations < bound - beyond)).any():
             notes.append(
-                f"{below} yield(s) lie over {100 * _BEYOND_NOISE:g} bp under the lower bound of "
-                f"{bound:.3g}%, which only noise can explain; consider lowering it"
+                f"{counted(int(under.sum()), 'yield')}, down to "
+                f"{float(observations[under].min()):.3g}%, fell well under the lower bound of "
+                f"{bound:.3g}%, which only noise can explain: the curve and its forecasts stay "
+                f"above the bound, and the factors of those dates are distorted; {_WAY_OUT}"
             )
         return notes
 
@@ -115,8 +144,13 @@ class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel, name="shadow-rate"):
 
     def initialize(self, observations: Any, covariates: Any = None, **inputs: Any) -> None:
         """As without a bound. One that is estimated starts at the lowest yield, or at zero."""
-        lowest = float(np.nanmin(self._data_for_start(observations)))
-        self.assign_unless_frozen(lower_bound=min(lowest, 0.0))
+        yields = self._data_for_start(observations)
+        self.assign_unless_frozen(lower_bound=min(float(np.nanmin(yields)), 0.0))
+        if self._may_bend and (highest := np.nanmax(yields)) < (bound := self._lowest_bound()):
+            raise InputError(
+                f"the lower bound of {bound:.3g}% lies above every yield, the highest of which is "
+                f"{highest:.3g}%; lower it, or use lower_bound='estimate'"
+            )
         super().initialize(observations, covariates, **inputs)
 
     def _start_noise(self, residuals: Array, yields: Array) -> None:
@@ -129,6 +163,25 @@ class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel, name="shadow-rate"):
             return None
         form = "ShadowForm" if self._may_bend else "ArbitrageFreeForm"
         return stated(self, observations, ShadowForm, form)
+
+    def _bend(self, system: StateSpace, inputs: dict[str, Tensor]) -> Bend | None:
+        bend = super()._bend(system, inputs)
+        return bend and replace(bend, out_of_reach=self._under_the_bound)
+
+    def _under_the_bound(self, cells: Tensor) -> str | None:
+        bound = self._lowest_bound()
+        if not (under := cells < bound + _WITHIN_ROUNDING).any():
+            return None
+        labels = [self.maturity_labels[place] for place in under.nonzero().flatten()]
+        return (
+            f"the yields at {' '.join(labels)}, down to {float(cells[under].min()):.3g}%, are at or "
+            f"under the lower bound of {bound:.3g}%, and the model has too little noise there to "
+            f"explain that; {_WAY_OUT}"
+        )
+
+    def _lowest_bound(self) -> float:
+        """Of a batch of models."""
+        return float(self.lower_bound.detach().min())
 
     def _zero_bend(self, maturities: Any, inputs: dict[str, Tensor]) -> Bend:
         nodes, weights = (

@@ -4,6 +4,7 @@ import math
 from typing import Any, Literal
 
 import numpy as np
+import torch
 
 from torchdns.errors import InputError, require_choice, require_positive
 from torchdns.estimation.optimizer.climb import (
@@ -22,6 +23,7 @@ from torchdns.estimation.outcome import Outcome, Settings, progress_bar
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
 from torchdns.kalman.module import has_own_measurement
+from torchdns.numerics import Array
 
 _MOST_NETWORK_WEIGHTS = 200
 _SEARCH_ITERATIONS = 400
@@ -112,6 +114,8 @@ def judged(
 ) -> Outcome:
     """The outcome of an estimator that stopped for `reason`: converged only if it is at a peak."""
     objective = Objective(model, sample)
+    if no_peak := _without_a_peak(objective, objective.point()):
+        return Outcome(False, no_peak, trace)
     gain = remaining_gain(objective, objective.point())
     if gain < NEAR_PEAK:
         return Outcome(True, at_a_peak(gain), trace, peaks)
@@ -134,10 +138,18 @@ def find_start(
             f"{type(model).__name__} has a network, and {objective.size} parameters in all, which "
             "maximum likelihood would overfit; train it with Lightning and a validation span"
         )
-    if not np.isfinite(objective.losses(objective.point()[None])[0]):
+    if objective.exact and "constrained.noise_cov.raw" in objective.free:
         raise InputError(
-            "the likelihood is not finite at the start; are too many series free of noise, or do a "
-            "nonlinear filter's passes not converge there?"
+            f"{objective.exact}, so the likelihood of noise='full' has no peak; use "
+            "noise='diagonal', or method='two-step'"
+        )
+    if not np.isfinite(objective.losses(objective.point()[None])[0]):
+        if objective.is_bent:
+            # A filter that fails says where, and why.
+            with torch.no_grad():
+                objective.model.forward(objective.observations, **objective.inputs)
+        raise InputError(
+            "the likelihood is not finite at the start; are too many series free of noise?"
         )
     starts = starts or model.default_starts
     if starts == 1:
@@ -168,6 +180,20 @@ def _polish(
     objective.assign(
         objective.vanishing(end.point, tolerance) if end.converged else end.point, model
     )
+    if no_peak := _without_a_peak(objective, end.point):
+        return Outcome(False, no_peak, [-loss for loss in end.trace])
     if peaks and end.converged and start.converged:
         peaks[0]["log_likelihood"] = -end.loss
     return Outcome(end.converged, end.message, [-loss for loss in end.trace], peaks)
+
+
+def _without_a_peak(objective: Objective, point: Array) -> str | None:
+    """Why there is none, if only its floor keeps the noise of an exact curve from vanishing."""
+    if not (exact := objective.exact):
+        return None
+    if (np.abs(point[objective.is_deviation]) < exact.least_noise).sum() <= exact.factors:
+        return None
+    return (
+        f"{exact}, so the likelihood has no peak: it grows without limit as the noise shrinks. The "
+        f"other parameters were fitted with the noise held at {100 * exact.least_noise:.2g} bp"
+    )

@@ -25,10 +25,14 @@ class Coordinates:
         model: Its parameters that are not frozen are the coordinates.
         deviation_unit: A change of a standard deviation that matters.
         raw: Whether a point is just the raw parameters.
+        least_deviation: A floor, whose square is added to each such coordinate's.
     """
 
-    def __init__(self, model: KalmanFilter, deviation_unit: float, raw: bool) -> None:
+    def __init__(
+        self, model: KalmanFilter, deviation_unit: float, raw: bool, least_deviation: float = 0.0
+    ) -> None:
         self.model, self.deviation_unit = model, deviation_unit
+        self.least_deviation = least_deviation
         self.free = {name: own for name, own in model.named_parameters() if own.requires_grad}
         self.sizes = [own.numel() for own in self.free.values()]
         self.size = sum(self.sizes)
@@ -51,7 +55,8 @@ class Coordinates:
     def assign(self, point: Array, model: KalmanFilter | None = None) -> None:
         """Move `model`, or else `self.model`, to `point`."""
         raw = self.to_raw(point)[0]
-        raw[self.is_deviation & (point == 0)] = RAW_ZERO
+        if not self.least_deviation:
+            raw[self.is_deviation & (point == 0)] = RAW_ZERO
         targets = dict((model or self.model).named_parameters())
         for name, values in self.by_name(torch.from_numpy(raw)).items():
             targets[name].copy_(values)
@@ -61,15 +66,17 @@ class Coordinates:
         return np.maximum(np.abs(point), self._units)
 
     def to_points(self, raw: Tensor) -> Array:
-        return np.where(self.is_deviation, softplus(raw).sqrt().numpy(), raw.numpy())
+        deviations = (softplus(raw) - self.least_deviation**2).clamp_min(0).sqrt()
+        return np.where(self.is_deviation, deviations.numpy(), raw.numpy())
 
     def to_raw(self, points: Array) -> tuple[Array, Array]:
         """The raw parameters of points, and their derivatives."""
         raw, slopes = points.copy(), np.ones_like(points)
         std = points[..., self.is_deviation]
         std = np.where(np.abs(std) < _TINY, _TINY, std)
-        sigmoid = -np.expm1(-(std**2))
-        raw[..., self.is_deviation] = std**2 + np.log(sigmoid)
+        variance = std**2 + self.least_deviation**2
+        sigmoid = -np.expm1(-variance)
+        raw[..., self.is_deviation] = variance + np.log(sigmoid)
         slopes[..., self.is_deviation] = 2 * std / sigmoid
         return raw, slopes
 

@@ -17,6 +17,8 @@ from torchdns.kalman import KalmanFilter
 from torchdns.kalman.nonlinear.tangents import BentSystem
 from torchdns.kernels.arrays import LANES
 from torchdns.layers.transforms import inverse_softplus
+from torchdns.models import YieldCurveModel
+from torchdns.models.parts.exactness import ExactCurve
 from torchdns.numerics import Array
 from torchdns.numerics.regressions import typical_move
 from torchdns.numerics.tensors import as_tensor
@@ -30,7 +32,8 @@ _BENT_CELLS = 80_000
 class Objective(Coordinates):
     """The negative log-likelihood plus the model's penalty, over the parameters not frozen.
 
-    The work is done on a float64 copy of the model, `self.model`.
+    The work is done on a float64 copy of the model, `self.model`. If the data are an `exact`
+    curve, the likelihood may grow without limit as the noise shrinks, so the noise has a floor.
     """
 
     def __init__(self, model: KalmanFilter, sample: Sample, raw: bool = False) -> None:
@@ -41,7 +44,8 @@ class Objective(Coordinates):
                 name: rows.to(y).clone() for name, rows in sample.inputs.items()
             }
             move = typical_move(y.reshape(-1, y.shape[-1]).numpy(force=True))
-            super().__init__(model, 0.2 * move, raw)
+            self.exact = _noiseless_curve(model, y)
+            super().__init__(model, 0.2 * move, raw, self.exact.least_noise if self.exact else 0.0)
             self._by_system = SystemLoss(self, y, self.inputs, sample.penalty_weight)
         system, self.learns_inputs = self._by_system.system, self._by_system.learns_inputs
         self.is_bent = isinstance(system, BentSystem)
@@ -84,7 +88,7 @@ class Objective(Coordinates):
         mask = torch.from_numpy(self.is_deviation).to(self.model._like.device)
 
         def loss(x: Tensor) -> Tensor:
-            squares = torch.where(mask, x, 1.0).square()
+            squares = torch.where(mask, x, 1.0).square() + self.least_deviation**2
             raw = torch.where(mask, inverse_softplus(squares), x)
             return self._by_system.evaluate(raw[None]).sum()
 
@@ -117,6 +121,13 @@ class Objective(Coordinates):
 
     def _batches(self, raw: Array) -> list[Array]:
         return np.split(raw, range(self._most_at_once, len(raw), self._most_at_once))
+
+
+def _noiseless_curve(model: KalmanFilter, observations: Tensor) -> ExactCurve | None:
+    if not isinstance(model, YieldCurveModel):
+        return None
+    exact = model._exact_curve(observations)
+    return exact if exact and exact.is_noiseless else None
 
 
 @contextmanager

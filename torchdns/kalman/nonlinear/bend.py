@@ -28,6 +28,7 @@ class Bend:
         derivatives: `(states, *tensors, curvatures=)` to an `Expansion`; by default autograd's.
             Unless `stacked`, it must be the same function on every date.
         stacked: Whether the states and all tensors have a first axis of independent members.
+        out_of_reach: From one date's data to why no state can give them, if that is known.
     """
 
     function: Callable[..., Tensor]
@@ -35,6 +36,7 @@ class Bend:
     width: int
     derivatives: Callable[..., Expansion] | None = None
     stacked: bool = False
+    out_of_reach: Callable[[Tensor], str | None] = lambda cells: None
 
     def __call__(self, states: Tensor, series: int) -> Tensor:
         """`(..., dates, series)`, at whole states."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdns.errors import counted
 from torchdns.kalman import SmootherOutput
+from torchdns.models.parts.exactness import ExactCurve, exact_curve
 from torchdns.models.parts.noise import NoiseKind
 from torchdns.models.parts.pricing import CurvePricing
 from torchdns.numerics import Array
@@ -55,12 +56,17 @@ class Explaining(CurvePricing):
         return ["full noise is identified only up to the span of the loadings: read it with care"]
 
     def concerns_with(self, observations: Tensor) -> list[str]:
-        """The same, beside the `(dates, series)` data that were fitted."""
+        """The same, beside the `(dates, series)` data: all that a result holds, fitted or newer."""
         notes, size = [], float(observations.nan_to_num().abs().max())
         has_convexity = self.dt is not None and self.curve(self.maturities).intercept is not None
         if has_convexity and size < _LIKE_DECIMALS:
             notes.append(
                 f"no yield is above {size:.3g} in size; the convexity term is right only in percent"
+            )
+        if exact := self._exact_curve(observations):
+            notes.append(
+                f"{exact}: they hold no measurement noise, so the noise, the log-likelihood and "
+                "the standard errors say nothing about the market"
             )
         layer = dict(self.constrained).get("transition")
         if self.has_fixed_mean and not (layer is not None and layer.frozen):
@@ -86,6 +92,10 @@ class Explaining(CurvePricing):
         if self.quotes == "par":
             choices.append(f"par quotes with {counted(self.coupons, 'coupon')} a year")
         return choices
+
+    def _exact_curve(self, observations: Tensor) -> ExactCurve | None:
+        yields = observations.flatten(0, -2)[:, : len(self.maturities)]
+        return exact_curve(yields.double().numpy(force=True))
 
     def _own_fits(self, yields: Array) -> Array:
         """The first factors as each date's yields alone give them, as far as they do."""

@@ -83,7 +83,7 @@ def expectation_maximization(
                 break
             update_dynamics(working, moments, regressors, free, stationary_start=not plug_in)
             if not accelerate:
-                update_measurement(working, moments, yields, free, on_grid=plug_in)
+                update_measurement(working, moments, yields, free, plug_in, starter.least_deviation)
             elif measurement.size:
                 steps = descend(measurement, measurement.point(), tolerance / 10, 3)
                 measurement.assign(climb(measurement, steps).point)

@@ -14,7 +14,12 @@ _REACH = 0.5
 
 @torch.no_grad()
 def update_measurement(
-    model: DynamicNelsonSiegel, moments: Moments, yields: Array, free: set[str], on_grid: bool
+    model: DynamicNelsonSiegel,
+    moments: Moments,
+    yields: Array,
+    free: set[str],
+    on_grid: bool,
+    least_noise: float = 0.0,
 ) -> None:
     """Search the decay, with the noise variances concentrated out, and then set those."""
     from scipy.optimize import minimize_scalar
@@ -35,7 +40,7 @@ def update_measurement(
     squared, crossed = (errors**2).sum(0), errors.T @ means
     products = np.einsum("tn,ti,tj->nij", seen, means, means, optimize=True)
     spread = np.einsum("tn,tij->nij", seen, covs, optimize=True)
-    floor = (1e-6 * typical_move(yields)) ** 2
+    floor = max(1e-6 * typical_move(yields), least_noise) ** 2
     held = model.noise_std.numpy(force=True) ** 2
 
     def variances(raw: Array) -> Array:
