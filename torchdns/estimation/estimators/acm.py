@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchdns.curves import nelson_siegel_loadings
 from torchdns.curves.maturities import maturity_label
 from torchdns.data import YieldPanel
 from torchdns.data.calendar import ADJECTIVES
@@ -18,19 +17,19 @@ from torchdns.data.covariates import align_by_period
 from torchdns.data.par_yields import are_par
 from torchdns.data.reader import read_series
 from torchdns.errors import DataWarning, FitWarning, InputError
+from torchdns.estimation.estimators.acm_curves import FACTORS, monthly_curves
 from torchdns.estimation.sample import as_panel
 from torchdns.files import StrPath
 from torchdns.numerics import Array
-from torchdns.numerics.regressions import autoregress, complete_rows, cross_sections, regress
+from torchdns.numerics.regressions import autoregress, complete_rows, regress
 
-_FACTORS = 5
-_SHORTEST_NEEDED, _LONGEST_NEEDED, _LONGEST = 12, 60, 120
 _LEAST_PAIRS = 36
-# Two Nelson-Siegel curves with one level. Their span is closed under the ageing of a bond, so the
-# regressions on returns can price it; a spline's is not, and gave several times the pricing errors.
-_DECAYS = (0.15, 0.04)
 _POLICY_FIT_FROM = 1982
 _POOR_FIT_BP = 25
+# In percent. A premium is implausible if it exceeds both this and the whole range of the yields.
+_LARGE_PREMIUM = 5
+# Pricing roots near 1 are usual. This one triples a loading over ten years.
+_EXPLOSIVE = 1.01
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,8 @@ def acm(
     """Split zero yields into risk-neutral yields and term premia, at every month up to ten years.
 
     The regressions use month ends, and their result is applied to every date. Maturities that the
-    panel lacks come from a smooth curve through each date; a date with too few quotes is NaN.
+    panel lacks come from a smooth curve through each date; a date with too few quotes is NaN. It
+    warns where the premia rest on yields that lie far from any quote.
     Premia depend heavily on the sample, whose mean is taken for where rates will return.
 
     Args:
@@ -80,13 +80,14 @@ def acm(
             DataWarning,
             stacklevel=2,
         )
-    curves = pd.DataFrame(_monthly_maturities(panel) / 100, panel.dates)
+    yields, filled_in = monthly_curves(panel)
+    curves = pd.DataFrame(yields / 100, panel.dates)
     periods = panel.dates.to_period("M")
     ends = curves.groupby(periods).last().reindex(pd.period_range(periods[0], periods[-1]))
     if (pairs := int(ends[0].diff().count())) < _LEAST_PAIRS:
         raise InputError(
             f"too few dates: acm needs {_LEAST_PAIRS} pairs of consecutive months that each have "
-            f"{_FACTORS} maturities, and this {ADJECTIVES[panel.frequency]} panel has {pairs}"
+            f"{FACTORS} maturities, and this {ADJECTIVES[panel.frequency]} panel has {pairs}"
         )
     if policy_rate is not None:
         ends[0] = _anchored(ends[0], policy_rate)
@@ -100,35 +101,10 @@ def acm(
         pd.DataFrame(100 * _yields(own, factors, len(labels)), panel.dates, labels)
         for own in (pricing, neutral)
     )
-    for concern in _concerns(pricing, fitted.to_numpy() - 100 * curves.to_numpy()):
+    result = ACMResult(fitted, risk_neutral, fitted - risk_neutral)
+    for concern in filled_in + _concerns(pricing, result, yields):
         warnings.warn(concern, FitWarning, stacklevel=2)
-    return ACMResult(fitted, risk_neutral, fitted - risk_neutral)
-
-
-def _monthly_maturities(panel: YieldPanel) -> Array:
-    """`(dates, months)`: yields at 1, 2, 3, ... months, as far as the panel's reach."""
-    seen = ~panel.yields.isnan().all(0)
-    months, yields = panel.maturities[seen].numpy(), panel.yields[:, seen].numpy()
-    # Longer yields would bend the curve away from the part that is wanted.
-    count = int(np.searchsorted(months, _LONGEST - 0.5)) + 1
-    months, yields = months[:count], yields[:, :count]
-    most = int((~np.isnan(yields)).sum(1).max())
-    if most < _FACTORS or months[0] > _SHORTEST_NEEDED + 0.5 or months[-1] < _LONGEST_NEEDED - 0.5:
-        raise InputError(
-            f"too few maturities: acm needs {_FACTORS} a date up to 10Y, from 1Y or less to 5Y or "
-            f"more; the panel has {' '.join(panel.labels[:12])}, and {most} of use on a date"
-        )
-    wanted = np.arange(1.0, min(round(months[-1]), _LONGEST) + 1)
-    smooth = cross_sections(yields, _shapes(months)) @ _shapes(wanted).T
-    if not np.isin(wanted, months).all():
-        return smooth
-    quoted = yields[:, np.isin(months, wanted)]
-    return np.where(np.isnan(quoted) | np.isnan(smooth), smooth, quoted)
-
-
-def _shapes(months: Array) -> Array:
-    first, second = nelson_siegel_loadings(months, _DECAYS).numpy()
-    return np.column_stack([first, second[:, 1:]])
+    return result
 
 
 def _anchored(
@@ -159,12 +135,12 @@ def _components(yields: Array) -> tuple[Array, Array]:
     """The mean, and the weights that give principal components of unit variance."""
     centre = yields.mean(0)
     _, sizes, directions = np.linalg.svd(yields - centre, full_matrices=False)
-    if (rank := int((sizes > 1e-9 * np.linalg.norm(yields)).sum())) < _FACTORS:
+    if (rank := int((sizes > 1e-9 * np.linalg.norm(yields)).sum())) < FACTORS:
         raise InputError(
-            f"acm needs yields that move in {_FACTORS} independent ways, and these have rank "
+            f"acm needs yields that move in {FACTORS} independent ways, and these have rank "
             f"{rank}; for such a curve use a fitted model's term_premium()"
         )
-    return centre, directions[:_FACTORS].T / sizes[:_FACTORS] * np.sqrt(len(yields) - 1)
+    return centre, directions[:FACTORS].T / sizes[:FACTORS] * np.sqrt(len(yields) - 1)
 
 
 def _regressions(yields: Array, factors: Array) -> _Pricing:
@@ -187,9 +163,10 @@ def _regressions(yields: Array, factors: Array) -> _Pricing:
     return _Pricing(transition, shock_cov, variance, short_rate, prices_of_risk)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _yields(pricing: _Pricing, factors: Array, longest: int) -> Array:
     """Each bond's log price is `[A, B] @ [1, factors]`, and follows from the next shorter one's."""
-    motion = np.column_stack([np.zeros(_FACTORS), pricing.transition]) - pricing.prices_of_risk
+    motion = np.column_stack([np.zeros(FACTORS), pricing.transition]) - pricing.prices_of_risk
     rows = [-pricing.short_rate]
     for _ in range(1, longest):
         A, B = rows[-1][0], rows[-1][1:]
@@ -200,13 +177,36 @@ def _yields(pricing: _Pricing, factors: Array, longest: int) -> Array:
     return -12 * (table[0] + factors @ table[1:]) / np.arange(1, longest + 1)
 
 
-def _concerns(pricing: _Pricing, errors: Array) -> list[str]:
+@np.errstate(over="ignore")
+def _concerns(pricing: _Pricing, result: ACMResult, yields: Array) -> list[str]:
+    """What is wrong with the result. Premia that are not finite are an error."""
+    priced = ~np.isnan(yields[:, 0])
+    yields, fitted = yields[priced], result.fitted.to_numpy()[priced]
+    largest = np.abs(result.term_premium.to_numpy()[priced]).max()
+    root, pricing_root = (
+        np.abs(np.linalg.eigvals(own)).max()
+        for own in (pricing.transition, pricing.transition - pricing.prices_of_risk[:, 1:])
+    )
+    cause = "the sample may be too short, too noisy or too much of a trend for the regressions"
+    if pricing_root > _EXPLOSIVE:
+        cause += f", whose pricing dynamics are explosive, with a root of {pricing_root:.4g}"
+    if not np.isfinite(largest):
+        raise InputError(f"the premia are not finite: {cause}; use a fitted model's term_premium()")
     found = []
-    if (root := np.abs(np.linalg.eigvals(pricing.transition)).max()) >= 1:
+    if root >= 1:
         found.append(
             f"the factors have a root of {root:.4f}, so expected rates revert to no mean, and the "
             "premia mean little; use a longer sample"
         )
-    if not (error := 100 * np.sqrt(np.nanmean(errors**2))) < _POOR_FIT_BP:
-        found.append(f"the fitted yields miss the curves by {error:.3g} bp; distrust the premia")
+    # A root that explodes shows at the longest maturities alone.
+    errors = 100 * np.sqrt(np.mean((fitted - yields) ** 2, 0))
+    if (error := max(np.sqrt(np.mean(errors**2)), errors[-1])) >= _POOR_FIT_BP:
+        found.append(
+            f"the fitted yields miss the curves by {error:.3g} bp, so distrust the premia: {cause}"
+        )
+    if largest > max(_LARGE_PREMIUM, np.ptp(yields)):
+        found.append(
+            f"a premium of {largest:.3g} points in size is not plausible for yields of "
+            f"{yields.min():.3g}% to {yields.max():.3g}%: {cause}"
+        )
     return found
