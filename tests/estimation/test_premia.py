@@ -105,7 +105,8 @@ def test_acm_is_pyacms(dense):
 def test_acm_fills_in_maturities_and_passes_over_gaps(dense):
     frame = dense.select(maturities=[3, 6, 12, 24, 36, 60, 84, 120]).to_frame()
     frame.iloc[50], frame.iloc[70, 4], frame.iloc[90, 2:] = np.nan, np.nan, np.nan
-    found, whole = td.acm(frame), td.acm(dense)
+    with pytest.warns(td.FitWarning, match="NaN on 2 dates from 1979-03-31"):
+        found, whole = td.acm(frame), td.acm(dense)
     assert list(found.fitted) == dense.labels
     assert list(np.flatnonzero(found.term_premium["10Y"].isna())) == [50, 90]
     assert (found.fitted - dense.to_frame()).abs().max(axis=None) < 0.05
@@ -168,3 +169,38 @@ def test_acm_follows_the_published_series(shared):
     ):
         assert 100 * np.sqrt(np.mean((own["10Y"].to_numpy() - published[name]) ** 2)) < limit
     assert np.corrcoef(found.term_premium["10Y"], published["ACMTP10"])[0, 1] > 0.99955
+
+
+@pytest.mark.parametrize(
+    ("rows", "dropped", "message"),
+    [
+        (slice(None), [1, 3, 6], "3M or less are missing throughout"),
+        (slice(12, 72), [1, 3, 6], "3M or less are missing on 60 dates from 1976-01-31"),
+        (slice(60), [84, 120], "near 10Y are missing on 60 dates"),
+        (slice(5, 6), [24, 36, 60], "wide gap on 1975-06-30"),
+    ],
+)
+def test_acm_fills_in_far_from_quotes_without_swings_and_says_so(dense, rows, dropped, message):
+    months = [1, 3, 6, 12, 24, 36, 60, 84, 120]
+    frame = dense.select(maturities=months).to_frame()
+    frame += 0.03 * np.random.default_rng(1).normal(size=frame.shape)
+    whole = td.acm(frame)
+    frame.iloc[rows, [months.index(own) for own in dropped]] = np.nan
+    with pytest.warns(td.FitWarning, match=message):
+        found = td.acm(frame)
+    assert (found.fitted - whole.fitted).abs().max(axis=None) < 0.7
+    assert abs((found.term_premium - whole.term_premium)["10Y"].mean()) < 0.5
+
+
+def test_acm_without_bills_on_real_yields(shared):
+    us, japan = (td.read_yields(shared / f"panels/{own}.csv") for own in ("united_states", "japan"))
+    with pytest.warns(td.FitWarning, match="short rate is extrapolated"):
+        without, fitted = td.acm(us.select(maturities=us.labels[2:])), td.acm(japan).fitted
+    assert abs((without.term_premium - td.acm(us).term_premium)["10Y"].mean()) < 0.2
+    assert (fitted["1M"] - fitted["1Y"]).abs().max() < 1
+
+
+def test_acm_names_explosive_pricing(dense):
+    noise = np.random.default_rng(0).normal(size=(40, 120))
+    with pytest.warns(td.FitWarning, match="not plausible.*explosive"):
+        td.acm(dense[:40].to_frame() + noise)

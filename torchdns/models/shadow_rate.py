@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchdns.curves.bends import expected_excess, floor_bend
 from torchdns.curves.shadow import INSTANT, averaging_rule, shadow_forwards
-from torchdns.errors import FitWarning, InputError, counted
+from torchdns.errors import FilterError, FitWarning, InputError, counted
 from torchdns.kalman import Forecast, SmootherOutput, StateSpace
 from torchdns.kalman.fused.forms import Stated
 from torchdns.kalman.nonlinear.bend import Bend
@@ -96,18 +96,16 @@ class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel, name="shadow-rate"):
     def forecast(
         self, observations: Any, horizon: int, *, given: Any = None, **options: Any
     ) -> Forecast:
-        """As `KalmanFilter.forecast`. It warns of a scenario that lies under the bound."""
-        law = super().forecast(observations, horizon, given=given, **options)
-        if given is not None and values_can_be_checked(self._like):
-            cells = as_tensor(given, "given", self._like).detach()
-            if (under := cells < self._lowest_bound() - _WITHIN_ROUNDING).any():
-                warnings.warn(
-                    f"the scenario goes down to {float(cells[under].min()):.3g}%, under the lower "
-                    f"bound of {self._lowest_bound():.3g}%. The model can only take that for "
-                    "noise, so the other yields do not follow; lower the bound",
-                    FitWarning,
-                    stacklevel=2,
-                )
+        """As `KalmanFilter.forecast`. A scenario under the bound gets a warning, or an error."""
+        concern = None if given is None else self._concern_with_scenario(given)
+        try:
+            law = super().forecast(observations, horizon, given=given, **options)
+        except FilterError as error:
+            if concern is None:
+                raise
+            raise InputError(concern) from error
+        if concern is not None:
+            warnings.warn(concern, FitWarning, stacklevel=2)
         return law
 
     def concerns_with(self, observations: Tensor) -> list[str]:
@@ -174,9 +172,21 @@ class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel, name="shadow-rate"):
             return None
         labels = [self.maturity_labels[place] for place in under.nonzero().flatten()]
         return (
-            f"the yields at {' '.join(labels)}, down to {float(cells[under].min()):.3g}%, are at or "
-            f"under the lower bound of {bound:.3g}%, and the model has too little noise there to "
-            f"explain that; {_WAY_OUT}"
+            f"the yields at {' '.join(labels)}, down to {float(cells[under].min()):.3g}%, are at "
+            f"or under the lower bound of {bound:.3g}%, and the model has too little noise there "
+            f"to explain that; {_WAY_OUT}"
+        )
+
+    def _concern_with_scenario(self, given: Any) -> str | None:
+        cells = as_tensor(given, "given", self._like).detach()
+        if not values_can_be_checked(cells):
+            return None
+        bound = self._lowest_bound()
+        if not (under := cells < bound - _WITHIN_ROUNDING).any():
+            return None
+        return (
+            f"the scenario goes down to {float(cells[under].min()):.3g}%, under the lower bound of "
+            f"{bound:.3g}%, where the model's curve cannot follow it; {_WAY_OUT}"
         )
 
     def _lowest_bound(self) -> float:

@@ -1,4 +1,4 @@
-"""A panel's yields at every month of maturity, as `acm` needs them, and what had to be filled in."""
+"""A panel's yields at every month of maturity, for `acm`, and what had to be filled in."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ _SHORTEST_NEEDED, _LONGEST_NEEDED, _LONGEST = 12, 60, 120
 # regressions on returns can price it; a spline's is not, and gave several times the pricing errors.
 _DECAYS = (0.15, 0.04)
 # Away from quotes five shapes swing wildly, so there they are tied to stand-ins: at one month
-# without a quote of `_BILL` months or less, and between quotes with none within a factor of `_NEAR`.
+# without a quote up to `_BILL` months, and between quotes with none within a factor of `_NEAR`.
 _BILL, _NEAR, _BETWEEN = 3.5, 2.05, (6.0, 12.0, 24.0, 36.0)
 # In months. A slope over less than this is mostly noise.
 _LEAST_BASE = 12

@@ -1,4 +1,4 @@
-"""Dates on which the extended filter's states ran away after data that the measurement cannot reach.
+"""Dates on which the extended filter's states ran away after data beyond the measurement's reach.
 
 Where a measurement flattens out, as at a floor, data beyond it pull the states ever further, and
 only the noise stops them. With little noise the passes converge, on states that mean nothing.

@@ -60,7 +60,7 @@ def exact_curve(yields: Array) -> ExactCurve | None:
 
 
 def _without_gaps(yields: Array) -> Array:
-    """The complete dates; of fewer maturities, those with the fewest gaps, if such dates are few."""
+    """The complete dates. If those are few, the maturities with the most gaps are left out."""
     seen = ~np.isnan(yields)
     columns = np.argsort(-seen.sum(0), kind="stable")[: seen.any(0).sum()]
     complete = np.logical_and.accumulate(seen[:, columns], 1)

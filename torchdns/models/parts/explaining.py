@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchdns.errors import counted
@@ -16,6 +17,10 @@ from torchdns.numerics.linalg import spectral_radius
 
 # In percent. Yields that are all smaller than this may be decimals.
 _LIKE_DECIMALS = 0.3
+_EXACT_WITH_CONVEXITY = (
+    "; this model may also distort its volatilities so that their convexity fits the curve, so "
+    "check its forecasts against DynamicNelsonSiegel's"
+)
 
 
 class Exhibit(NamedTuple):
@@ -55,6 +60,7 @@ class Explaining(CurvePricing):
             return []
         return ["full noise is identified only up to the span of the loadings: read it with care"]
 
+    @torch.no_grad()
     def concerns_with(self, observations: Tensor) -> list[str]:
         """The same, beside the `(dates, series)` data: all that a result holds, fitted or newer."""
         notes, size = [], float(observations.nan_to_num().abs().max())
@@ -67,6 +73,7 @@ class Explaining(CurvePricing):
             notes.append(
                 f"{exact}: they hold no measurement noise, so the noise, the log-likelihood and "
                 "the standard errors say nothing about the market"
+                + (_EXACT_WITH_CONVEXITY if has_convexity else "")
             )
         layer = dict(self.constrained).get("transition")
         if self.has_fixed_mean and not (layer is not None and layer.frozen):
