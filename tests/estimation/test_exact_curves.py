@@ -55,6 +55,14 @@ def test_other_models_and_methods_forecast(name, method, options, constant):
     noted_and_sensible(td.fit(ALL[name](), yields, method, **{"starts": 1, **options}), yields)
 
 
+@pytest.mark.parametrize("method", ["mle", "em"])
+def test_an_exact_curve_beside_quoted_bills_is_named(method):
+    yields = curves()
+    yields[:, :2] += 0.05 * np.random.default_rng(0).normal(size=(60, 2))
+    with pytest.raises(td.InputError, match="yields at 2Y 5Y 10Y 30Y are an exact curve"):
+        td.fit(ALL["dns"](), yields, method, starts=1)
+
+
 def test_full_noise_is_refused():
     with pytest.raises(td.InputError, match=r"exact curve of 3 factors.*noise='diagonal'"):
         td.fit(ALL["full-noise"](), curves())

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchdns.curves.bends import expected_excess, floor_bend
 from torchdns.curves.shadow import INSTANT, averaging_rule, shadow_forwards
 from torchdns.errors import FilterError, FitWarning, InputError, counted
-from torchdns.kalman import Forecast, SmootherOutput, StateSpace
+from torchdns.kalman import FilterState, Forecast, SmootherOutput, StateSpace
 from torchdns.kalman.fused.forms import Stated
 from torchdns.kalman.nonlinear.bend import Bend
 from torchdns.layers import Unconstrained
@@ -94,12 +94,18 @@ class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel, name="shadow-rate"):
         )
 
     def forecast(
-        self, observations: Any, horizon: int, *, given: Any = None, **options: Any
+        self,
+        observations: Any,
+        horizon: int,
+        *,
+        given: Any = None,
+        state: FilterState | None = None,
+        **inputs: Any,
     ) -> Forecast:
         """As `KalmanFilter.forecast`. A scenario under the bound gets a warning, or an error."""
         concern = None if given is None else self._concern_with_scenario(given)
         try:
-            law = super().forecast(observations, horizon, given=given, **options)
+            law = super().forecast(observations, horizon, given=given, state=state, **inputs)
         except FilterError as error:
             if concern is None:
                 raise

@@ -23,10 +23,14 @@ from torchdns.estimation.outcome import Outcome, Settings, progress_bar
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
 from torchdns.kalman.module import has_own_measurement
+from torchdns.models import YieldCurveModel
 from torchdns.numerics import Array
+from torchdns.numerics.regressions import typical_move
 
 _MOST_NETWORK_WEIGHTS = 200
 _SEARCH_ITERATIONS = 400
+# Over the yields' typical move.
+_NO_NOISE = 1e-5
 
 
 def maximum_likelihood(
@@ -124,6 +128,28 @@ def judged(
     )
 
 
+@torch.no_grad()
+def refuse_vanished_noise(model: KalmanFilter, sample: Sample) -> None:
+    """Raise if a fit has left more yields of a date without noise than the curve has factors.
+
+    That happens where only some of the maturities are an exact curve, and leaves the filter nothing
+    but rounding errors to work with.
+    """
+    if not isinstance(model, YieldCurveModel) or "noise_std" not in model.constrained:
+        return
+    if model.hyperparameters.get("white_noise_std") or model.constrained["noise_std"].frozen:
+        return
+    yields = sample.observations.flatten(0, -2)[:, : len(model.maturities)].numpy(force=True)
+    vanished = model.noise_std.numpy(force=True) < _NO_NOISE * typical_move(yields)
+    factors = getattr(model, "shape_names", model.factor_names)
+    if (vanished & ~np.isnan(yields)).sum(-1).max() > len(factors):
+        raise InputError(
+            f"the yields at {' '.join(np.array(model.maturity_labels)[vanished])} are an exact "
+            "curve, or were derived from each other, so the likelihood has no peak; leave out "
+            "some of those, or all the others, or use method='two-step'"
+        )
+
+
 def find_start(
     model: KalmanFilter, sample: Sample, settings: Settings, starts: int | None
 ) -> tuple[Objective, Climb, list[dict[str, Any]]]:
@@ -180,6 +206,7 @@ def _polish(
     objective.assign(
         objective.vanishing(end.point, tolerance) if end.converged else end.point, model
     )
+    refuse_vanished_noise(model, sample)
     if no_peak := _without_a_peak(objective, end.point):
         return Outcome(False, no_peak, [-loss for loss in end.trace])
     if peaks and end.converged and start.converged:

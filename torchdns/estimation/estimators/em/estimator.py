@@ -8,7 +8,7 @@ import torch
 from torchdns.errors import require_positive
 from torchdns.estimation.estimators.em.dynamics import Moments, update_dynamics
 from torchdns.estimation.estimators.em.measurement import update_measurement
-from torchdns.estimation.estimators.likelihood import find_start, judged
+from torchdns.estimation.estimators.likelihood import find_start, judged, refuse_vanished_noise
 from torchdns.estimation.optimizer.climb import at_the_cap, climb, descend
 from torchdns.estimation.optimizer.objective import Objective
 from torchdns.estimation.outcome import Outcome, Settings, progress_bar, refuse, refuse_par_quotes
@@ -90,6 +90,7 @@ def expectation_maximization(
             if accelerate:
                 visited = [*visited[-1:], _extrapolate(starter, working, visited[0])]
             bar.update()
+    refuse_vanished_noise(model, sample)
     return judged(model, sample, reason, trace, peaks)
 
 
