@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchdns.errors import DataWarning, FitWarning, InputError, ReadError
+from torchdns.errors import DataWarning, FilterError, FitWarning, InputError, ReadError
 from torchdns.moved import forward_moved_modules
 from torchdns.version import __version__ as __version__
 
@@ -32,6 +32,7 @@ __all__ = [
     "DataWarning",
     "DynamicNelsonSiegel",
     "DynamicSvensson",
+    "FilterError",
     "FitResult",
     "FitWarning",
     "InputError",

@@ -15,7 +15,10 @@ class ReadError(InputError):
 
 
 class FilterError(InputError):
-    """A nonlinear filter found no state for a date. `row` is its index in the filtered data."""
+    """A nonlinear filter found no state for a date.
+
+    `row` is its index in the filtered data. After `state=`, row 0 is the state's own date.
+    """
 
     def __init__(self, message: str, row: int = 0) -> None:
         super().__init__(message)

@@ -94,6 +94,7 @@ def test_columns_without_names():
         ({"maturities": [3, 12]}, Y, "2 items, and y 6"),
         ({}, Y.rename(columns={"3M": "oil"}), "'oil' is not a maturity"),
         ({"model": td.Vasicek([1, 2])}, Y.reset_index(drop=True), "has the maturities"),
+        ({}, Y.set_axis([1, 2, 3, 5, 7, 10], axis=1), "months or years"),
         ({}, Y.mask(Y > 4, np.inf), "infinite"),
     ],
 )
@@ -132,3 +133,9 @@ def test_a_step_of_several_days_is_one_step(freq, dt):
     rows = PANEL.yields.index_fill(0, torch.tensor([50, 51]), np.nan)
     expected = td.AdaptiveNelsonSiegel(MONTHS, dt).forecast(rows, 3).std[-1:]
     close(own.predict_var([3]) ** 0.5, expected)
+
+
+@pytest.mark.parametrize("numbers", [MONTHS, [months / 12 for months in MONTHS]])
+def test_bare_numbers_have_the_unit_that_the_reader_gives_them(numbers):
+    own = CurveForecaster(method=None).fit(Y.set_axis(numbers, axis=1))
+    assert own.result_.model.maturities.tolist() == MONTHS

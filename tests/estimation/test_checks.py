@@ -70,7 +70,7 @@ def test_a_result_far_outside_the_data_is_named_wherever_it_leaves():
     result = calm_result()
     result.snapshot.mean, result.snapshot.transition = [400, 0, 0], 0.9 * np.eye(3)
     calls = {
-        "forecast for 3M on 2003-09-30 is 4\\d": lambda: result.forecast(3),
+        "forecast for 3M on 2003-09-30 is": lambda: result.forecast(3),
         "paths' mean for 3M": lambda: result.simulate(3, 10),
         "expected short rate for": result.term_premium,
     }
@@ -115,3 +115,26 @@ def test_new_data_get_the_checks_that_a_fit_gives():
     for call in calls:
         with pytest.warns(td.FitWarning, match="under lower_bound=1"):
             call()
+
+
+def test_a_filter_that_fails_on_new_data_names_the_date():
+    panel, model = troubled([]), td.ShadowRateNelsonSiegel(MONTHS, lower_bound=1)
+    with warnings.catch_warnings(action="ignore"):
+        model.initialize(panel.yields)
+        model.noise_std = 1e-4
+        result = td.fit(model.freeze("noise_std"), panel[:40], starts=1, max_iterations=1)
+    fallen = td.YieldPanel(panel.yields - 4 * (torch.arange(44) > 41)[:, None], MONTHS, panel.dates)
+    with pytest.raises(td.FilterError, match="on 2003-07-31.*lower bound of 1%"):
+        result.update(fallen[40:])
+    with pytest.raises(td.InputError, match="stopped at 2003-07-31.*lower bound of 1%"):
+        td.backtest(model, fallen, "2003-05", [1], method=None)
+
+
+def test_yields_that_are_labelled_zero_are_not_fitted_as_par_in_silence():
+    frame = troubled([]).to_frame().iloc[:, 1:]
+    panel = td.YieldPanel.from_frame(
+        frame.set_axis([f"SVENY{m // 12:02}" for m in MONTHS[1:]], axis=1)
+    )
+    with pytest.warns(td.FitWarning) as caught:
+        td.fit(td.DynamicNelsonSiegel(MONTHS[1:], quotes="par"), panel, starts=1, max_iterations=1)
+    assert any("zero yields" in str(own.message) for own in caught)

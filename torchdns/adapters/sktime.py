@@ -11,7 +11,8 @@ from torchdns.curves.maturities import as_maturities, maturity_labels
 from torchdns.data import YieldPanel
 from torchdns.data.calendar import with_skipped_periods, years_between
 from torchdns.data.labels import months_of
-from torchdns.errors import DataWarning, FitWarning, InputError, require_choice
+from torchdns.data.reader import months_of_columns
+from torchdns.errors import DataWarning, FitWarning, InputError, ReadError, require_choice
 from torchdns.estimation import FitResult, fit
 from torchdns.estimation.results.checks import concerns, unheard
 from torchdns.estimation.results.result import as_it_is
@@ -145,10 +146,19 @@ class CurveForecaster(BaseForecaster):  # type: ignore[misc]
             return as_maturities([months_of(own) for own in self.maturities]).tolist()
         # A table without names has the columns 0, 1, ..., which are no months.
         named = [] if list(columns) == list(range(len(columns))) else list(map(_named, columns))
+        own = self.model.maturities.tolist() if isinstance(self.model, YieldCurveModel) else []
         if any(months is not None for months in named):
-            return as_maturities([months_of(name) for name in columns]).tolist()
-        if isinstance(self.model, YieldCurveModel) and len(self.model.maturities) == len(columns):
-            return self.model.maturities.tolist()
+            months = as_maturities([months_of(name) for name in columns]).tolist()
+            try:
+                # A model with just these months settles the unit of bare numbers.
+                return months if sorted(months) == sorted(own) else months_of_columns(columns)
+            except ReadError:
+                raise InputError(
+                    f"the columns {list(columns)} could be months or years; name them like '3M' "
+                    "or '10Y', or give maturities"
+                ) from None
+        if len(own) == len(columns):
+            return own
         # sktime hands forecasters nameless series, as in its own checks.
         assumed = as_maturities(np.geomspace(3, 120, len(columns)).round(2))
         warnings.warn(

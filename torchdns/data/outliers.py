@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from torchdns.curves.maturities import maturity_label
 from torchdns.numerics import Array
 
-OUTLIERS = "Far from the quotes around them"
+OUTLIERS, NEW_UNIT = "Far from the quotes around them", "as if their unit changed"
 # How far a cell must stand out: in percentage points, and in the series' usual moves at the time.
 _FAR, _FAR_IN_MOVES = 1.5, 10
 # The same for a cell that fits once its sign or its decimal point is mended.

@@ -19,7 +19,7 @@ from torchdns.data.calendar import (
     with_skipped_periods,
     years_between,
 )
-from torchdns.data.outliers import OUTLIERS, find_outliers, name_outliers
+from torchdns.data.outliers import NEW_UNIT, OUTLIERS, find_outliers, name_outliers
 from torchdns.errors import DataWarning, InputError
 from torchdns.kalman import KalmanFilter
 from torchdns.kalman.horizons import DAYS, Horizon, as_time, dates_in
@@ -56,7 +56,7 @@ class Sample:
         if (panel := self.panel) is None:
             return []
         found = [f"on reading: {doubt.removesuffix('.')}" for doubt in panel.doubts]
-        if not any(OUTLIERS in doubt for doubt in found):
+        if not any(OUTLIERS in doubt or NEW_UNIT in doubt for doubt in found):
             yields, months = panel.yields.numpy(), panel.maturities.numpy()
             if (outliers := find_outliers(yields)).any():
                 found.append(name_outliers(outliers, yields, months, panel.dates.to_numpy()))

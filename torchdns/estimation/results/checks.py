@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchdns.data import YieldPanel
+from torchdns.data.conventions import described
 from torchdns.data.par_yields import are_bootstrapped
-from torchdns.errors import FitWarning, InputError
+from torchdns.errors import FilterError, FitWarning, InputError
 from torchdns.estimation.results.one_step import predictions, worse_than_no_change
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
@@ -62,10 +64,8 @@ def concerns(model: KalmanFilter, sample: Sample) -> list[str]:
         with naming_dates(sample):
             expected = predictions(model, sample)
         notes += worse_than_no_change(model, sample, expected) + model.concerns()
-        if model.quotes == "par" and sample.panel and are_bootstrapped(sample.panel.notes):
-            notes.append(
-                "the data were bootstrapped to zero yields, yet the model has quotes='par'"
-            )
+        if model.quotes == "par" and sample.panel is not None:
+            notes += _no_par_yields(sample.panel)
         notes += model.concerns_with(sample.observations)
         # Until a date has been seen, a forecast is only the prior's.
         started = (~sample.observations.isnan()).any(-1).cumsum(0).numpy() > model.least_dates
@@ -87,15 +87,21 @@ def naming_dates(sample: Sample) -> Iterator[None]:
     """The filter knows only rows. This adds the date to an error that names one."""
     try:
         yield
-    except InputError as error:
-        row = vars(error).pop("row", None)
-        if (
-            row is None
-            or not isinstance(sample.index, pd.DatetimeIndex)
-            or row >= len(sample.index)
-        ):
+    except FilterError as error:
+        if not isinstance(sample.index, pd.DatetimeIndex) or error.row >= len(sample.index):
             raise
-        raise InputError(f"on {sample.index[row]:%Y-%m-%d}, {error}") from None
+        raise FilterError(f"on {sample.index[error.row]:%Y-%m-%d}, {error}", error.row) from None
+
+
+def _no_par_yields(panel: YieldPanel) -> list[str]:
+    if are_bootstrapped(panel.notes):
+        return ["the data were bootstrapped to zero yields, yet the model has quotes='par'"]
+    others = {
+        months: own
+        for months, own in panel.conventions.items()
+        if own.kind == "zero" or own.converted_from or own.compounding == "discount"
+    }
+    return [f"the data have {described(others)}, yet the model has quotes='par'"] if others else []
 
 
 def _implausible(

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from torchdns.curves.maturities import maturity_label
-from torchdns.data.outliers import find_outliers, name_outliers
+from torchdns.data.outliers import NEW_UNIT, find_outliers, name_outliers
 from torchdns.data.reader.account import first_few
 from torchdns.data.reader.values.grid import Grid
 from torchdns.data.reader.values.yield_units import Values
@@ -38,7 +38,7 @@ def without_suspects(grid: Grid) -> tuple[Grid, list[str], str | None]:
         ]
         changes.append(f"{word} ({first_few(steps)})")
     about_units = (
-        f"The yields change about {' and '.join(changes)}, as if their unit changed, and were "
+        f"The yields change about {' and '.join(changes)}, {NEW_UNIT}, and were "
         "kept; write all in one unit."
     )
     if zeros.any():
