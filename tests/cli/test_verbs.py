@@ -31,7 +31,7 @@ def test_a_run_folder_from_the_demo_panel(cli, verb):
     assert said.err == ""
     result = td.load("run")
     assert facts()["converged"]
-    assert (facts()["format_version"], facts()["log_likelihood"]) == (1, result.log_likelihood)
+    assert (facts()["format_version"], facts()["log_likelihood"]) == (2, result.log_likelihood)
     close(pd.read_csv("run/forecast.csv", index_col=0), result.forecast(12))
     close(pd.read_csv("run/factors.csv", index_col=0), result.factors())
     close(pd.read_csv("run/parameters.csv")["estimate"], result.parameters["estimate"])

@@ -142,7 +142,7 @@ def test_scores_against_their_definitions():
 @pytest.mark.parametrize("kind", ["student", "mixture"])
 def test_scores_are_those_of_the_law_that_was_forecast(small_panel, kind):
     if kind == "student":
-        model, options = td.AdaptiveNelsonSiegel(MONTHS), {}
+        model, options = td.AdaptiveNelsonSiegel(MONTHS, lower_bound=None), {}
     else:
         model = td.DynamicNelsonSiegel(MONTHS)
         options = {"method": "gibbs", "draws": 10, "warmup": 5, "starts": 1}

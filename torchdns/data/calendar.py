@@ -68,10 +68,12 @@ def years_between(dates: pd.DatetimeIndex) -> float:
     return 1 / 52 if frequency == "week" else _MONTHS[frequency] / 12
 
 
-def future_dates(dates: pd.DatetimeIndex, horizon: int) -> pd.DatetimeIndex:
+def future_dates(
+    dates: pd.DatetimeIndex, horizon: int, from_last: bool = False
+) -> pd.DatetimeIndex:
     """The next `horizon` dates. Daily data skip weekdays that they never use, but no holiday.
 
-    After an unfinished period they are whole steps from its last quote, as a model's steps are.
+    They keep the dates' usual place in the week or month; or else are whole steps `from_last`.
     """
     frequency, last = infer_frequency(dates), dates[-1]
     if last.year + horizon * years_between(dates) > 9990:
@@ -81,13 +83,13 @@ def future_dates(dates: pd.DatetimeIndex, horizon: int) -> pd.DatetimeIndex:
         open_days, days = _trading_days(dates), pd.date_range(last, periods=7 * horizon + 1)[1:]
         future = list(days[days.day_of_week.isin(open_days)][:horizon])
     elif frequency == "week":
-        anchor = last if ends_early(dates) else _due(dates, frequency)
+        anchor = last if from_last else _due(dates, frequency)
         future = [anchor + pd.Timedelta(weeks=step) for step in steps]
     elif frequency == "irregular":
         gap = pd.Timedelta(days=years_between(dates) * 365.25)
         gap = gap.round("D") if gap >= pd.Timedelta(days=1) else gap.round("s")
         future = [last + step * gap for step in steps]
-    elif ends_early(dates):
+    elif from_last:
         future = [last + pd.DateOffset(months=step * _MONTHS[frequency]) for step in steps]
     else:
         first, length = _anchor(dates, frequency), _MONTHS[frequency]
@@ -103,15 +105,16 @@ def ends_early(dates: pd.DatetimeIndex) -> bool:
     return (_due(dates, frequency) - dates[-1].normalize()).days > _DAYS_OF_GRACE[frequency]
 
 
-def unfinished_note(dates: pd.DatetimeIndex) -> list[str]:
-    """What to say if the last period is unfinished."""
+def unfinished_note(dates: pd.DatetimeIndex, from_last: bool) -> list[str]:
+    """What to say if the last period is unfinished, and future dates are or are not `from_last`."""
     if not ends_early(dates):
         return []
     step, last, days = infer_frequency(dates), dates[-1], (dates[-1] - dates[-2]).days
+    labels = "" if from_last else f", though their rows are dated by the {step}s that they fall in"
     return [
         f"the last {step} is unfinished: it ends on {last:%Y-%m-%d}, only {counted(days, 'day')} "
-        f"after the date before it. Forecasts are for whole {step}s from that day, and a backtest "
-        f"does not score it; to leave it out, end the data on {dates[-2]:%Y-%m-%d}"
+        f"after the date before it. Forecasts are for whole {step}s from that day{labels}, and a "
+        f"backtest does not score it; to leave it out, end the data on {dates[-2]:%Y-%m-%d}"
     ]
 
 

@@ -31,6 +31,8 @@ from torchdns.errors import DataWarning, InputError, counted, require_choice, re
 from torchdns.files import StrPath
 from torchdns.numerics.tensors import as_tensor
 
+RESAMPLED = "Resampled to"
+
 
 class YieldPanel:
     """Yields in percent per year, by date and maturity in months. NaN is a missing cell.
@@ -180,7 +182,7 @@ class YieldPanel:
         ends = every.end_time.normalize() - pd.Timedelta(days=2 if period == "week" else 0)
         rows.index = pd.DatetimeIndex(last.fillna(pd.Series(ends, index=every)))
         return self._from_table(
-            rows, notes=(*self.notes, f"Resampled to the {how} quote of each {period}.")
+            rows, notes=(*self.notes, f"{RESAMPLED} the {how} quote of each {period}.")
         )
 
     def to_zero(self, coupons: int = 2) -> "YieldPanel":

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchdns.data import YieldPanel
 from torchdns.data.calendar import (
     ADJECTIVES,
+    ends_early,
     finest_step,
     future_dates,
     infer_frequency,
@@ -20,6 +21,7 @@ from torchdns.data.calendar import (
     years_between,
 )
 from torchdns.data.outliers import NEW_UNIT, OUTLIERS, find_outliers, name_outliers
+from torchdns.data.panel import RESAMPLED
 from torchdns.errors import DataWarning, InputError
 from torchdns.kalman import KalmanFilter
 from torchdns.kalman.horizons import DAYS, Horizon, as_time, dates_in
@@ -60,7 +62,7 @@ class Sample:
             yields, months = panel.yields.numpy(), panel.maturities.numpy()
             if (outliers := find_outliers(yields)).any():
                 found.append(name_outliers(outliers, yields, months, panel.dates.to_numpy()))
-        return found + unfinished_note(panel.dates)
+        return found + unfinished_note(panel.dates, self._was_cut_short())
 
     def rows(self, start: int, stop: int) -> "Sample":
         inputs = {name: rows[start:stop] for name, rows in self.inputs.items()}
@@ -86,8 +88,14 @@ class Sample:
 
     def future_index(self, horizon: int) -> pd.Index:
         if isinstance(self.index, pd.DatetimeIndex):
-            return future_dates(self.index, horizon)
+            return future_dates(self.index, horizon, self._was_cut_short())
         return pd.RangeIndex(len(self.index), len(self.index) + horizon, name=self.index.name)
+
+    def _was_cut_short(self) -> bool:
+        """Whether `resample` ended in mid-period. A file's own rows keep their calendar."""
+        if self.panel is None or not any(note.startswith(RESAMPLED) for note in self.panel.notes):
+            return False
+        return ends_early(self.panel.dates)
 
 
 def as_sample(model: KalmanFilter, data: Any) -> Sample:
