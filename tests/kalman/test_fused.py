@@ -7,12 +7,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 import torchdns as td
 from tests.examples import Fixed, gradient, started
 from tests.oracles import Dense, by_date, close, random_problem
 from torchdns.kalman import backends
 from torchdns.kernels import runner
+from torchdns.kernels.arrays import Problem
 from torchdns.kernels.sampler import sample_backward
 from torchdns.numerics.threads import kernel_threads, serial_torch
 
@@ -46,6 +49,30 @@ def test_threads_give_the_same_result(shares, monkeypatch, batch_shape):
     close(gradient(model, model(y).means.square().sum() + model.log_prob(y)), alone[1], 1e-11)
 
 
+@given(st.integers(0, 999), st.integers(1, 19), st.sampled_from([1, 3, 4]), st.floats(0, 0.4))
+def test_lanes_give_what_each_member_gives_alone(seed, members, states, gaps):
+    rng = np.random.default_rng(seed)
+    system, y = random_problem(seed, states=states, series=4, dates=7)
+    varying = [name for name in Problem._fields[1:-2] if rng.random() < 0.5]
+    fields = {}
+    for name, field in system.tensors().items():
+        leading = (members if rng.random() < 0.5 else 1, *[7] * (name in varying))
+        sizes = rng.uniform(0.7, 1, (*leading, *[1] * field.ndim))
+        fields[name] = (torch.tensor(sizes) * field).requires_grad_()
+    y = y.masked_fill(torch.tensor(rng.random((members, 7, 4)) < gaps), np.nan).requires_grad_()
+    weights, answers = torch.tensor(rng.normal(size=(members, 7))), []
+    for backend in ("fused", "reference"):
+        out = Fixed(td.StateSpace(**fields, time_varying=varying), backend)(y)
+        parts = (
+            out.log_likelihoods + out.means.sum(-1).sin() + out.covariances.square().sum((-2, -1))
+        )
+        answers.append(
+            [parts, *torch.autograd.grad((weights * parts).sum(), [y, *fields.values()])]
+        )
+    for found, expected in zip(*answers, strict=True):
+        close(found, expected)
+
+
 def test_serial_torch_keeps_the_users_threads_for_the_kernel():
     torch.set_num_threads(2)
     try:
@@ -60,7 +87,7 @@ def test_auto_picks_the_scan_where_the_kernel_cannot_run(monkeypatch):
     cpu = torch.zeros(1)
     assert backends.choose_backend("auto", cpu) == "fused"
     assert backends.choose_backend("auto", cpu.to("meta")) == "scan"
-    monkeypatch.setattr(backends, "_numba_problem", lambda: "not installed")
+    monkeypatch.setattr(backends, "numba_problem", lambda: "not installed")
     assert backends.choose_backend("auto", cpu) == "scan"
     with pytest.raises(td.InputError, match="needs Numba"):
         backends.choose_backend("fused", cpu)

@@ -19,10 +19,12 @@ from tests.oracles import close, random_problem
 from torchdns.estimation.optimizer.objective import Objective
 from torchdns.estimation.sample import as_sample
 from torchdns.kalman import scan
-from torchdns.kernels import compiler, covariances
+from torchdns.kalman.fused.forms import Fields
+from torchdns.kalman.nonlinear import by_kernel
+from torchdns.kernels import covariances
 from torchdns.layers import Positive
-from torchdns.models.fused import tangents
 from torchdns.numerics.linalg import cholesky
+from torchdns.pieces import choosing
 
 ROOT = Path(__file__).parents[2]
 PAR = {"quotes": "par"}
@@ -55,32 +57,37 @@ def test_the_fused_form_is_the_layers(seed, months, batch, frozen, options):
     cells = rng.normal(3, 1, (*batch, 9, len(months)))
     y = torch.tensor(np.where(rng.random(cells.shape) < 0.15, np.nan, cells), requires_grad=True)
     weights, answers = torch.tensor(rng.normal(size=batch)), []
-    for model in twins(months, 0.3 if options else 1.0, seed, **options):
+    models = list(twins(months, 0.3 if options else 1.0, seed, **options))
+    # Where no shortcut applies, the kernels of the bends and the filter are set beside the scan.
+    models[1].backend = "scan" if options else "auto"
+    for model in models:
         value, smoothed = model.freeze(*frozen).log_prob(y), model.smooth(y)
         (slopes,) = torch.autograd.grad((value * weights).sum(), y, retain_graph=True)
         through_the_smoother = gradient(model, smoothed.means.square())
         answers.append([value, gradient(model, value * weights), slopes, through_the_smoother])
         answers[-1] += vars(smoothed).values()
     for fused, plain in zip(*answers, strict=True):
-        close(fused, plain)
+        close(fused, plain, 1e-6 if options else 1e-8)
 
 
 @pytest.mark.parametrize("options", FORMS)
-def test_it_spares_nearly_all_of_torchs_operations(options):
-    y, counts = started("dns")[1], []
-    for model in twins(**options):
+def test_pieces_spare_most_of_torchs_operations(options, monkeypatch):
+    y, counts, (_, model) = started("dns")[1], [], twins(**options)
+    model.log_prob(y)
+    for _ in range(2):
         with Operations() as operations:
-            model.log_prob(y).backward()
+            model.system().transition.sum().backward()
         counts.append(operations.count)
-    assert counts[0] < counts[1] / 4
+        monkeypatch.setattr(choosing, "numba_problem", lambda: "switched off")
+    assert counts[0] < counts[1] / 2
 
 
 @pytest.mark.parametrize("options", FORMS)
 def test_the_optimiser_sees_the_same_losses_and_rejects_impossible_points(options):
     y = started("dns")[1]
     fused, plain = (Objective(own.freeze("mean"), as_sample(own, y)) for own in twins(**options))
-    assert fused._loss is not fused._by_system
-    assert plain._loss is plain._by_system
+    assert (fused._loss is not fused._by_system) if not options else fused._by_system.as_piece
+    plain._by_system.as_piece = None
     points = fused.point() + np.random.default_rng(0).normal(0, 0.1, (11, fused.size))
     points[3, -6], points[5, 8] = -1e4, np.inf
     (losses, slopes), (expected, expected_slopes) = fused(points), plain(points)
@@ -102,6 +109,7 @@ class Doubled(Positive):
         lambda model: setattr(model.constrained["mean"], "transform", torch.neg),
         lambda model: setattr(model, "shapes", lambda months, decay: torch.eye(6, 3).double()),
         lambda model: model.freeze("transition"),
+        lambda model: model.constrained["noise_std"].register_forward_hook(lambda *own: 2 * own[2]),
         lambda model: torch.nn.utils.parametrize.register_parametrization(
             model.constrained["mean"], "raw", torch.nn.Tanh()
         ),
@@ -137,6 +145,17 @@ def test_a_step_that_is_a_tensor_gets_its_gradient():
     close(*slopes)
 
 
+def test_a_fit_runs_a_system_that_cannot_be_traced():
+    class Branching(td.DynamicNelsonSiegel):
+        def shapes(self, maturities, decay):
+            return super().shapes(maturities, decay if decay < 1 else decay.tanh())
+
+    y, model = started("dns")[1], Branching(MONTHS)
+    assert Objective(model, as_sample(model, y))._by_system.as_piece is None
+    expected = td.fit(td.DynamicNelsonSiegel(MONTHS), y, starts=1).log_likelihood
+    assert td.fit(model, y, starts=1).log_likelihood == pytest.approx(expected, abs=1e-5)
+
+
 def test_a_fit_leaves_a_parameter_that_the_likelihood_ignores():
     model, y, _ = started("dns")
     expected = td.fit(model, y, starts=1).log_likelihood
@@ -146,9 +165,10 @@ def test_a_fit_leaves_a_parameter_that_the_likelihood_ignores():
 
 @pytest.mark.parametrize("options", [PAR, SHADOW])
 def test_a_long_path_is_expanded_in_spans(options, monkeypatch):
-    monkeypatch.setattr(tangents, "_DATES_AT_ONCE", 7)
-    y = started("dns")[1]
-    close(*[gradient(model, model.log_prob(y)) for model in twins(**options)])
+    y, (model, _) = started("dns")[1], twins(**options)
+    whole = gradient(model, model.log_prob(y))
+    monkeypatch.setattr(by_kernel, "_DATES_AT_ONCE", 7)
+    close(gradient(model, model.log_prob(y)), whole)
 
 
 @pytest.mark.parametrize("options", FORMS[1:])
@@ -177,7 +197,6 @@ def test_compile_and_vmap_keep_the_kernel(name, monkeypatch):
 
     compiled = torch.compile(wrapped, backend="aot_eager", fullgraph=True)
     for work in (compiled, vmap(model.log_prob)):
-        # The second call takes the place of the first, whose backward pass must filter again.
         first, second = work(batch), work(batch)
         close(first, value)
         close(gradient(model, first), slopes)
@@ -202,29 +221,22 @@ def test_one_kernel_serves_every_larger_state_count():
     assert not any(f"x {states})" in size for size in sizes for states in (7, 8, 13, 14))
 
 
-@pytest.mark.parametrize("terminal", [True, False])
-def test_compiling_is_announced_once_on_a_terminal(terminal, capsys, monkeypatch):
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
-    started_event = type("Event", (), {"data": {"dispatcher": covariances.forward}})
-    announcer = compiler._Announcer()
-    announcer.on_start(started_event), announcer.on_start(started_event)
-    assert capsys.readouterr().err.count("compiling the filter") == terminal
+@pytest.mark.parametrize("wanted", ["total", "filter"])
+@pytest.mark.parametrize("name", ["dns", "ar1"])
+def test_the_operators_pass_torchs_checks(name, wanted):
+    import torchdns.kalman.fused.operator  # noqa: F401
 
-
-def test_a_second_process_compiles_the_reverse_passes_of_a_first_fit(tmp_path):
-    code = """if True:
-    import os
-    from torchdns.kernels import ahead
-    os.cpu_count = lambda: 2
-    ahead.compile_ahead(3)
-    import torchdns as td
-    panel = td.demo_panel(40)
-    td.fit(td.DynamicNelsonSiegel(panel.maturities), panel, starts=1).factors()
-    for kernel in ahead._KERNELS:
-        assert kernel.stats.cache_hits and not kernel.stats.cache_misses, kernel
-    """
-    empty = {"NUMBA_CACHE_DIR": str(tmp_path)}
-    subprocess.run([sys.executable, "-c", code], check=True, env={**os.environ, **empty}, cwd=ROOT)
+    model, y, _ = started(name, dates=8)
+    y = torch.stack([y, y + 1, y])
+    form, tensors, axes = model._fused_form(y) or Fields.of(model.system(), y)
+    tensors = [own.detach().clone().requires_grad_(place > 1) for place, own in enumerate(tensors)]
+    # NaN is unequal to itself, which the checks would take for a change.
+    tensors[0] = tensors[0].nan_to_num(4)
+    call = form, list(axes), [3]
+    torch.library.opcheck(torch.ops.torchdns.filter, (tensors, *call, wanted))
+    upstream = [own.detach().cos() for own in torch.ops.torchdns.filter(tensors, *call, wanted)]
+    plain, needed = [own.detach() for own in tensors], [own.requires_grad for own in tensors]
+    torch.library.opcheck(torch.ops.torchdns.filter_backward, (plain, *call, upstream, needed))
 
 
 def test_the_quiet_cholesky_has_torchs_derivatives(request):

@@ -1,7 +1,6 @@
 """Choosing the verb, and turning errors and warnings into single lines."""
 
 import atexit
-import contextlib
 import gc
 import sys
 import warnings
@@ -23,7 +22,6 @@ VERBS = {
     "describe": "show what a yield file holds",
     "download": "fetch published yields",
 }
-_DEFAULT_STATES = {"train": 3, "fit": 3, "backtest": 3, "forecast": 4, "simulate": 4}
 _USAGE = "\n".join(
     [
         "usage: torchdns VERB [options]",
@@ -44,8 +42,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = partial(_show_warning, set())
-            if arguments is None:
-                _compile_ahead(verb, rest)
             _run(verb, rest)
     except BrokenPipeError:
         return 1
@@ -68,15 +64,6 @@ def _collect_garbage_rarely() -> None:
     """The imports make a great many objects that stay, and each sweep of them is slow."""
     gc.set_threshold(200_000, 50, 50)
     atexit.register(gc.freeze)
-
-
-def _compile_ahead(verb: str, arguments: list[str]) -> None:
-    """On a first run with the verb's default model, let another core start on the kernels."""
-    chooses = ("--model", "--config", "--panels", "--help", "-h")
-    if verb in _DEFAULT_STATES and not any(word.startswith(chooses) for word in arguments):
-        # Without Numba the scan does the work.
-        with contextlib.suppress(ImportError, OSError):
-            import_module("torchdns.kernels.ahead").compile_ahead(_DEFAULT_STATES[verb])
 
 
 def _run(verb: str, arguments: list[str]) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdns.curves.nelson_siegel import average_decay, loadings_at
+from torchdns.pieces import piece
 
 # Nodes x = s² on (0, 1) crowd near 0, where the exponentials move.
 _s, _w = np.polynomial.legendre.leggauss(48)
@@ -53,10 +54,15 @@ def afns_adjustment(maturities: Tensor, decay: Tensor, diffusion_cov: Tensor) ->
         decay: `(...)`, per month.
         diffusion_cov: `(..., 3, 3)`, Ω in squared percent per year.
     """
-    nodes, weights = RULE.to(maturities, non_blocking=True)
-    months = maturities.unsqueeze(-1) * nodes
-    b = loadings_at(decay[..., None, None] * months) * (months / 12).unsqueeze(-1)
+    return _adjustment(maturities, decay.unsqueeze(-1), diffusion_cov.unsqueeze(-3))
+
+
+@piece(0, 0, 2)
+def _adjustment(maturity: Tensor, decay: Tensor, diffusion_cov: Tensor) -> Tensor:
+    nodes, weights = RULE.to(maturity, non_blocking=True)
+    months = maturity.unsqueeze(-1) * nodes
+    b = loadings_at(decay.unsqueeze(-1) * months) * (months / 12).unsqueeze(-1)
     # A matrix product of this size would wake torch's threads.
     rows = b.mT.contiguous()
     products = ((rows * weights).unsqueeze(-2) * rows.unsqueeze(-3)).sum(-1)
-    return (products * diffusion_cov.unsqueeze(-3)).sum((-2, -1)) / 200
+    return (products * diffusion_cov).sum((-2, -1)) / 200

@@ -8,14 +8,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdns.curves.coupons import Schedule
-from torchdns.kalman.nonlinear.bend import Bend, Expansion
+from torchdns.kalman.nonlinear.bend import Bend, BendKernel, Expansion
+from torchdns.numerics import Array
 from torchdns.numerics.tensors import values_are_readable
 
 # Beyond this many deviations a normal's density is slow to compute, and below rounding even once
@@ -32,9 +33,16 @@ class _Bonds(NamedTuple):
     inner: Bend | None
 
 
-def floor_bend(weights: Tensor, intercept: Tensor, loadings: Tensor) -> Bend:
-    """`weights @ g(intercept + loadings @ x)`, for `g(z) = E max(0, N(z, 1))`."""
-    return Bend(_floor, (weights, intercept, loadings), loadings.shape[-1], _floor_expansion)
+def floor_bend(weights: Array, offsets: Tensor, loadings: Tensor, deviations: Tensor) -> Bend:
+    """`weights @ ω g((offsets - loadings @ x) / ω)`, for `g(z) = E max(0, N(z, 1))`."""
+    table = torch.from_numpy(weights).to(loadings, non_blocking=True)
+    return Bend(
+        partial(_floor, table),
+        (offsets, loadings, deviations),
+        loadings.shape[-1],
+        partial(_floor_expansion, table),
+        kernel=BendKernel(partial(_floor_kernel, weights), (1, 2, 1)),
+    )
 
 
 def expected_excess(z: Tensor) -> Tensor:
@@ -53,7 +61,25 @@ def par_bend(schedule: Schedule, intercept: Tensor, loadings: Tensor, inner: Ben
     spans, annuities = (months / -1200).to(loadings), (accruals / 100).to(loadings)
     bonds = _Bonds(spans, annuities, last, inner and replace(inner, tensors=()))
     tensors = intercept, loadings, *(inner.tensors if inner else ())
-    return Bend(partial(_par, bonds), tensors, loadings.shape[-1], partial(_par_expansion, bonds))
+    return Bend(
+        partial(_par, bonds),
+        tensors,
+        loadings.shape[-1],
+        partial(_par_expansion, bonds),
+        kernel=None if inner else BendKernel(partial(_par_kernel, schedule), (1, 2)),
+    )
+
+
+def _floor_kernel(weights: Array, arrays: Sequence[Array], path: Array) -> Any:
+    from torchdns.kernels.floor import Floor, Shortfalls
+
+    return Floor(weights, Shortfalls(*arrays), path)
+
+
+def _par_kernel(schedule: Schedule, arrays: Sequence[Array], path: Array) -> Any:
+    from torchdns.kernels.par_yields import ParYields
+
+    return ParYields(*schedule, arrays[0], arrays[1], path)
 
 
 def _excess_derivatives(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -63,15 +89,25 @@ def _excess_derivatives(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return density.addcmul(z, below), below, density
 
 
-def _floor(states: Tensor, weights: Tensor, intercept: Tensor, loadings: Tensor) -> Tensor:
-    return expected_excess(intercept.unsqueeze(-2) + states @ loadings.mT) @ weights.mT
+def _floor(
+    weights: Tensor, states: Tensor, offsets: Tensor, loadings: Tensor, deviations: Tensor
+) -> Tensor:
+    shortfalls, std = offsets.unsqueeze(-2) - states @ loadings.mT, deviations.unsqueeze(-2)
+    return (std * expected_excess(shortfalls / std)) @ weights.mT
 
 
 def _floor_expansion(
-    states: Tensor, weights: Tensor, intercept: Tensor, loadings: Tensor, *, curvatures: bool
+    weights: Tensor,
+    states: Tensor,
+    offsets: Tensor,
+    loadings: Tensor,
+    deviations: Tensor,
+    *,
+    curvatures: bool,
 ) -> Expansion:
-    derivatives = _excess_derivatives(intercept.unsqueeze(-1) + loadings @ states.mT)
-    return _sums(weights, loadings, derivatives[: 2 + curvatures])
+    slopes = loadings / -deviations.unsqueeze(-1)
+    derivatives = _excess_derivatives((offsets / deviations).unsqueeze(-1) + slopes @ states.mT)
+    return _sums(weights * deviations.unsqueeze(-2), slopes, derivatives[: 2 + curvatures])
 
 
 def _sums(weights: Tensor, loadings: Tensor, derivatives: Sequence[Tensor]) -> Expansion:

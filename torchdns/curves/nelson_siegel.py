@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdns.numerics.tensors import as_tensor, values_are_readable
+from torchdns.pieces import piece
 
 # The curvature loading is largest where decay times maturity is this root of eᵘ = 1 + u + u².
 _HUMP = 1.793282132900761
@@ -33,14 +34,28 @@ def nelson_siegel_loadings(maturities: Any, decay: Any) -> Tensor:
 
     With `u = decay * maturity` they are `1`, `s = (1 - exp(-u)) / u` and `s - exp(-u)`.
     """
-    months = maturities if isinstance(maturities, Tensor) else as_tensor(maturities, "maturities")
-    months = months if months.is_floating_point() else months.double()
-    return loadings_at(as_tensor(decay, "decay", months).unsqueeze(-1) * months)
+    return loadings_for(*_as_tensors(maturities, decay))
 
 
 def svensson_loadings(maturities: Any, decays: Any) -> Tensor:
     """`(..., maturities, 4)`, for decays `(..., 2)`. The second adds a curvature of its own."""
-    first, second = nelson_siegel_loadings(maturities, decays).unbind(-3)
+    return _with_second_hump(*_as_tensors(maturities, decays))
+
+
+def _as_tensors(maturities: Any, decay: Any) -> tuple[Tensor, Tensor]:
+    months = maturities if isinstance(maturities, Tensor) else as_tensor(maturities, "maturities")
+    months = months if months.is_floating_point() else months.double()
+    return months if months.ndim else months[None], as_tensor(decay, "decay", months)
+
+
+@piece(1, 0)
+def loadings_for(months: Tensor, decay: Tensor) -> Tensor:
+    return loadings_at(decay.unsqueeze(-1) * months)
+
+
+@piece(1, 1)
+def _with_second_hump(months: Tensor, decays: Tensor) -> Tensor:
+    first, second = loadings_for(months.unsqueeze(-2), decays).unbind(-3)
     return torch.cat([first, second[..., 2:]], -1)
 
 

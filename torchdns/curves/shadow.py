@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchdns.curves.nelson_siegel import loadings_at
+from torchdns.pieces import piece
 
 #: In months. It stands in for maturity 0, where the forward has no deviation to divide by.
 INSTANT = 1e-18
@@ -18,6 +19,7 @@ _WIDEST = 2.0
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
+@piece(1, 0, 2)
 def shadow_forwards(
     maturities: Tensor, decay: Tensor, diffusion_cov: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:

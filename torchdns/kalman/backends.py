@@ -1,6 +1,5 @@
 """Choosing a back end, and running the filter and the smoother on it."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Literal, get_args
@@ -16,7 +15,6 @@ from torchdns.kalman.outputs import Filtered, SmootherOutput
 from torchdns.kalman.smoothing import smooth
 from torchdns.kalman.system import StateSpace
 from torchdns.numerics.internals import (
-    constant_in_traces,
     is_exporting,
     is_only_mapped,
     is_transformed,
@@ -27,6 +25,7 @@ from torchdns.numerics.tensors import (
     refuse_infinities,
     values_can_be_checked,
 )
+from torchdns.pieces.choosing import numba_problem
 
 Backend = Literal["auto", "reference", "fused", "scan"]
 BACKENDS: tuple[str, ...] = get_args(Backend)
@@ -43,7 +42,7 @@ def choose_backend(backend: Backend, like: Tensor, small: bool = True) -> Backen
     require_choice("backend", backend, BACKENDS)
     if backend == "auto":
         wanted = like.is_cpu or (like.is_cuda and small and not (is_traced() or is_capturing(like)))
-        return "fused" if wanted and _kernel_fits_the_trace() and not _numba_problem() else "scan"
+        return "fused" if wanted and _kernel_fits_the_trace() and not numba_problem() else "scan"
     if backend == "fused":
         if like.is_meta or not _kernel_fits_the_trace():
             raise InputError(
@@ -54,7 +53,7 @@ def choose_backend(backend: Backend, like: Tensor, small: bool = True) -> Backen
             raise InputError(
                 "backend='fused' runs on the CPU, which a CUDA graph cannot record; use 'scan'"
             )
-        if problem := _numba_problem():
+        if problem := numba_problem():
             raise InputError(f"backend='fused' needs Numba ({problem}); use 'auto' or 'scan'")
     return backend
 
@@ -141,17 +140,3 @@ def _kernel_fits_the_trace() -> bool:
     if torch.compiler.is_compiling():
         return not (is_exporting() or is_transformed())
     return not is_transformed() or is_only_mapped()
-
-
-@constant_in_traces
-def _numba_problem() -> str | None:
-    return _import_numba()
-
-
-@functools.cache
-def _import_numba() -> str | None:
-    try:
-        import numba  # noqa: F401
-    except (ImportError, OSError) as error:
-        return str(error)
-    return None

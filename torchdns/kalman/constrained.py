@@ -1,7 +1,8 @@
 """Constrained parameters: the base of every layer, and the module that holds them by name."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import chain
+from operator import attrgetter
 from typing import Any, Self, cast
 
 import torch
@@ -9,7 +10,31 @@ from torch import Tensor, nn
 
 from torchdns.errors import InputError, require_choice
 from torchdns.moved import HIDDEN, answer_to_both_names
+from torchdns.numerics.internals import has_hooks
 from torchdns.numerics.tensors import as_tensor
+
+_AS_DEFINED: dict[type, tuple[frozenset[str], Callable[[type], Any], Any]] = {}
+
+
+def _note_methods(kind: type) -> None:
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("torchdns.")]
+    if kind in ours:
+        names = frozenset(
+            name for base in ours for name, own in vars(base).items() if callable(own)
+        )
+        _AS_DEFINED[kind] = names, attrgetter(*names), attrgetter(*names)(kind)
+
+
+def is_as_defined(module: nn.Module, kind: type) -> bool:
+    """Whether the module is of just this class of ours, and none of its methods was replaced."""
+    if type(module) is not kind or kind not in _AS_DEFINED:
+        return False
+    names, methods, as_defined = _AS_DEFINED[kind]
+    if torch.compiler.is_compiling():
+        # The compiler knows neither `attrgetter` nor `isdisjoint`.
+        found = [name not in module.__dict__ and getattr(kind, name) for name in names]
+        return all([own is usual for own, usual in zip(found, as_defined, strict=True)])
+    return names.isdisjoint(module.__dict__) and methods(kind) == as_defined
 
 
 class Constrained(nn.Module):
@@ -60,10 +85,15 @@ class Constrained(nn.Module):
     @property
     def value(self) -> Tensor:
         """The natural value. Assigning to it changes no other layer's value."""
-        return self.forward()
+        return self()
 
     @value.setter
     def value(self, value: Any) -> None:
+        if "raw" not in self._parameters:
+            raise InputError(
+                "its raw parameter is pruned or parametrized; assign before that, and then train "
+                "with warm_start=True"
+            )
         with torch.no_grad():
             raw = self.inverse(self._fitted_to_shape(as_tensor(value, "the value", self.raw)))
             kept = [layer.value.clone() for layer in self.dependents]
@@ -82,21 +112,41 @@ class Constrained(nn.Module):
 
     @property
     def frozen(self) -> bool:
-        return not self.raw.requires_grad
+        return not any([own.requires_grad for own in self._raws()])
 
     def freeze(self) -> None:
         """Keep the natural value as it is, under every estimator. It can still be assigned."""
-        self.raw.requires_grad_(False)
-        self.raw.grad = None
+        for own in self._raws():
+            own.requires_grad_(False).grad = None
 
     def unfreeze(self) -> None:
-        self.raw.requires_grad_(True)
+        for own in self._raws():
+            own.requires_grad_(True)
+
+    def _raws(self) -> list[Tensor]:
+        """`raw`; or what it is made from, once it is pruned or parametrized."""
+        return [self.raw] if "raw" in self._parameters else list(self.parameters())
 
     def __setattr__(self, name: str, value: Any) -> None:
         # nn.Module would try to register a Parameter under the property's name.
         if name == "value" and isinstance(value, nn.Parameter):
             value = value.detach()
         super().__setattr__(name, value)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        _note_methods(cls)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Pruning leaves `raw` as the last call's product, which torch refuses to copy.
+        state = super().__getstate__()
+        if "raw" in state:
+            state["raw"] = state["raw"].detach().requires_grad_(not self.frozen)
+        return state
+
+    def _is_intercepted(self) -> bool:
+        """Whether a call may give other than `transform(raw)`, so that only a call will do."""
+        return has_hooks(self) or "forward" in self.__dict__ or type(self).forward is not _FORWARD
 
     def _fitted_to_shape(self, value: Tensor) -> Tensor:
         if not value.isfinite().all():
@@ -109,6 +159,9 @@ class Constrained(nn.Module):
             except RuntimeError:
                 pass
         raise InputError(f"the value must have shape {full}, got {tuple(value.shape)}")
+
+
+_FORWARD = Constrained.forward
 
 
 class ConstrainedModule(nn.Module):
@@ -141,6 +194,8 @@ class ConstrainedModule(nn.Module):
     def _settle(self) -> None:
         """Freeze or unfreeze each layer to match a `requires_grad` that was set directly."""
         for layer in self.constrained.values():
+            if "raw" not in layer._parameters:
+                continue
             if layer.frozen:
                 layer.freeze()
             else:
@@ -163,6 +218,7 @@ class ConstrainedModule(nn.Module):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         answer_to_both_names(cls)
+        _note_methods(cls)
 
     def __dir__(self) -> list[str]:
         return sorted(set(super().__dir__()).difference(HIDDEN))

@@ -15,6 +15,8 @@ LANES = 8
 #: Over the size of the extended filter's first guess: how far its path may go, and the largest
 #: scale of its steps. Beside its own size, a path that has exploded would seem to stand still.
 FURTHEST, LARGEST_SCALE = 1000, 10
+#: Fewer than these go one by one.
+LEAST_FOR_LANES = 3
 
 
 class Problem(NamedTuple):
@@ -36,17 +38,23 @@ class Problem(NamedTuple):
 
 
 class Gains(NamedTuple):
-    """The covariance recursion's results: one row per member, or one that all members share.
+    """The covariance recursion's results: for each group of lanes, or one that all groups share.
 
     Results are stored by *slot*. Dates at which the recursion has settled share a slot.
     """
 
-    slot: NDArray[np.int64]  # (rows, dates)
-    changes: Flags  # (groups of rows, dates): whether any row of a group of lanes begins a slot
-    gain: Array  # (slots, rows, series, states)
-    precision: Array  # (slots, rows, series): 1 / forecast variance, or 0 for a missing cell
-    log_scale: Array  # (slots, rows): the part of the log density that the data do not enter
-    covariance: Array  # (slots, rows, states, states), filtered
+    slot: NDArray[np.int64]  # (groups, dates)
+    gain: Array  # (slots, groups, series, states, lanes)
+    precision: Array  # (slots, groups, series, lanes): 1 / forecast variance, or 0 if missing
+    log_scale: Array  # (slots, groups, lanes): the log density's part that the data do not enter
+    covariance: Array  # (slots, groups, states, states, lanes), filtered
+
+
+class Tables(NamedTuple):
+    """Room for one date's fields; and from place 4 on for sums of gradients, which start at 0."""
+
+    matrices: Array  # (7, series or states, states, lanes)
+    rows: Array  # (6, series or states, lanes)
 
 
 class Path(NamedTuple):
@@ -79,3 +87,17 @@ class Workspace:
             spare = np.empty(size + LANES)
             self._blocks[use] = spare[-(spare.ctypes.data // 8) % LANES :]
         return self._blocks[use][:size].reshape(shape)
+
+
+#: The instructions of a `Program`. `WHERE` picks its second operand if its first is not 0.
+ADD, SUBTRACT, MULTIPLY, DIVIDE, BELOW, WHERE, SQRT, EXP, EXPM1, SOFTPLUS = range(10)
+
+
+class Program(NamedTuple):
+    """A small function as arithmetic on places: its inputs', its constants', then each step's."""
+
+    arguments: int
+    constants: Array
+    steps: NDArray[np.uint32]  # (steps, 4): an instruction, and the places of its operands
+    outputs: NDArray[np.uint32]
+    places: int  # Enough for all of those, and for the outputs.

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchdns.kernels.arrays import Array, Problem
-from torchdns.kernels.compiler import Size, at, inner, kernel, squares, vector
+from torchdns.kernels.compiler import ALONE, Size, at, inner, kernel, squares, vector
 from torchdns.kernels.rows import assign
 
 Indices = NDArray[np.intp]
@@ -65,8 +65,13 @@ def forward(
     y, A, c, Q, Z, d, h, x0, P0 = problem
     values, slopes, curvatures = local
     path, strides, means, covariances, cells = trail
-    P, S, W = squares(size)
-    a, x, shift, step = vector(size), vector(size), vector(size), vector(size)
+    P, S, W = squares(ALONE, size)
+    a, x, shift, step = (
+        vector(ALONE, size),
+        vector(ALONE, size),
+        vector(ALONE, size),
+        vector(ALONE, size),
+    )
 
     for own, b in enumerate(members):
         by, bA, bc, bQ = at(b, len(y)), at(b, len(A)), at(b, len(c)), at(b, len(Q))
@@ -170,7 +175,7 @@ def _absorb(
     size: Size, row: Array, noise: Array, a: Array, S: Array, cell: Array, x: Array, P: Array
 ) -> None:
     """From `N(a, S)` to `N(x, P)`, a cell at a time. `cell` comes with the data less intercepts."""
-    n, m = len(size), vector(size)
+    n, m = len(size), vector(ALONE, size)
     for j in range(n):
         x[j] = a[j]
         for q in range(n):
@@ -200,7 +205,7 @@ def _weigh_curvatures(
     size: Size, width: Size, cell: Array, curvatures: Array, t: int, W: Array
 ) -> None:
     """`W = Σ u_i H_i`, for `u = F⁻¹ v`. A move of the tangent moves the filtered mean by `P W`."""
-    n, k, s = len(size), len(width), vector(size)
+    n, k, s = len(size), len(width), vector(ALONE, size)
     for j in range(n):
         s[j] = 0.0
         for q in range(n):
@@ -266,9 +271,14 @@ def backward(
     dy, dA, dc, dQ, dZ, dd, dh, dx0, dP0 = gradient
     path, _, means, covariances, cells = trail
     series, bent = cells.shape[2], curvatures.shape[3]
-    G, L, W = squares(size)
+    G, L, W = squares(ALONE, size)
     K, KGP, loop = work[0], work[1], work[2]
-    r, s, Pr, pull = vector(size), vector(size), vector(size), vector(size)
+    r, s, Pr, pull = (
+        vector(ALONE, size),
+        vector(ALONE, size),
+        vector(ALONE, size),
+        vector(ALONE, size),
+    )
 
     for b in range(len(path)):
         for j in range(n):

@@ -1,8 +1,11 @@
 """Par yields of a linear zero curve along a path of states, and their reverse pass.
 
 `par = (1 - final) / annuity`: the last discount factor, and a weighted sum of them all. Each
-discount factor is `exp(exposures @ x)`. Arrays have members first and dates last, as in `Local`.
+discount factor is `exp(offset + exposures @ x)`. Arrays have
+members first and dates last, as in `Local`.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -13,31 +16,50 @@ from torchdns.kernels.sums import weighted_sums
 
 
 class ParYields:
-    """`local` is the expansion along `path`, `(members, dates, states)`.
+    """`local` is the expansion of par less zero yields along `path`, `(members, dates, states)`.
 
     Args:
-        weights: `(bonds, payments)`: times the discount factors, the value of a coupon of 1%.
+        months: Of the payments.
+        accruals: `(bonds, payments)`, in years.
         last: `(bonds,)`, each bond's last payment.
-        exposures: `(members, payments, states)`.
+        intercept: `(members, payments)`, of the zero yields.
+        loadings: `(members, payments, states)`.
     """
 
-    def __init__(self, weights: Array, last: Indices, exposures: Array, path: Array) -> None:
+    def __init__(
+        self,
+        months: Any,
+        accruals: Array,
+        last: Indices,
+        intercept: Array,
+        loadings: Array,
+        path: Array,
+    ) -> None:
+        self._spans, weights = np.array(months)[:, None] / -1200, accruals / 100
+        exposures = self._spans * loadings
         self._weights, self._last, self._exposures = weights, last, exposures
         self._states = np.ascontiguousarray(path.mT)
         logs = exposures @ self._states
+        logs += self._spans * intercept[..., None]
         self._discounts = discounts = np.exp(logs)
         self._annuity = weighted_sums(weights, exposures, discounts, discounts, discounts)
         self._own, self._final = exposures[:, last], discounts[:, last]
         # The annuity's curvatures become the par yields'.
         values, slopes, curvatures = self._annuity
-        self.local = Local(-np.expm1(logs[:, last], order="C") / values, slopes.copy(), curvatures)
+        self._par = Local(-np.expm1(logs[:, last], order="C") / values, slopes.copy(), curvatures)
         _divide(
-            np.ascontiguousarray(self._own), np.ascontiguousarray(self._final), values, self.local
+            np.ascontiguousarray(self._own), np.ascontiguousarray(self._final), values, self._par
+        )
+        par, slopes, _ = self._par
+        self.local = Local(
+            par - logs[:, last] / self._spans[last],
+            slopes - loadings[:, last].mT[..., None],
+            curvatures,
         )
 
-    def backward(self, d_intercepts: Array, d_slopes: Array) -> Array:
-        """The gradient of the exposures, given those of the tangents, with the path held still."""
-        (par, slopes, _), weights = self.local, self._weights
+    def backward(self, d_intercepts: Array, d_slopes: Array) -> tuple[Array, Array]:
+        """The arguments' gradients, given those of the tangents, with the path held still."""
+        (par, slopes, _), weights = self._par, self._weights
         annuity, annuity_slopes, _ = self._annuity
         d_finals = (d_intercepts[:, None] * self._states[:, :, None] - d_slopes) / annuity[:, None]
         d_par = -(d_intercepts + (d_finals * annuity_slopes).sum(1)) / annuity
@@ -46,10 +68,14 @@ class ParYields:
         d_discounts += ((weights * self._exposures.mT[:, :, None]).mT @ d_annuity_slopes).sum(1)
         d_discounts[:, self._last] += (d_finals * self._own.mT[..., None]).sum(1) + d_par
 
-        found = (d_discounts * self._discounts) @ self._states.mT
+        d_logs = d_discounts * self._discounts
+        found, d_intercept = d_logs @ self._states.mT, d_logs.sum(2) * self._spans[:, 0]
         found += ((d_annuity_slopes @ self._discounts[:, None].mT) * weights).sum(2).mT
         found[:, self._last] += (d_finals * self._final[:, None]).sum(3).mT
-        return found
+        found *= self._spans
+        found[:, self._last] -= d_slopes.sum(3).mT
+        d_intercept[:, self._last] -= d_intercepts.sum(2)
+        return d_intercept, found
 
 
 @kernel

@@ -3,7 +3,7 @@
 import math
 
 from torchdns.kernels.arrays import Array
-from torchdns.kernels.compiler import Size, kernel, matrix, vector
+from torchdns.kernels.compiler import ALONE, Size, kernel, squares, vector
 
 _LOST = 1e-13
 
@@ -18,7 +18,7 @@ def sample_backward(
     column by column; `twice` has twice the length of `size`. `A`, `c` and `Q` are constant in time.
     """
     n = len(size)
-    S, x, scale = matrix(twice, twice), vector(twice), vector(twice)
+    S, x, scale = squares(ALONE, twice)[0], vector(ALONE, twice), vector(ALONE, twice)
     for b in range(len(paths)):
         for t in range(paths.shape[1] - 1, -1, -1):
             for j in range(n):

@@ -5,19 +5,18 @@
 """
 
 from torchdns.kernels.arrays import Gains, Path, Problem, Smoothed
-from torchdns.kernels.compiler import Size, at, kernel, squares, vector
+from torchdns.kernels.compiler import ALONE, Size, at, kernel, squares, vector
 from torchdns.kernels.rows import add_scaled, assign, dot
 
 
 @kernel
 def smooth(size: Size, problem: Problem, gains: Gains, path: Path, smoothed: Smoothed) -> None:
-    """Correct `smoothed`, which comes with the filtered means and covariances."""
-    n, width = len(size), path.errors.shape[3]
-    A, Q, Z = problem.transition, problem.shock_cov, problem.design
-    slot, _, gain, precision, _, covariance = gains
+    """Correct `smoothed`, which comes with the filtered moments. `gains` have no axis of lanes."""
+    n, A, Q, Z = len(size), problem.transition, problem.shock_cov, problem.design
+    slot, gain, precision, _, covariance = gains
     means, covs, lag_one = smoothed
-    N, AP, NAP = squares(size)
-    r, work, other = vector(size), vector(size), vector(size)
+    N, AP, NAP = squares(ALONE, size)
+    r, work, other = vector(ALONE, size), vector(ALONE, size), vector(ALONE, size)
 
     for b in range(len(means)):
         row, bA, bQ, bZ = at(b, len(slot)), at(b, len(A)), at(b, len(Q)), at(b, len(Z))
@@ -31,7 +30,7 @@ def smooth(size: Size, problem: Problem, gains: Gains, path: Path, smoothed: Smo
                 if w == 0.0:
                     continue
                 K, z = gain[s, row, i], Z[bZ, at(t, Z.shape[1]), i]
-                surprise = w * path.errors[b // width, t, i, b % width] - dot(size, K, r)
+                surprise = w * path.errors[b, t, i, 0] - dot(size, K, r)
                 add_scaled(size, r, surprise, z)
                 for j in range(n):
                     work[j] = -dot(size, N[j], K)

@@ -1,22 +1,21 @@
 """Covariance matrices."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdns.errors import InputError
-from torchdns.kalman.constrained import Constrained
+from torchdns.kalman.constrained import Constrained, is_as_defined
 from torchdns.layers.transforms import diagonal_of, inverse_softplus, require, softplus
 from torchdns.numerics.linalg import identity_like, semidefinite_root, symmetrize
+from torchdns.pieces import piece
 
 
 class Covariance(Constrained):
     """A covariance matrix over the variables `names`, which starts as the identity."""
-
-    # Tensors that move with the layer. As buffers, weight averaging would blur them.
-    _constants: tuple[str, ...] = ()
 
     def __init__(self, names: Sequence[str], raw_size: int, batch_shape: Sequence[int]) -> None:
         n = len(names)
@@ -28,7 +27,7 @@ class Covariance(Constrained):
 
     def cholesky(self) -> Tensor:
         """The lower triangular `L` with `value = L L'`."""
-        return self.factor(self.raw)
+        return semidefinite_root(self()) if self._is_intercepted() else self.factor(self.raw)
 
     def transform(self, raw: Tensor) -> Tensor:
         root = self.factor(raw)
@@ -37,16 +36,12 @@ class Covariance(Constrained):
     def entries(self) -> Tensor:
         return torch.ones(self.shape, dtype=torch.bool).tril()
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **options: Any) -> Self:
-        for name in self._constants:
-            setattr(self, name, fn(getattr(self, name)))
-        return super()._apply(fn, *args, **options)
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Release 0.1.0 pickled the constants as buffers.
-        buffers = state["_buffers"]
-        constants = {name: buffers.pop(name) for name in self._constants if name in buffers}
-        super().__setstate__({**state, **constants})
+        # Releases pickled tables of indices, which are now computed.
+        for name in ("_positions", "_zero_one"):
+            state.pop(name, None)
+            state["_buffers"].pop(name, None)
+        super().__setstate__(state)
 
 
 class DiagonalCovariance(Covariance):
@@ -73,21 +68,16 @@ class CholeskyCovariance(Covariance):
     The Cholesky factor is `U √D`. `U` has no unit, which suits optimisers at any scale of data.
     """
 
-    _constants = ("_positions", "_zero_one")
-
     def __init__(self, names: Sequence[str], *, batch_shape: Sequence[int] = ()) -> None:
-        n = len(names)
-        super().__init__(names, n * (n + 1) // 2, batch_shape)
-        # U is gathered from (raw, 0, 1) in one operation.
-        size = self.raw.shape[-1]
-        positions = size + torch.eye(n, dtype=torch.long)
-        positions[tuple(torch.tril_indices(n, n, -1))] = torch.arange(n, size)
-        self._positions = positions
-        self._zero_one = torch.tensor([0.0, 1.0], dtype=torch.float64).repeat(*batch_shape, 1)
+        super().__init__(names, len(names) * (len(names) + 1) // 2, batch_shape)
 
     def factor(self, raw: Tensor) -> Tensor:
-        unit_lower = torch.cat([raw, self._zero_one], -1)[..., self._positions]
-        return unit_lower * softplus(raw[..., None, : self.shape[0]]).sqrt()
+        return scaled_unit_lower(raw)
+
+    def transform(self, raw: Tensor) -> Tensor:
+        return (
+            _covariance(raw) if is_as_defined(self, CholeskyCovariance) else super().transform(raw)
+        )
 
     def inverse(self, value: Tensor) -> Tensor:
         n = self.shape[0]
@@ -107,17 +97,11 @@ class SemidefiniteCovariance(Covariance):
     Its raw parameters are in the unit of the data. It suits noise, which is often singular.
     """
 
-    _constants = ("_positions",)
-
     def __init__(self, names: Sequence[str], *, batch_shape: Sequence[int] = ()) -> None:
-        n = len(names)
-        super().__init__(names, n * (n + 1) // 2, batch_shape)
-        positions = torch.zeros(n, n, dtype=torch.long)
-        positions[tuple(torch.tril_indices(n, n))] = torch.arange(self.raw.shape[-1])
-        self._positions = positions
+        super().__init__(names, len(names) * (len(names) + 1) // 2, batch_shape)
 
     def factor(self, raw: Tensor) -> Tensor:
-        return raw[..., self._positions] * identity_like(raw[..., : self.shape[0]]).cumsum(0)
+        return _lower_triangle(raw, self.shape[0], diagonal=0)
 
     def inverse(self, value: Tensor) -> Tensor:
         eigenvalues = torch.linalg.eigvalsh(_symmetric(value))
@@ -129,6 +113,28 @@ class SemidefiniteCovariance(Covariance):
         )
         rows, columns = torch.tril_indices(*self.shape)
         return semidefinite_root(symmetrize(value))[..., rows, columns]
+
+
+@piece(1)
+def scaled_unit_lower(raw: Tensor) -> Tensor:
+    """`U √D`, from the raw variances and then the rows of `U` below its diagonal."""
+    n = math.isqrt(2 * raw.shape[-1])
+    below = _lower_triangle(raw, n, diagonal=-1, start=n)
+    return (below + identity_like(below)) * softplus(raw[..., None, :n]).sqrt()
+
+
+@piece(1)
+def _covariance(raw: Tensor) -> Tensor:
+    root = scaled_unit_lower(raw)
+    return root @ root.mT
+
+
+def _lower_triangle(raw: Tensor, n: int, diagonal: int, start: int = 0) -> Tensor:
+    """A matrix that is filled row by row, up to `diagonal`, from the raw values at `start` on."""
+    columns = torch.arange(n, device=raw.device)
+    lengths = columns.unsqueeze(-1) + 1 + diagonal
+    places = (start + lengths * (lengths - 1) // 2 + columns) * (inside := columns < lengths)
+    return raw[..., places] * inside
 
 
 def _symmetric(value: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torchdns.kalman.constrained import Constrained
 from torchdns.layers.transforms import bounded, inverse_bounded, inverse_softplus, require, softplus
 from torchdns.numerics.linalg import root_of
 from torchdns.numerics.tensors import as_tensor
+from torchdns.pieces import piece
 
 Labels = Sequence[Sequence[str]] | None
 
@@ -50,7 +51,7 @@ class StandardDeviations(Unconstrained):
 
     def variances(self) -> Tensor:
         """The squares of the value. Build systems from these: they are smooth at zero."""
-        return softplus(self.raw)
+        return self().square() if self._is_intercepted() else softplus(self.raw)
 
     def transform(self, raw: Tensor) -> Tensor:
         return root_of(softplus(raw))
@@ -92,8 +93,7 @@ class SeparatedDecays(Unconstrained):
         super().__init__(value, batch_shape=batch_shape, labels=labels)
 
     def transform(self, raw: Tensor) -> Tensor:
-        first, distance = raw.unbind(-1)
-        return torch.stack([first, first + self.side * (self.gap + softplus(distance))], -1).exp()
+        return _separated(raw, side=self.side, gap=self.gap)
 
     def inverse(self, value: Tensor) -> Tensor:
         require(value > 0, value, "decays must be positive")
@@ -106,6 +106,12 @@ class SeparatedDecays(Unconstrained):
                 f"two curvature loadings lose rank; got {value.tolist()}"
             )
         return torch.stack([first, inverse_softplus(distance)], -1)
+
+
+@piece(1)
+def _separated(raw: Tensor, *, side: float, gap: float) -> Tensor:
+    first, distance = raw.unbind(-1)
+    return torch.stack([first, first + side * (gap + softplus(distance))], -1).exp()
 
 
 def checked_lowest_root(low: float) -> float:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdns.layers.transforms import require
 from torchdns.layers.transition import DiagonalTransition, StableTransition, Transition
 from torchdns.numerics.linalg import identity_like
+from torchdns.pieces import piece
 
 
 class _MeanReversion(Transition):
@@ -30,6 +31,7 @@ class DiagonalMeanReversion(_MeanReversion, DiagonalTransition):
     """A diagonal matrix of positive speeds."""
 
 
+@piece(2)
 def _cayley(matrix: Tensor) -> Tensor:
     """`(I - X)(I + X)⁻¹`, which is its own inverse."""
     identity = identity_like(matrix)

@@ -7,10 +7,11 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from torchdns.errors import InputError
-from torchdns.kalman.constrained import Constrained
-from torchdns.layers.covariance import Covariance
+from torchdns.kalman.constrained import Constrained, is_as_defined
+from torchdns.layers.covariance import CholeskyCovariance, Covariance, scaled_unit_lower
 from torchdns.layers.elementwise import checked_lowest_root
 from torchdns.layers.transforms import bounded, diagonal_of, inverse_bounded, require
+from torchdns.numerics.internals import has_hooks
 from torchdns.numerics.linalg import (
     block_diagonal,
     cholesky,
@@ -18,6 +19,7 @@ from torchdns.numerics.linalg import (
     spectral_radius,
     stationary_covariance,
 )
+from torchdns.pieces import piece
 
 
 class Transition(Constrained):
@@ -36,8 +38,14 @@ class Transition(Constrained):
 
     def moments(self) -> tuple[Tensor, Tensor, Tensor]:
         """`A`, the shock covariance, and the stationary covariance of the stable block."""
+        if self._is_intercepted():
+            A, Q, stable = self(), self._shocks[0](), slice(self.walks, None)
+            return A, Q, stationary_covariance(A[..., stable, stable], Q[..., stable, stable])
+        return self._moments(self.raw)
+
+    def _moments(self, raw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         L = self._shocks[0].cholesky()
-        block, stationary = self.stable_block(self.raw, self._stable_root(L))
+        block, stationary = self.stable_block(raw, self._stable_root(L))
         return self._with_walks(block), L @ L.mT, stationary
 
     def stable_block(self, raw: Tensor, L: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,8 +56,7 @@ class Transition(Constrained):
         raise NotImplementedError
 
     def transform(self, raw: Tensor) -> Tensor:
-        L = self._stable_root(self._shocks[0].cholesky())
-        return self._with_walks(self.stable_block(raw, L)[0])
+        return self._moments(raw)[0]
 
     def inverse(self, value: Tensor) -> Tensor:
         block = value[..., self.walks :, self.walks :]
@@ -104,12 +111,17 @@ class StableTransition(Transition):
         self._stores_value = False
         shocks.dependents.append(self)
 
+    def _moments(self, raw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        shocks = self._shocks[0]
+        is_plain = is_as_defined(self, type(self)) and not (self.walks or self._stores_value)
+        if is_plain and is_as_defined(shocks, CholeskyCovariance) and not has_hooks(shocks):
+            return stable_moments(raw, shocks.raw)
+        return super()._moments(raw)
+
     def stable_block(self, raw: Tensor, L: Tensor) -> tuple[Tensor, Tensor]:
         if self._stores_value:
             return raw.clone(), stationary_covariance(raw, L @ L.mT)
-        root = L @ cholesky(raw @ raw.mT + identity_like(raw))
-        # The gradient of a triangular solve would wake torch's threads.
-        return L @ raw @ torch.linalg.inv_ex(root).inverse, root @ root.mT
+        return _stable_block(raw, L)
 
     def raw_block(self, block: Tensor, L: Tensor) -> Tensor:
         radius = spectral_radius(block)
@@ -147,3 +159,19 @@ class StableTransition(Transition):
             block = self.stable_block(self.raw, L)[0]
             self._stores_value = value
             self.raw.copy_(block if value else self.raw_block(block, L))
+
+
+@piece(2, 2)
+def _stable_block(B: Tensor, L: Tensor) -> tuple[Tensor, Tensor]:
+    """`StableTransition`'s matrix and stationary covariance."""
+    root = L @ cholesky(B @ B.mT + identity_like(B))
+    # The gradient of a triangular solve would wake torch's threads.
+    return L @ B @ torch.linalg.inv_ex(root).inverse, root @ root.mT
+
+
+@piece(2, 1)
+def stable_moments(B: Tensor, shocks: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`moments`, from the raw parameters of this layer and of a `CholeskyCovariance`."""
+    L = scaled_unit_lower(shocks)
+    A, stationary = _stable_block(B, L)
+    return A, L @ L.mT, stationary

@@ -17,6 +17,7 @@ from torchdns.kalman import FilterState, Forecast, StateSpace
 from torchdns.kalman.backends import Backend, run_filter
 from torchdns.kalman.horizons import Horizon, dates_in
 from torchdns.kalman.module import Posed, in_full_precision
+from torchdns.kernels.market_rules import LEAST_DATES, Market, Rules
 from torchdns.layers import Positive, Roots
 from torchdns.models.base import (
     SHARED_INPUTS,
@@ -24,16 +25,18 @@ from torchdns.models.base import (
     CurvePaths,
     Dynamics,
     YieldCurveModel,
+    scaled,
     widened,
 )
 from torchdns.models.factor_curve import SLOPE_SIGN
 from torchdns.models.parts.future import Future
-from torchdns.models.parts.market import LEAST_DATES, Market, Rules, read_market, with_new_fields
+from torchdns.models.parts.market import read_market, with_new_fields
 from torchdns.models.parts.noise import NOISE_NAMES, neighbourly
 from torchdns.models.parts.safeguards import LowerBound, Safeguards
 from torchdns.numerics.linalg import concatenate, identity_like, matvec
 from torchdns.numerics.random import Seed, require_memory
 from torchdns.numerics.tensors import values_can_be_checked
+from torchdns.pieces import piece
 
 DECAY = 0.04
 #: The centre of the prior. Its standard deviation is in logarithms, and for the weight in logits.
@@ -199,13 +202,13 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
     # The system.
 
     def curve(self, maturities: Tensor) -> Curve:
-        return Curve(pad(loadings_at(DECAY * maturities), (0, 1)))
+        return Curve(_loadings(maturities))
 
     def dynamics(self) -> Dynamics:
         """The motion about the trailing mean, where all the market's variances are 1."""
         unit = torch.eye(3, dtype=self._like.dtype, device=self._like.device)
-        shock_cov = self._shock_cov(unit[None], unit[:1, :1])[..., 0, :, :]
-        return Dynamics(self._transition(), shock_cov, self._like.new_zeros(4))
+        A, news, own, _ = _motion(self._values(), step=self._step())
+        return Dynamics(A, _shock_cov(news, own, unit), self._like.new_zeros(4))
 
     def derive_inputs(
         self, observations: Tensor, inputs: dict[str, Tensor], memory: Tensor | None
@@ -231,52 +234,31 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
         maturities: Tensor | None = None,
         **past: Tensor,
     ) -> StateSpace:
-        """After a quoted date the factors restart from its fit; through empty ones they run on."""
         if not past:
             raise InputError("this model's system depends on the data: call the model on them")
-        market, A = Market(**past), self._transition().unsqueeze(-3)
-        ready, series = market.ready, market.elapsed.shape[-1]
-        A = identity_like(A) + ready.unsqueeze(-1) * (A - identity_like(A))
-        restart = pad(market.follows_quotes.expand_as(market.last_factors), (0, 1))
-        last, usual = pad(market.last_factors, (0, 1)), pad(market.usual_factors, (0, 1))
-        intercept = usual + matvec(A, restart * last - usual)
-        intercept = intercept.lerp(pad(market.resting_factors, (0, 1)), market.reverting)
-
-        weight = self.fast_weight[..., None, None]
-
-        def blended(both: Tensor) -> Tensor:
-            fast, slow = both.chunk(2, -1)
-            return ready * (weight * fast + (1 - weight) * slow)
-
-        Q = self._shock_cov(
-            (blended(market.factor_covariances) * market.widening).unflatten(-1, (3, 3)),
-            blended(market.short_variances) * market.widening,
-        )
-        unknown = _UNKNOWN_FACTOR * pad(identity_like(A)[:3, :3], (0, 1, 0, 1))
-        Q = Q + (1 - ready).unsqueeze(-1) * unknown
-        noise = blended(market.residual_variances) * market.elapsed + (1 - ready) * _UNKNOWN_NOISE
-
-        offset = market.last_residuals
+        market = Market(**past)
+        motion = _motion(self._values().unsqueeze(-2), step=self._step())
+        A, intercept, Q, noise = _by_date(*motion, *market)
+        offset, series = market.last_residuals, noise.shape[-1]
         if mean_shift is not None:
             intercept = intercept + widened("mean_shift", mean_shift, 4)
         if yield_shift is not None:
             offset = offset + widened("yield_shift", yield_shift, series)
         if shock_scale is not None:
-            scale = widened("shock_scale", shock_scale, 4)
-            Q = Q * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+            Q = scaled(Q, widened("shock_scale", shock_scale, 4))
         if noise_scale is not None:
             noise = noise * widened("noise_scale", noise_scale, series).square()
         by_date: dict[str, Any] = {
-            "transition": A * ((1 - restart) * (1 - market.reverting)).unsqueeze(-2),
+            "transition": A,
             "state_intercept": intercept,
-            "shock_cov": Q + _on_factors(market.jump_covariances),
+            "shock_cov": Q,
             "observation_intercept": offset,
-            "noise_var": noise + market.jump_variances,
+            "noise_var": noise,
         }
         return StateSpace(
             design=self._design(maturities),
-            initial_mean=self._like.new_zeros(4),
-            initial_cov=unknown,
+            initial_mean=A.new_zeros(4),
+            initial_cov=_unknown(A),
             time_varying=by_date,
             **by_date,
         )
@@ -284,7 +266,10 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
     def _predict(self, posed: Posed, means: Tensor, covs: Tensor) -> tuple[Tensor, Tensor]:
         # A jump's own variance is known only once it has happened.
         means, covs = super()._predict(posed, means, covs)
-        return means, covs - _on_factors(posed.inputs["jump_covariances"])
+        jumps = _on_factors(posed.inputs["jump_covariances"])
+        if (scale := posed.inputs.get("shock_scale")) is not None:
+            jumps = scaled(jumps, widened("shock_scale", scale, 4))
+        return means, covs - jumps
 
     def _maturities_of(self, maturities: Tensor | None) -> Tensor:
         return self.maturities if maturities is None else maturities[..., 0, :]
@@ -299,33 +284,9 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
     def _dates_in(self, horizon: Horizon) -> int:
         return dates_in(horizon, self._step() / 12)
 
-    def _fading(self) -> Tensor:
-        """The drift's rate of decay, times a step."""
-        return math.log(2) * self._step() / self.drift_half_life
-
-    def _transition(self) -> Tensor:
-        step, fading = self._step(), self._fading()
-        pull = self.anticipation * DECAY * step
-        one, zero = torch.ones_like(pull), torch.zeros_like(pull)
-        rows = [
-            [one, self.slope_reversion * step, zero, zero],
-            [zero, 1 - pull, pull, step * average_decay(fading)],
-            [zero, zero, 1 - pull, zero],
-            [zero, zero, zero, (-fading).exp()],
-        ]
-        return torch.stack([cell for row in rows for cell in row], -1).unflatten(-1, (4, 4))
-
-    def _shock_cov(self, factors: Tensor, short: Tensor) -> Tensor:
-        """By date, from the factors' covariance and the shortest maturity's variance."""
-        # Shocks arrive all through a step, and have partly faded by its end.
-        fading = self._fading()[..., None, None]
-        leading = loadings_at(self._like.new_full((1,), DECAY * _LEADING_MATURITY))
-        news = self.momentum[..., None, None] * average_decay(fading) * leading
-        with_factors = matvec(factors, news)
-        own = self.drift_variance[..., None, None] * average_decay(2 * fading) * short
-        variance = (with_factors * news).sum(-1, keepdim=True) + own
-        columns = concatenate([factors, with_factors.unsqueeze(-2)], -2).mT
-        return concatenate([columns, torch.cat([with_factors, variance], -1).unsqueeze(-2)], -2)
+    def _values(self) -> Tensor:
+        """The parameters side by side, in the order of `PRIOR`."""
+        return torch.stack([self.constrained[name]() for name in PRIOR], -1)
 
     # The future.
 
@@ -393,6 +354,71 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
         today = factors @ system.design[..., :3].mT + residuals
         correlations = neighbourly(months, smoothness or 0.0)
         return Future(ahead, y[..., -horizon:, :], correlations, today, lowest, bound)
+
+
+@piece(1)
+def _loadings(maturities: Tensor) -> Tensor:
+    return pad(loadings_at(DECAY * maturities), (0, 1))
+
+
+@piece(2, 1, 1, 1, *[1] * len(Market._fields))
+def _by_date(
+    A: Tensor, news: Tensor, own: Tensor, weight: Tensor, *past: Tensor
+) -> tuple[Tensor, ...]:
+    """A date's transition, intercept, shocks and noise.
+
+    After a quoted date the factors restart from its fit; through empty ones they run on.
+    """
+    market = Market(*past)
+    ready, staying = market.ready, 1 - market.reverting
+    A = identity_like(A) + ready.unsqueeze(-1) * (A - identity_like(A))
+    restart = pad(market.follows_quotes.expand_as(market.last_factors), (0, 1))
+    last, usual = pad(market.last_factors, (0, 1)), pad(market.usual_factors, (0, 1))
+    intercept = usual + matvec(A, restart * last - usual)
+    intercept = staying * intercept + market.reverting * pad(market.resting_factors, (0, 1))
+
+    def blended(both: Tensor) -> Tensor:
+        fast, slow = both.chunk(2, -1)
+        return ready * (weight * fast + (1 - weight) * slow)
+
+    factors = (blended(market.factor_covariances) * market.widening).unflatten(-1, (3, 3))
+    Q = _shock_cov(news, own * blended(market.short_variances) * market.widening, factors)
+    Q = Q + (1 - ready).unsqueeze(-1) * _unknown(A) + _on_factors(market.jump_covariances)
+    noise = blended(market.residual_variances) * market.elapsed + (1 - ready) * _UNKNOWN_NOISE
+    return A * ((1 - restart) * staying).unsqueeze(-2), intercept, Q, noise + market.jump_variances
+
+
+@piece(1)
+def _motion(values: Tensor, *, step: float) -> tuple[Tensor, ...]:
+    """Over a step: the transition, the drift's two kinds of shock, and the fast weight.
+
+    The drift takes `news` times the factors' shocks, and has `own` times the short end's variance.
+    """
+    half_life, variance, momentum, anticipation, reversion, weight = values.chunk(len(PRIOR), -1)
+    fading, pull = math.log(2) * step / half_life, anticipation * DECAY * step
+    one, zero = torch.ones_like(pull), torch.zeros_like(pull)
+    rows = [
+        [one, reversion * step, zero, zero],
+        [zero, 1 - pull, pull, step * average_decay(fading)],
+        [zero, zero, 1 - pull, zero],
+        [zero, zero, zero, (-fading).exp()],
+    ]
+    A = torch.cat([cell for row in rows for cell in row], -1).unflatten(-1, (4, 4))
+    # Shocks arrive all through a step, and have partly faded by its end.
+    leading = loadings_at(DECAY * _LEADING_MATURITY * values.new_ones(1))[0]
+    news = momentum * average_decay(fading) * leading
+    return A, news, variance * average_decay(2 * fading), weight
+
+
+def _shock_cov(news: Tensor, own: Tensor, factors: Tensor) -> Tensor:
+    with_factors = matvec(factors, news)
+    variance = (with_factors * news).sum(-1, keepdim=True) + own
+    columns = concatenate([factors, with_factors.unsqueeze(-2)], -2).mT
+    return concatenate([columns, torch.cat([with_factors, variance], -1).unsqueeze(-2)], -2)
+
+
+def _unknown(like: Tensor) -> Tensor:
+    return _UNKNOWN_FACTOR * pad(identity_like(like)[:3, :3], (0, 1, 0, 1))
 
 
 def _on_factors(covariances: Tensor) -> Tensor:

@@ -10,12 +10,9 @@ from torch import Tensor
 from torchdns.curves import afns_adjustment
 from torchdns.errors import require_choice, require_positive
 from torchdns.kalman.backends import Backend
-from torchdns.kalman.fused.forms import Stated
 from torchdns.layers import DiagonalMeanReversion, StableMeanReversion
 from torchdns.models.base import Curve, Dynamics
 from torchdns.models.factor_curve import FactorCurveModel
-from torchdns.models.fused.arbitrage_free import ArbitrageFreeForm
-from torchdns.models.fused.nelson_siegel import stated
 from torchdns.models.nelson_siegel import Structure, covariance_layer
 from torchdns.models.parts.noise import NOISE_NAMES, NoiseKind
 from torchdns.models.parts.pricing import Quotes
@@ -29,6 +26,7 @@ from torchdns.numerics.linalg import (
     symmetrize,
 )
 from torchdns.numerics.regressions import autoregress, definite
+from torchdns.pieces import piece
 
 
 class ArbitrageFreeNelsonSiegel(FactorCurveModel, name="afns"):
@@ -97,24 +95,13 @@ class ArbitrageFreeNelsonSiegel(FactorCurveModel, name="afns"):
 
     def dynamics(self) -> Dynamics:
         K, omega = self.mean_reversion, self.diffusion_cov
-        # Van Loan's block exponential, which keeps its precision as K dt goes to 0.
-        top = concatenate([K.mT, omega], -2).mT
-        bottom = torch.nn.functional.pad(-K.mT, (3, 0))
-        block = matrix_exp(concatenate([top, bottom], -2) * self.dt)
-        A = block[..., 3:, 3:].mT
-        lyapunov = kronecker(K, identity_like(K)) + kronecker(identity_like(K), K)
-        stationary = solve(lyapunov, omega.flatten(-2)).unflatten(-1, (3, 3))
-        return Dynamics(A, symmetrize(A @ block[..., :3, 3:]), self.mean, symmetrize(stationary))
+        A, Q, stationary = _over_a_step(K, omega, torch.as_tensor(self.dt, dtype=K.dtype))
+        return Dynamics(A, Q, self.mean, stationary)
 
     def curve(self, maturities: Tensor, decay: Tensor | None = None) -> Curve:
         decay = self._decay_or(decay)
         adjustment = afns_adjustment(maturities, decay, self.diffusion_cov)
         return Curve(self.shapes(maturities, decay), -adjustment)
-
-    def _fused_form(self, observations: Any) -> Stated | None:
-        if self.quotes == "par":
-            return None
-        return stated(self, observations, ArbitrageFreeForm, "ArbitrageFreeForm")
 
     def _start_dynamics(self, deviations: Array, scale: float) -> None:
         _, A, Q = autoregress(deviations, diagonal=True)
@@ -127,4 +114,14 @@ class ArbitrageFreeNelsonSiegel(FactorCurveModel, name="afns"):
         )
 
 
-ArbitrageFreeForm.serve(ArbitrageFreeNelsonSiegel)
+@piece(2, 2, 0)
+def _over_a_step(K: Tensor, omega: Tensor, dt: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The transition and the shocks' covariance over `dt`, and the stationary covariance."""
+    # Van Loan's block exponential, which keeps its precision as K dt goes to 0.
+    top = concatenate([K.mT, omega], -2).mT
+    bottom = torch.nn.functional.pad(-K.mT, (3, 0))
+    block = matrix_exp(concatenate([top, bottom], -2) * dt[..., None, None])
+    A = block[..., 3:, 3:].mT
+    lyapunov = kronecker(K, identity_like(K)) + kronecker(identity_like(K), K)
+    stationary = solve(lyapunov, omega.flatten(-2)).unflatten(-1, (3, 3))
+    return A, symmetrize(A @ block[..., :3, 3:]), symmetrize(stationary)

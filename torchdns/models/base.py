@@ -24,6 +24,7 @@ from torchdns.numerics import Array
 from torchdns.numerics.linalg import concatenate, matvec
 from torchdns.numerics.regressions import typical_move
 from torchdns.numerics.tensors import as_tensor, refuse_infinities
+from torchdns.pieces import piece
 
 QUOTE_DEFAULTS: dict[str, Any] = {"quotes": "zero", "coupons": 2, "iterated": True}
 #: The models by the name that the command line and saved files use.
@@ -211,8 +212,7 @@ class YieldCurveModel(Explaining):
         if shock_scale is not None:
             if initial_cov is None:
                 initial_cov = StateSpace(transition=A, shock_cov=Q, design=A).initial_cov
-            scale = widened("shock_scale", shock_scale, factors)
-            Q = Q.unsqueeze(-3) * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+            Q = scaled(Q.unsqueeze(-3), widened("shock_scale", shock_scale, factors))
             varying.add("shock_cov")
         if noise_scale is not None:
             noise_scale = widened("noise_scale", noise_scale, series)
@@ -322,7 +322,13 @@ def end_to_end(batch: Array) -> Array:
     return padded.reshape(-1, batch.shape[-1])
 
 
+@piece(2, 1)
+def scaled(covariance: Tensor, scale: Tensor) -> Tensor:
+    """The covariance of variables that are each multiplied by their scale."""
+    return covariance * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+
+
 def widened(name: str, rows: Tensor, width: int) -> Tensor:
     if rows.shape[-1] not in (1, width):
         raise InputError(f"{name} must have 1 or {width} columns, got shape {tuple(rows.shape)}")
-    return rows.expand(*rows.shape[:-1], width)
+    return rows if rows.shape[-1] == width else rows.expand(*rows.shape[:-1], width)

@@ -20,7 +20,7 @@ from torchdns.layers import (
 )
 from torchdns.models.base import Dynamics
 from torchdns.models.factor_curve import FactorCurveModel
-from torchdns.models.fused.nelson_siegel import ParForm, ZeroForm, stated
+from torchdns.models.fused import stated
 from torchdns.models.parts.noise import NoiseKind
 from torchdns.models.parts.pricing import Quotes
 from torchdns.numerics import Array
@@ -155,9 +155,7 @@ class DynamicNelsonSiegel(FactorCurveModel, name="dns"):
         return super()._why_no_premia()
 
     def _fused_form(self, observations: Any) -> Stated | None:
-        if self.quotes == "par":
-            return stated(self, observations, ParForm, "ParForm")
-        return stated(self, observations, ZeroForm, "ZeroForm")
+        return stated(self, DynamicNelsonSiegel, observations)
 
     def _start_dynamics(self, deviations: Array, scale: float) -> None:
         diagonal = self.hyperparameters["transition"] == "diagonal"
@@ -178,9 +176,6 @@ class DynamicNelsonSiegel(FactorCurveModel, name="dns"):
         else:
             A[stable, stable] = shrink_to_stable(A[stable, stable], len(errors))
         self.assign_unless_frozen(shock_cov=definite(Q, scale), transition=A)
-
-
-ZeroForm.serve(DynamicNelsonSiegel)
 
 
 def covariance_layer(

@@ -15,12 +15,10 @@ from torchdns.curves.bends import expected_excess, floor_bend
 from torchdns.curves.shadow import INSTANT, averaging_rule, shadow_forwards
 from torchdns.errors import FilterError, FitWarning, InputError, counted
 from torchdns.kalman import FilterState, Forecast, SmootherOutput, StateSpace
-from torchdns.kalman.fused.forms import Stated
+from torchdns.kalman.horizons import Horizon
 from torchdns.kalman.nonlinear.bend import Bend
 from torchdns.layers import Unconstrained
 from torchdns.models.arbitrage_free import ArbitrageFreeNelsonSiegel
-from torchdns.models.fused.arbitrage_free import ShadowForm
-from torchdns.models.fused.nelson_siegel import stated
 from torchdns.models.parts.explaining import Exhibit
 from torchdns.models.parts.pricing import with_bend
 from torchdns.numerics import Array
@@ -86,8 +84,7 @@ class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel, name="shadow-rate"):
 
     def forwards(self, factors: Any, maturities: Any = None, **inputs: Any) -> Tensor:
         months, given = self._months(maturities).clamp_min(INSTANT), self._curve_inputs(inputs)
-        deviations, intercept, loadings = self._shortfalls(months, given)
-        bend = floor_bend(torch.diag_embed(deviations), intercept, loadings)
+        bend = floor_bend(np.eye(len(months)), *self._shortfalls(months, given))
         linear = super().forwards(factors, maturities, **inputs)
         return self._floored(
             with_bend(linear, bend, self._factors(factors), given), factors, inputs
@@ -96,7 +93,7 @@ class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel, name="shadow-rate"):
     def forecast(
         self,
         observations: Any,
-        horizon: int,
+        horizon: Horizon,
         *,
         given: Any = None,
         state: FilterState | None = None,
@@ -162,12 +159,6 @@ class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel, name="shadow-rate"):
         under = np.minimum(yields - float(self.lower_bound.detach().max()), 0) * self._may_bend
         super()._start_noise(np.where(under < 0, under - np.abs(residuals), residuals), yields)
 
-    def _fused_form(self, observations: Any) -> Stated | None:
-        if self.quotes == "par":
-            return None
-        form = "ShadowForm" if self._may_bend else "ArbitrageFreeForm"
-        return stated(self, observations, ShadowForm, form)
-
     def _bend(self, system: StateSpace, inputs: dict[str, Tensor]) -> Bend | None:
         bend = super()._bend(system, inputs)
         return bend and replace(bend, out_of_reach=self._under_the_bound)
@@ -200,29 +191,23 @@ class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel, name="shadow-rate"):
         return float(self.lower_bound.detach().min())
 
     def _zero_bend(self, maturities: Any, inputs: dict[str, Tensor]) -> Bend:
-        nodes, weights = (
-            torch.from_numpy(own).to(self._like, non_blocking=True)
-            for own in averaging_rule(self._plain_months(maturities), self._plain_months(None))
-        )
-        deviations, intercept, loadings = self._shortfalls(nodes, inputs)
-        return floor_bend(weights * deviations.unsqueeze(-2), intercept, loadings)
+        nodes, weights = averaging_rule(self._plain_months(maturities), self._plain_months(None))
+        months = torch.from_numpy(nodes).to(self._like, non_blocking=True)
+        return floor_bend(weights, *self._shortfalls(months, inputs))
 
     def _shortfalls(
         self, months: Tensor, inputs: dict[str, Tensor]
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """`ω`, and the intercept and loadings of `(lower_bound - f) / ω`; with inputs, by date."""
+        """The arguments of `floor_bend` for `lower_bound - f`; with inputs, by date."""
         decay = self._decay_or(inputs.get("decay"))
         cov, bound = self.diffusion_cov, self.lower_bound.unsqueeze(-1)
         if inputs:
             cov, bound = cov.unsqueeze(-3), bound.unsqueeze(-2)
         intercept, loadings, deviations = shadow_forwards(months, decay, cov)
-        return deviations, (bound - intercept) / deviations, loadings / -deviations.unsqueeze(-1)
+        return bound - intercept, loadings, deviations
 
     def _floored(self, rates: Tensor, factors: Any, inputs: dict[str, Any]) -> Tensor:
         """Far below the bound, rounding and quadrature could leave a rate just under it."""
         bound = self.lower_bound.unsqueeze(-1)
         dated = inputs or self._factors(factors).ndim > 1
         return rates.maximum(bound.unsqueeze(-2) if dated else bound)
-
-
-ShadowForm.serve(ShadowRateNelsonSiegel)

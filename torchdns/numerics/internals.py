@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -33,6 +33,23 @@ def is_only_mapped() -> bool:
                 layer.key() != torch._C._functorch.TransformType.Vmap
                 for layer in torch._C._functorch.get_interpreter_stack()
             )
+        )
+    )
+
+
+def has_hooks(module: nn.Module) -> bool:
+    """Whether calling the module runs any hook, of its own or of all modules."""
+    every = nn.modules.module
+    return _or_yes(
+        lambda: bool(
+            module._forward_hooks
+            or module._forward_pre_hooks
+            or module._backward_hooks
+            or module._backward_pre_hooks
+            or every._global_forward_hooks
+            or every._global_forward_pre_hooks
+            or every._global_backward_hooks
+            or every._global_backward_pre_hooks
         )
     )
 

@@ -1,5 +1,11 @@
-"""The loss at rows of raw parameters, by the model's own `system`: one `vmap` builds them all."""
+"""The loss at rows of raw parameters, by the model's own `system`, which builds them all at once.
 
+It runs as one piece where it can be traced, and else under `vmap`.
+"""
+
+import functools
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -13,6 +19,8 @@ from torchdns.kalman.nonlinear import settle
 from torchdns.kalman.nonlinear.bend import call_with
 from torchdns.kalman.nonlinear.tangents import BentSystem
 from torchdns.numerics import Array
+from torchdns.pieces import piece
+from torchdns.pieces.choosing import suit_a_kernel
 
 
 class SystemLoss:
@@ -66,10 +74,12 @@ class SystemLoss:
 
     def _systems(self, raw: Tensor, warm: bool) -> list[tuple[StateSpace | None, Tensor]]:
         """Linear systems and their penalties: one batch of them, or one a row."""
-        if len(raw) > 1 and self.can_vmap:
+        if self.can_vmap and (len(raw) > 1 or self.as_piece):
             try:
-                fields, bend, penalties = torch.func.vmap(self._fields)(raw)
+                *tensors, penalties = (self.as_piece or torch.func.vmap(self._fields))(raw)
+                fields: dict[str, Any] = dict(zip(self.system.tensors(), tensors, strict=False))
                 system = StateSpace(**fields, time_varying=self.system.time_varying)
+                bend = tensors[len(fields) :]
                 if isinstance(self.system, BentSystem):
                     system = self.system.changed(system, self.system.bend.stack(bend))
                 return [(self._linear(system, raw, warm), penalties)]
@@ -97,15 +107,35 @@ class SystemLoss:
         self._paths.keep(points, scales, path if raw.ndim > 1 else path[None])
         return tangents
 
-    def _fields(self, raw: Tensor) -> tuple[dict[str, Any], list[Tensor], Tensor]:
-        """A system as the tensors that `vmap` can return: its fields, its bend's, the penalty."""
+    @functools.cached_property
+    def as_piece(self) -> Callable[[Tensor], Any] | None:
+        """`_fields` on the kernel. The model is a copy that nothing changes, so one trace holds."""
+        raw = self._tensor(self._coordinates.to_raw(self._coordinates.point())[0]).requires_grad_()
+        if self._derived_inputs or self.system.time_varying or not suit_a_kernel([raw]):
+            return None
+
+        def definition(rows: Tensor) -> Any:
+            return (self._fields if rows.ndim == 1 else torch.func.vmap(self._fields))(rows)
+
+        def answers(work: Callable[[Tensor], Any]) -> Tensor:
+            values = torch.cat([own.flatten() for own in work(raw)])
+            return torch.cat([values, *torch.autograd.grad(values.sin().sum(), raw)])
+
+        # A user's code may do what a trace cannot, or does not see.
+        with suppress(Exception), torch.enable_grad():
+            if torch.allclose(answers(traced := piece(1)(definition)), answers(definition), 1e-7):
+                return traced
+        return None
+
+    def _fields(self, raw: Tensor) -> tuple[Tensor, ...]:
+        """A system as plain tensors: its fields, its bend's, and the penalty."""
         system, penalty = self._build(raw)
         rank = len(self.batch_shape)
-        fields = {
-            name: field[(None,) * (rank - len(system.batch_shape_of(name)))]
+        fields = [
+            field[(None,) * (rank - len(system.batch_shape_of(name)))]
             for name, field in system.tensors().items()
-        }
-        return fields, [*system.bend.tensors] if isinstance(system, BentSystem) else [], penalty
+        ]
+        return *fields, *(system.bend.tensors if isinstance(system, BentSystem) else ()), penalty
 
     def _build(self, raw: Tensor) -> tuple[StateSpace, Tensor]:
         def build() -> tuple[StateSpace, Tensor]:

@@ -1,7 +1,6 @@
 """The kernels as torch operators, which `torch.compile` and `vmap` can keep in their graphs.
 
-An operator can hand only tensors to its backward pass. So it returns a ticket, by which that pass
-finds the latest forward one; after any other it filters again.
+It keeps only its arguments, and so its backward pass filters again.
 """
 
 import itertools
@@ -11,33 +10,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdns.kalman.fused.autograd import must_be_traceable, traced_gradients
+from torchdns.kalman.fused.autograd import by_definition
 from torchdns.kalman.fused.forms import Form, Stated, Wanted
 from torchdns.kalman.fused.passes import TensorPass
+from torchdns.pieces.choosing import must_be_traceable
 
 _ARGUMENTS = "Tensor[] tensors, str form, int[] axes, SymInt[] batch"
 # Defined at this level, since `custom_op` costs as much a call as the kernel does.
 _library = torch.library.Library("torchdns", "DEF")
 _library.define(f"filter({_ARGUMENTS}, str wanted) -> Tensor[]")
-_library.define(
-    f"filter_backward({_ARGUMENTS}, Tensor ticket, Tensor[] upstream, bool[] needed) -> Tensor[]"
-)
-_tickets = itertools.count()
-_latest: dict[int, TensorPass] = {}
+_library.define(f"filter_backward({_ARGUMENTS}, Tensor[] upstream, bool[] needed) -> Tensor[]")
 
 
 def run_operator(stated: Stated, batch: Sequence[int], wanted: Wanted) -> Sequence[Tensor]:
     form, tensors, axes = stated
-    return torch.ops.torchdns.filter(list(tensors), form, list(axes), list(batch), wanted)[1:]
+    return torch.ops.torchdns.filter(list(tensors), form, list(axes), list(batch), wanted)
 
 
 def _filter(
     tensors: list[Tensor], form: str, axes: list[int], batch: list[int], wanted: str
 ) -> list[Tensor]:
-    _latest.clear()
-    ticket, done = next(_tickets), TensorPass(Stated(form, tensors, axes), batch)
-    _latest[ticket] = done
-    return [torch.full((), ticket, device="cpu"), *done.outputs(wanted)]
+    return TensorPass(Stated(form, tensors, axes), batch).outputs(wanted)
 
 
 def _filter_backward(
@@ -45,12 +38,12 @@ def _filter_backward(
     form: str,
     axes: list[int],
     batch: list[int],
-    ticket: Tensor,
     upstream: list[Tensor],
     needed: list[bool],
 ) -> list[Tensor]:
-    done = _latest.pop(int(ticket), None) or TensorPass(Stated(form, tensors, axes), batch)
-    return [own.contiguous() for own in done.gradients(upstream, needed) if own is not None]
+    slopes = TensorPass(Stated(form, tensors, axes), batch).gradients(upstream, needed)
+    # An operator's outputs may not share memory.
+    return [own.clone(memory_format=torch.contiguous_format) for own in slopes if own is not None]
 
 
 _library.impl("filter", _filter, "CPU")
@@ -63,8 +56,7 @@ def _filter_shapes(
 ) -> list[Tensor]:
     dates, n = tensors[0].shape[-2], Form.by_name[form].states(tensors)
     shapes = [()] if wanted == "total" else [(dates,), (dates, n), (dates, n, n)]
-    ticket = tensors[1].new_empty((), dtype=torch.int64)
-    return [ticket, *(tensors[1].new_empty((*batch, *own)) for own in shapes)]
+    return [tensors[1].new_empty((*batch, *own)) for own in shapes]
 
 
 @torch.library.register_fake("torchdns::filter_backward", lib=_library)
@@ -75,16 +67,16 @@ def _gradient_shapes(tensors: list[Tensor], *arguments: Any) -> list[Tensor]:
 
 def _keep(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
     tensors, *ctx.arguments, ctx.wanted = inputs
-    ctx.save_for_backward(output[0], *tensors)
+    ctx.save_for_backward(*tensors)
 
 
 def _backward(ctx: Any, grads: list[Tensor]) -> tuple[Any, ...]:
-    (ticket, *tensors), (form, axes, batch) = ctx.saved_tensors, ctx.arguments
-    upstream, needed = list(grads[1:]), list(ctx.needs_input_grad[0])
+    tensors, (form, axes, batch) = list(ctx.saved_tensors), ctx.arguments
+    upstream, needed = list(grads), list(ctx.needs_input_grad[0])
     if must_be_traceable(upstream):
-        slopes = traced_gradients(Stated(form, tensors, axes), ctx.wanted, upstream, needed)
+        slopes = by_definition(Stated(form, tensors, axes), ctx.wanted, upstream, needed)
     else:
-        call = tensors, form, axes, batch, ticket, upstream, needed
+        call = tensors, form, axes, batch, upstream, needed
         found = iter(torch.ops.torchdns.filter_backward(*call))
         slopes = [next(found) if own else None for own in needed]
     # Torch takes an empty list for one of tensors, and wants its gradient in that shape.
@@ -99,7 +91,7 @@ def _over_one_more_axis(
     axes: list[int],
     batch: list[int],
     wanted: str,
-) -> tuple[list[Tensor], list[int | None]]:
+) -> tuple[list[Tensor], list[int]]:
     """`vmap`'s axis becomes the first of the batch."""
     moved = []
     for tensor, dim, own in zip(tensors, dims[0], axes, strict=True):
@@ -108,7 +100,7 @@ def _over_one_more_axis(
             tensor = tensor.movedim(dim, 0)[(slice(None), *[None] * absent)]
         moved.append(tensor)
     outputs = torch.ops.torchdns.filter(moved, form, axes, [info.batch_size, *batch], wanted)
-    return outputs, [None, *[0] * (len(outputs) - 1)]
+    return outputs, [0] * len(outputs)
 
 
 torch.library.register_autograd("torchdns::filter", _backward, setup_context=_keep, lib=_library)

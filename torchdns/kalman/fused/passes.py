@@ -19,10 +19,15 @@ class ArrayPass:
     """The forward pass over a form's arrays, kept for the reverse pass."""
 
     def __init__(
-        self, form: str, arrays: Sequence[Array], members: int, memory: Workspace | None = None
+        self,
+        form: str,
+        arrays: Sequence[Array],
+        members: int,
+        memory: Workspace | None = None,
+        in_lanes: bool = True,
     ) -> None:
         self.form = Form.by_name[form](arrays)
-        self.run = FilterRun(self.form.problem, members, kernel_threads(), memory)
+        self.run = FilterRun(self.form.problem, members, kernel_threads(), memory, in_lanes)
 
     def gradients(
         self,
@@ -39,12 +44,12 @@ class ArrayPass:
 class TensorPass:
     """The same over a stated problem, whose tensors share the batch shape `batch`."""
 
-    def __init__(self, stated: Stated, batch: Sequence[int]) -> None:
+    def __init__(self, stated: Stated, batch: Sequence[int], wanted: str = "filter") -> None:
         form, tensors, axes = stated
         self._batch, self._members, self._dtype = tuple(batch), math.prod(batch), tensors[1].dtype
         self._layouts, self.axes = [(own.shape, own.dtype) for own in tensors], axes
         arrays = list(map(self._flatten, tensors, axes))
-        self._pass = ArrayPass(form, arrays, self._members)
+        self._pass = ArrayPass(form, arrays, self._members, in_lanes=wanted != "smoother")
 
     def outputs(self, wanted: str) -> list[Tensor]:
         run = self._pass.run

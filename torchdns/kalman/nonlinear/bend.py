@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +14,19 @@ from torch import Tensor, nn
 Expansion = Sequence[Tensor]
 # So many at a time keep the work in cache.
 _STATES_AT_ONCE = 2048
+
+
+class BendKernel(NamedTuple):
+    """A bend's expansion on the CPU, with a reverse pass of its own.
+
+    Attributes:
+        expand: From the tensors and a path, as arrays with a first axis of members, to an object
+            with the expansion as `local`, and a `backward` from its tangents to those tensors.
+        axes: Of each tensor, how many are no batch.
+    """
+
+    expand: Callable[..., Any]
+    axes: Sequence[int]
 
 
 @dataclass(frozen=True)
@@ -29,6 +42,7 @@ class Bend:
             Unless `stacked`, it must be the same function on every date.
         stacked: Whether the states and all tensors have a first axis of independent members.
         out_of_reach: From one date's data to why no state can give them, if that is known.
+        kernel: What the fused back end may run in place of `derivatives`.
     """
 
     function: Callable[..., Tensor]
@@ -37,6 +51,7 @@ class Bend:
     derivatives: Callable[..., Expansion] | None = None
     stacked: bool = False
     out_of_reach: Callable[[Tensor], str | None] = lambda cells: None
+    kernel: BendKernel | None = None
 
     def __call__(self, states: Tensor, series: int) -> Tensor:
         """`(..., dates, series)`, at whole states."""
@@ -67,7 +82,7 @@ class Bend:
             return replace(self, tensors=own).expand(states, curvatures)
 
         mapped = torch.func.vmap(self.function), tensors, self.width, torch.func.vmap(derivatives)
-        return Bend(*mapped, stacked=True)
+        return Bend(*mapped, stacked=True, kernel=self.kernel)
 
     def by_date(self) -> "Bend":
         """The bend whose tensors' last batch axis is time."""

@@ -1,5 +1,6 @@
 """The extended filter's passes on the kernel, and their gradient as one autograd operation."""
 
+import itertools
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -10,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torchdns.errors import InputError
-from torchdns.kalman.fused.autograd import must_be_traceable
 from torchdns.kalman.fused.forms import Fields, Stated
 from torchdns.kalman.fused.passes import TensorPass
 from torchdns.kalman.nonlinear.bend import Bend
@@ -22,9 +22,12 @@ from torchdns.kernels.arrays import Array, Flags, Problem
 from torchdns.kernels.fixed_point import FixedPoint
 from torchdns.numerics.tensors import refuse_infinities
 from torchdns.numerics.threads import serial_torch
+from torchdns.pieces.choosing import must_be_traceable, traced_gradients
 
 # With fewer dates in a batch, waking torch's threads for a bend costs more than they save.
 _DATES_FOR_THREADS = 2000
+# So many at a time keep a kernel's work in cache.
+_DATES_AT_ONCE = 1024
 
 
 def settle_by_kernel(
@@ -32,56 +35,100 @@ def settle_by_kernel(
 ) -> tuple[StateSpace, Tensor]:
     """As `nonlinear.settle`."""
     stated = Fields.of(system.with_independent_noise(), observations)
-    batch, wanted = system.batch_shape_with(observations), torch.is_grad_enabled()
-    few = batch.numel() * observations.shape[-2] < _DATES_FOR_THREADS
+    batch, tensors = system.batch_shape_with(observations), (*stated.tensors, *system.bend.tensors)
+    few, wanted = (
+        batch.numel() * observations.shape[-2] < _DATES_FOR_THREADS,
+        torch.is_grad_enabled(),
+    )
     with serial_torch() if few else nullcontext():
-        with torch.no_grad():
-            solved = _Passes(system, stated, batch, start)
-        path, tensors = solved.path, (*stated.tensors, *system.bend.tensors)
-        intercepts, slopes, *more = tangents_at(system.bend, path, curvatures=wanted)
+        solved = _Passes(system, stated, batch, start)
+        intercepts, slopes = solved.tangents(wanted)
     if wanted:
-        intercepts, slopes = _Moving.apply(solved, more[0].detach(), intercepts, slopes, *tensors)
-    return with_tangents(system, intercepts, slopes), path
+        intercepts, slopes = _Moving.apply(solved, intercepts, slopes, *tensors)
+    return with_tangents(system, intercepts, slopes), solved.path
 
 
 class _Passes(TensorPass):
     """The linear part's filter gives the first path, and passes take it to the fixed point."""
 
+    # A trial point may overflow. Its likelihood is then NaN, as in torch, and needs no warning.
+    @np.errstate(all="ignore")
+    @torch.no_grad()
     def __init__(
         self, system: BentSystem, stated: Stated, batch: torch.Size, start: Tensor | None
     ) -> None:
         super().__init__(stated, batch)
-        self.system, like = system, stated.tensors[0]
+        self.system, bend, like = system, system.bend, stated.tensors[0]
         self.problem = self._pass.form.problem
-        path = self._pass.run.means()[..., : system.bend.width].copy()
+        self._path = path = self._pass.run.means()[..., : bend.width].copy()
         if not np.isfinite(path).all():
             refuse_infinities(like)
         if start is not None:
-            path = np.where(np.isnan(given := self._rows(start, 2)), path, given)
+            np.copyto(path, given := self._rows(start, 2), where=~np.isnan(given))
         shaped = torch.from_numpy(path).view(*batch, *path.shape[1:])
+        # A stack's members are the batch's first axis, so it must have no other.
+        self._kernel = None if bend.stacked and len(batch) > 1 else bend.kernel
+        self._arrays = [
+            self._rows(own.expand(*batch, *own.shape[-axes:]), axes)
+            for own, axes in zip(
+                bend.tensors, self._kernel.axes if self._kernel else (), strict=False
+            )
+        ]
 
         def expand(going: Flags, first: int) -> tuple[extended.Local, extended.Indices]:
-            bend, states, chosen = self._unfinished(system.bend, shaped.to(like), going)
-            expansion = enumerate(bend.expand(states, curvatures=True, first=first), start=2)
-            return extended.Local(*[self._rows(own, axes) for axes, own in expansion]), chosen
+            if self._kernel is not None:
+                return _joined(self._expansions(going, first)), np.flatnonzero(going)
+            own, states, chosen = self._unfinished(bend, shaped.to(like), going)
+            expansion = enumerate(own.expand(states, curvatures=True, first=first), start=2)
+            return extended.Local(*[self._rows(part, axes) for axes, part in expansion]), chosen
 
         self._fixed_point = FixedPoint(self.problem, path, system.iterated)
         self._fixed_point.find(expand, system.max_passes, like.dtype != torch.float64)
         self.path = shaped.to(like)
 
-    def pull_back(
-        self, curvatures: Tensor, upstream: Sequence[Tensor], needed: Sequence[bool]
-    ) -> list[Tensor | None]:
-        """The gradients of the tangents, and of the stated tensors, given the tangents' own."""
+    @np.errstate(all="ignore")
+    def tangents(self, for_gradients: bool) -> Sequence[Tensor]:
+        """Their intercepts and slopes. Without a kernel, autograd knows how they were made."""
+        if self._kernel is None:
+            *found, last = tangents_at(self.system.bend, self.path, for_gradients)
+            if not for_gradients:
+                return *found, last
+            self._curvatures = self._rows(last, 4)
+            return found
+        self._spans = self._expansions(slice(None), 0)
+        values, slopes, self._curvatures = _joined(self._spans)
+        both = values - (slopes * self._path.mT.copy()[:, :, None]).sum(1), slopes
+        return [
+            torch.from_numpy(own.reshape(self._batch + own.shape[1:])).to(self.path) for own in both
+        ]
+
+    @np.errstate(all="ignore")
+    def pull_back(self, upstream: Sequence[Tensor], needed: Sequence[bool]) -> list[Tensor | None]:
+        """The gradients of the tangents, the stated tensors and the bend's, given the first."""
         tangents = [self._rows(own, axes).copy() for axes, own in enumerate(upstream, start=2)]
-        gradient = Problem(*[np.zeros(array.shape) for array in self.problem])
-        self._fixed_point.backward(self._rows(curvatures, 4), tangents[0], tangents[1], gradient)
+        gradient, like = Problem(*[np.zeros(array.shape) for array in self.problem]), self.path
+        self._fixed_point.backward(self._curvatures, tangents[0], tangents[1], gradient)
         fields = [
-            self._unflatten(slope, place).to(curvatures.device) if needed[place] else None
+            self._unflatten(slope, place).to(like.device) if needed[place] else None
             for place, slope in enumerate(gradient)
         ]
-        pairs = zip(tangents, upstream, strict=True)
-        return [*[torch.from_numpy(own).view(like.shape).to(like) for own, like in pairs], *fields]
+
+        def shaped(array: Array) -> Tensor:
+            return torch.from_numpy(array.reshape(self._batch + array.shape[1:])).to(like)
+
+        if self._kernel is None:
+            return [*map(shaped, tangents), *fields, *[None] * len(self.system.bend.tensors)]
+        parts = [
+            span.backward(*[own[..., t : t + _DATES_AT_ONCE] for own in tangents])
+            for span, t in zip(self._spans, itertools.count(0, _DATES_AT_ONCE))
+        ]
+        return [None, None, *fields, *[shaped(np.sum(own, 0)) for own in zip(*parts, strict=True)]]
+
+    def _expansions(self, members: Any, first: int) -> list[Any]:
+        assert self._kernel is not None
+        arrays, path = [own[members] for own in self._arrays], self._path[members]
+        starts = range(first, path.shape[1], _DATES_AT_ONCE)
+        return [self._kernel.expand(arrays, path[:, t : t + _DATES_AT_ONCE]) for t in starts]
 
     @staticmethod
     def _unfinished(
@@ -102,51 +149,56 @@ class _Passes(TensorPass):
         return rows.reshape(-1, *tensor.shape[-axes:])
 
 
+def _joined(spans: Sequence[Any]) -> extended.Local:
+    if len(spans) == 1:
+        return spans[0].local
+    parts = zip(*[own.local for own in spans], strict=True)
+    return extended.Local(*[np.concatenate(own, -1) for own in parts])
+
+
 class _Moving(torch.autograd.Function):
     """The tangents as they are. Their gradient gains the part that comes from the path's moving."""
 
     @staticmethod
     def forward(
-        ctx: Any,
-        solved: _Passes,
-        curvatures: Tensor,
-        intercepts: Tensor,
-        slopes: Tensor,
-        *rest: Any,
+        ctx: Any, solved: _Passes, intercepts: Tensor, slopes: Tensor, *tensors: Tensor
     ) -> tuple[Tensor, Tensor]:
-        ctx.solved = solved
-        ctx.save_for_backward(curvatures, *rest)
+        ctx.solved, ctx.system, ctx.axes = solved, solved.system, solved.axes
+        ctx.save_for_backward(solved.path, *tensors)
         return intercepts.view_as(intercepts), slopes.view_as(slopes)
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
-        (curvatures, *tensors), needed = ctx.saved_tensors, ctx.needs_input_grad[4:]
+        (path, *tensors), needed = ctx.saved_tensors, ctx.needs_input_grad[3:]
+        # The passes are let go here. A second backward pass takes them again.
+        solved, ctx.solved = ctx.solved, None
         if must_be_traceable(upstream):
-            return None, None, None, None, *_traced(ctx.solved, tensors, upstream, needed)
-        unused = [None] * (len(tensors) - len(Problem._fields))
-        return None, None, *ctx.solved.pull_back(curvatures, upstream, needed), *unused
+            return None, None, None, *_traced(ctx, path, tensors, upstream, needed)
+        if solved is None:
+            stated = Stated("Fields", tensors[: len(ctx.axes)], ctx.axes)
+            solved = _Passes(ctx.system, stated, path.shape[:-2], path)
+            solved.tangents(for_gradients=True)
+        return None, *solved.pull_back(upstream, needed)
 
 
 def _traced(
-    solved: _Passes, tensors: Sequence[Tensor], upstream: Sequence[Tensor], needed: Sequence[bool]
+    ctx: Any,
+    path: Tensor,
+    tensors: Sequence[Tensor],
+    upstream: Sequence[Tensor],
+    needed: Sequence[bool],
 ) -> list[Tensor | None]:
     """The same gradients through passes of the scan, which autograd can differentiate again."""
-    count = len(Problem._fields)
-    with torch.enable_grad():
-        constants = [own.detach() for own in tensors[count:]]
-        if solved.system.bend.function(solved.path, *constants).requires_grad:
+    count, bend = len(ctx.axes), ctx.system.bend
+
+    def definition(*own: Tensor) -> list[Tensor]:
+        if bend.function(path, *[part.detach() for part in own[count:]]).requires_grad:
             raise InputError(
                 "the measurement reads a tensor that is no parameter or input of the model; make "
                 "it one, or use backend='scan' for higher derivatives"
             )
-        # Views keep two tensors' gradients apart where one was computed from the other.
-        views = [own.view_as(own) for own in tensors]
-        linear = Fields.system(views[:count], solved.axes)
-        system = solved.system.changed(linear, replace(solved.system.bend, tensors=views[count:]))
-        tangents = tangents_at(system.bend, passes(system, views[0], "scan"))
-        # Linear pieces have constant slopes, which `grad` would refuse without this tie.
-        tangents = tuple(own + 0 * tangents[0].sum() for own in tangents)
-    wanted = [view for view, own in zip(views, needed, strict=True) if own]
-    options = {"create_graph": torch.is_grad_enabled(), "allow_unused": True}
-    gradients = iter(torch.autograd.grad(tangents, wanted, upstream, **options))
-    return [next(gradients) if own else None for own in needed]
+        linear = Fields.system(own[:count], ctx.axes)
+        system = ctx.system.changed(linear, replace(bend, tensors=own[count:]))
+        return list(tangents_at(system.bend, passes(system, own[0], "scan")))
+
+    return traced_gradients(definition, tensors, upstream, needed)

@@ -4,105 +4,28 @@ Nothing here has a parameter, so a fit computes it once. Row `t` uses only the r
 except for the variances of its own jump, which change no prediction.
 """
 
+import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchdns.kernels import market_rules as k
+from torchdns.kernels.market_rules import Market, Memory, Rules
 from torchdns.models.parts.recursions import (
     accumulate,
     carry_forward,
     latest_positive,
     since_last,
 )
+from torchdns.numerics import Array
 from torchdns.numerics.linalg import broadcast, identity_like, solve
-
-#: A volatility needs the changes between this many dates.
-LEAST_DATES = 12
-# Half-lives in months: of the two volatilities, of the recent shape, and of the lasting one.
-_FAST, _SLOW, _MEAN, _LASTING = 3.0, 24.0, 36.0, 120.0
-# Volatility is the less certain the further ahead: a step's variance grows by this per root month.
-_WIDENING = 0.2
-# After these months without a quote the curve reverts, this share of the way to its lasting shape.
-_FREE_MONTHS, _RETURN = 12.0, 0.7
-# The usual move is the median of this many, and is unsure while there are only the first few.
-_RECENT_MOVES, _FIRST_MOVES = 24, 8
-# A jump adds at most this multiple to the next date's variance, and half of it to the one after.
-_MOST_ALARM, _ALARM_KEPT = 15.0, 0.5
-# Slope and curvature are shrunk a little, and more where gaps leave few quotes to tell them apart.
-_RIDGE, _RIDGE_FOR_GAPS = 1e-3, 3e-2
-# A maturity without a recent record of its own takes the others', which weighs this many dates.
-_BORROWED = 0.01
-# However still a quote has been, its variance is at least this share of the curve's.
-_FLOOR = 1e-3
-# A curve that has never moved has no scale, so it gets a basis point a month.
-_TICK = 0.01
-
-
-class Rules(NamedTuple):
-    """How a market is read. A rule that is 0 has no effect."""
-
-    #: The time between two rows.
-    months: float
-    #: One over the square of the largest move, in usual moves, that counts in full.
-    strictness: float
-    #: The rate a month at which the curve reverts, far ahead.
-    reversion: float
-
-
-class Market(NamedTuple):
-    """Each field is `(..., dates, width)`. Variances are per date: the fast ones, then the slow."""
-
-    #: (3) The least-squares factors of the last curve, and their trailing mean. Just after a
-    #: jump that is nearly the same, so that nothing is inferred from the new shape.
-    last_factors: Tensor
-    usual_factors: Tensor
-    #: (maturities) The last quote less that fit. A missing quote has moved with the factors.
-    last_residuals: Tensor
-    #: (2 × 9), (2) and (2 × maturities): of changes in the factors, the shortest quote, the rest.
-    factor_covariances: Tensor
-    short_variances: Tensor
-    residual_variances: Tensor
-    #: (1) The multiple of a date's variance, and (maturities) its sum since the last quote.
-    widening: Tensor
-    elapsed: Tensor
-    #: (1) 1 where the row before has a quote; and where enough rows have, for a volatility.
-    follows_quotes: Tensor
-    ready: Tensor
-    #: (3) The factors that the curve reverts to, and (1) the share of the way that a date goes.
-    resting_factors: Tensor
-    reverting: Tensor
-    #: (1) The lower of 0 and the lowest yield so far.
-    lowest: Tensor
-    #: (9) and (maturities): what the row's own jump adds to the variances of factors and quotes.
-    jump_covariances: Tensor
-    jump_variances: Tensor
-
-
-class _Memory(NamedTuple):
-    """The recursions' values, `(members, dates, width)`. A stream carries their last row.
-
-    Zeros stand for no past. New fields go last, since saved streams are padded to this width.
-    """
-
-    dates: Tensor
-    empty_rows: Tensor
-    last_row_seen: Tensor
-    ever_seen: Tensor
-    quotes: Tensor
-    elapsed: Tensor
-    moved: Tensor
-    moved_at_quote: Tensor
-    fast_sums: Tensor
-    slow_sums: Tensor
-    factor_sums: Tensor
-    lasting_sums: Tensor
-    recent_moves: Tensor
-    alarm: Tensor
-    doubts: Tensor
-    lowest: Tensor
+from torchdns.numerics.threads import kernel_threads
+from torchdns.pieces.choosing import needs_gradient, suit_a_kernel
 
 
 def read_market(
@@ -116,34 +39,69 @@ def read_market(
         rules: The model's settings.
         memory: From the rows before these, if there were any.
     """
-    dates, m = yields.shape[-2:]
-    widths = [1, 1, m, m, m, m, 3, m, 2 * m + 12, 2 * m + 12, 4, 4, _RECENT_MOVES, 1, m, 1]
-    memory = yields.new_zeros(0) if memory is None else memory
-    memory = pad(memory, (0, sum(widths) - memory.shape[-1]))
+    (dates, m), of_memory = yields.shape[-2:], k.widths(yields.shape[-1])[0]
+    memory = yields.new_zeros(sum(of_memory)) if memory is None else memory
+    if lacking := sum(of_memory) - memory.shape[-1]:
+        memory = pad(memory, (0, lacking))
+    tensors = yields, loadings, memory
     batch = broadcast(yields.shape[:-2], memory.shape[:-1], loadings.shape[:-2])
-    first = _Memory(*memory.expand(*batch, -1).reshape(-1, 1, sum(widths)).split(widths, -1))
+    if suit_a_kernel(tensors) and not needs_gradient(tensors):
+        return _read_by_kernel(*tensors, rules, batch)
+    first = memory.expand(*batch, -1).reshape(-1, 1, sum(of_memory)).split_with_sizes(of_memory, -1)
     y = yields.expand(*batch, -1, -1).reshape(-1, dates, m)
-    reading = _Reading(y, loadings.expand(*batch, m, 3).reshape(-1, m, 3), rules, first)
-    rows = (field.reshape(*batch, dates, -1) for field in reading.market())
-    last = [getattr(reading, name)[:, -1] for name in _Memory._fields]
-    return Market(*rows), torch.cat(last, -1).reshape(*batch, -1)
+    reading = _Reading(y, loadings.expand(*batch, m, 3).reshape(-1, m, 3), rules, Memory(*first))
+    fields = (field.reshape(*batch, dates, -1) for field in reading.market())
+    last = [getattr(reading, name)[:, -1] for name in Memory._fields]
+    return Market(*fields), torch.cat(last, -1).reshape(*batch, -1)
+
+
+def _read_by_kernel(
+    yields: Tensor, loadings: Tensor, memory: Tensor, rules: Rules, batch: Sequence[int]
+) -> tuple[Market, Tensor]:
+    from torchdns.kernels import market
+    from torchdns.kernels.runner import in_threads, shared_out
+
+    def by_member(tensor: Tensor, axes: int) -> Array:
+        copy = np.empty((*batch, *tensor.shape[-axes:]))
+        copy[...] = tensor.numpy(force=True)
+        return copy.reshape(-1, *tensor.shape[-axes:])
+
+    def as_given(array: Array, *shape: int) -> Tensor:
+        return torch.from_numpy(array.reshape(*batch, *shape, -1)).to(yields.dtype)
+
+    y, Z, flat = by_member(yields, 2), by_member(loadings, 2), by_member(memory, 1)
+    (members, dates, m), (of_memory, of_rows) = y.shape, k.widths(y.shape[-1])
+    edges = itertools.pairwise(itertools.accumulate(of_memory, initial=0))
+    memories = [flat[:, start:stop].copy() for start, stop in edges]
+    rows = [np.empty((members * dates, width)) for width in of_rows]
+
+    def read(own: slice) -> None:
+        before = Memory(*[field[own] for field in memories])
+        found = Market(*[field[own.start * dates : own.stop * dates] for field in rows])
+        cells = market.Cells(*np.empty((len(market.Cells._fields), m)))
+        market.read(y[own], Z[own], rules, before, found, cells, np.empty(k.RECENT_MOVES))
+
+    in_threads(read, shared_out(members, 10 * dates * m, kernel_threads()))
+    return Market(*[as_given(field, dates) for field in rows]), as_given(
+        np.concatenate(memories, 1)
+    )
 
 
 def with_new_fields(row: dict[str, Tensor]) -> dict[str, Tensor]:
     """A stream's last row of inputs, with zeros for the fields that 0.2.0 did not have."""
-    widths = {"resting_factors": 3, "reverting": 1, "lowest": 1, "jump_covariances": 9}
-    widths["jump_variances"] = row["elapsed"].shape[-1]
-    lacking = [name for name in widths if name not in row]
-    return row | {name: row["ready"].new_zeros(1, widths[name]) for name in lacking}
+    widths = k.widths(row["elapsed"].shape[-1])[1]._asdict()
+    return row | {
+        name: row["ready"].new_zeros(1, widths[name]) for name in widths if name not in row
+    }
 
 
 class _Reading:
     """The steps of reading `(members, dates, maturities)`, each building on those before it.
 
-    An attribute that is named in `_Memory` has one more row, the first, for the time before.
+    An attribute that is named in `Memory` has one more row, the first, for the time before.
     """
 
-    def __init__(self, y: Tensor, loadings: Tensor, rules: Rules, first: _Memory) -> None:
+    def __init__(self, y: Tensor, loadings: Tensor, rules: Rules, first: Memory) -> None:
         self.loadings, self.rules, self.first = loadings, rules, first
         self._follow_quotes(y)
         self._count_time()
@@ -173,12 +131,12 @@ class _Reading:
         months, rate = self.rules.months, self.rules.reversion
         self.steps = self.empty_rows[:, :-1] + 1
         ahead = months * self.empty_rows[:, :-1]
-        beyond = (ahead - _FREE_MONTHS).clamp_min(0)
-        self.reverting = -(-rate * (ahead + months - _FREE_MONTHS).clamp(0, months)).expm1()
+        beyond = (ahead - k.FREE_MONTHS).clamp_min(0)
+        self.reverting = -(-rate * (ahead + months - k.FREE_MONTHS).clamp(0, months)).expm1()
         # The variance that a reverting curve can gain is bounded, so time counts for ever less.
         remaining = (-2 * rate * beyond).exp()
         counted = ahead - beyond + ((1 - remaining) / (2 * rate) if rate else beyond)
-        self.widening = 1 + _WIDENING * counted.sqrt()
+        self.widening = 1 + k.WIDENING * counted.sqrt()
         self.noise_step = self.widening * remaining
         self.elapsed = since_last(self.first.elapsed, self.noise_step, self.seen)
         self.spans = self.elapsed[:, :-1] + 1
@@ -189,18 +147,18 @@ class _Reading:
         largest = self.squares.amax(-1, keepdim=True)
         self.recent_moves = latest_positive(self.first.recent_moves, largest)
         count = (self.recent_moves > 0).sum(-1, keepdim=True)
-        middle = _RECENT_MOVES - 1 - count // 2
+        middle = k.RECENT_MOVES - 1 - count // 2
         usual = self.recent_moves.sort(-1).values.gather(-1, middle)
         self.usual_move = usual[:, 1:]
         # The first moves have none before them to be judged by. If the next ones show that they
         # were jumps, the record starts again.
         overrated = self.rules.strictness * usual[:, :-1] > self.usual_move
-        self.goes_on = (~overrated | (count[:, 1:] > _FIRST_MOVES)).to(usual)
+        self.goes_on = (~overrated | (count[:, 1:] > k.FIRST_MOVES)).to(usual)
 
     def _fit_factors(self) -> None:
         """The factors' change is fitted to the maturities that two neighbouring rows both quote."""
         known = self.ever_seen[:, :-1].sum(-1, keepdim=True).clamp_min(1)
-        ridge = _RIDGE + _RIDGE_FOR_GAPS * (1 - self.paired.sum(-1, keepdim=True) / known)
+        ridge = k.RIDGE + k.RIDGE_FOR_GAPS * (1 - self.paired.sum(-1, keepdim=True) / known)
         # A jump that no other maturity shares is not the factors'.
         squares = self.rules.strictness * self.paired * self.changes.square()
         second = pad(squares, (0, 1)).topk(2).values[..., 1:]
@@ -214,7 +172,7 @@ class _Reading:
             self.first.moved_at_quote, along_curve[:, 1:], self.seen
         )
         curves = self.quotes + (along_curve - self.moved_at_quote)
-        self.factors = _least_squares(curves, self.ever_seen, self.loadings, _RIDGE)
+        self.factors = _least_squares(curves, self.ever_seen, self.loadings, k.RIDGE)
         self.residuals = (curves - self.factors @ self.loadings.mT) * self.ever_seen
         own_moves = self.changes - self.moved_at_quote.diff(dim=1)
         self.own_squares = self.repeated * own_moves.square() / self.spans
@@ -226,10 +184,10 @@ class _Reading:
         self.doubts = carry_forward(self.first.doubts, excess - 1, self.seen)
         largest = excess.amax(-1, keepdim=True)
         self.weights = 1 / largest
-        raised = (largest - 1).clamp_max(_MOST_ALARM)
-        self.alarm = accumulate(self.first.alarm, raised, _ALARM_KEPT * self.goes_on)
+        raised = (largest - 1).clamp_max(k.MOST_ALARM)
+        self.alarm = accumulate(self.first.alarm, raised, k.ALARM_KEPT * self.goes_on)
 
-        believed = self.seen & (excess == 1) & (self.dates[:, 1:] >= LEAST_DATES)
+        believed = self.seen & (excess == 1) & (self.dates[:, 1:] >= k.LEAST_DATES)
         lows = (self.quotes[:, 1:] * believed).amin(-1, keepdim=True)
         self.lowest = torch.cat([self.first.lowest, lows], 1).cummin(1).values
 
@@ -246,15 +204,15 @@ class _Reading:
             self.own_squares * self.weights,
         ]
         samples = torch.cat(parts, -1)
-        self.fast_sums = self._decayed(self.first.fast_sums, samples, _FAST)
-        self.slow_sums = self._decayed(self.first.slow_sums, samples, _SLOW)
+        self.fast_sums = self._decayed(self.first.fast_sums, samples, k.FAST)
+        self.slow_sums = self._decayed(self.first.slow_sums, samples, k.SLOW)
 
     def _sum_shapes(self) -> None:
         """A curve's shape counts for little while it holds a quote that jumped."""
         self.trust = 1 / (1 + self.doubts.amax(-1, keepdim=True))
         samples = pad(self.factors[:, 1:], (1, 0), value=1) * self.trust[:, 1:] * self.quoted
-        self.factor_sums = self._decayed(self.first.factor_sums, samples, _MEAN)
-        self.lasting_sums = self._decayed(self.first.lasting_sums, samples, _LASTING)
+        self.factor_sums = self._decayed(self.first.factor_sums, samples, k.MEAN)
+        self.lasting_sums = self._decayed(self.first.lasting_sums, samples, k.LASTING)
 
     def _decayed(self, start: Tensor, rows: Tensor, half_life: float) -> Tensor:
         # Time is counted when the next quote comes, so that empty rows leave every mean as it is.
@@ -263,7 +221,7 @@ class _Reading:
 
     def market(self) -> Market:
         fast, slow = _means(self.fast_sums[:, :-1]), _means(self.slow_sums[:, :-1])
-        floor = torch.where(slow.typical > 0, _FLOOR * slow.typical, _TICK**2 * self.rules.months)
+        floor = torch.where(slow.typical > 0, k.FLOOR * slow.typical, k.TICK**2 * self.rules.months)
         widening = self.widening * (1 + self.alarm[:, :-1])
         elapsed, last = self.elapsed[:, :-1] + self.noise_step, self.factors[:, :-1]
         return Market(
@@ -276,7 +234,7 @@ class _Reading:
             widening=widening,
             elapsed=elapsed,
             follows_quotes=(self.steps == 1).to(floor),
-            ready=(self.dates[:, :-1] >= LEAST_DATES).to(floor),
+            ready=(self.dates[:, :-1] >= k.LEAST_DATES).to(floor),
             resting_factors=self._resting_factors(),
             reverting=self.reverting,
             lowest=self.lowest[:, :-1],
@@ -291,7 +249,7 @@ class _Reading:
     def _resting_factors(self) -> Tensor:
         """Near the lasting shape, at the level that leaves the longest maturity where it is."""
         last = self.factors[:, :-1]
-        gap = _RETURN * (_trailing_mean(self.lasting_sums) - last)
+        gap = k.RETURN * (_trailing_mean(self.lasting_sums) - last)
         slopes = self.loadings[:, None, :, 1].masked_fill(self.ever_seen[:, :-1] == 0, math.inf)
         at_longest = (gap @ self.loadings.mT).gather(-1, slopes.argmin(-1, keepdim=True))
         return last + gap - pad(at_longest, (0, 2))
@@ -328,7 +286,7 @@ def _means(sums: Tensor) -> _Variances:
         _ratio(factors, pairs),
         _ratio(short, pairs),
         _ratio(squares, cells),
-        (residuals + _BORROWED * pooled) / (counts + _BORROWED),
+        (residuals + k.BORROWED * pooled) / (counts + k.BORROWED),
     )
 
 

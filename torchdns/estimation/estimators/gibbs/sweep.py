@@ -5,14 +5,20 @@ backward sampling. The transition and the shocks are proposed from their conjuga
 ignore the stationary start, and accepted by the ratio of the start's densities.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from numpy.linalg import cholesky, inv, solve
 
 from torchdns.estimation.estimators.gibbs.priors import GibbsPriors
+from torchdns.kalman import StateSpace, scan
+from torchdns.kalman.sampling import sample_posterior
+from torchdns.kernels.arrays import Problem
 from torchdns.models import DynamicNelsonSiegel
 from torchdns.numerics import Array
 from torchdns.numerics.regressions import stationary_covariance
+from torchdns.pieces.choosing import numba_problem
 
 PARAMETERS = ("decay", "mean", "transition", "shock_cov", "noise_std")
 
@@ -61,10 +67,6 @@ class Chains:
         return log_likelihoods
 
     def _draw_decay_and_factors(self, yields: Array) -> tuple[Array, Array]:
-        from torchdns.kernels.arrays import Problem
-        from torchdns.kernels.runner import FilterRun
-        from torchdns.kernels.sampler import sample_backward
-
         decay, mean, A, Q, noise = (self.values[name] for name in PARAMETERS)
         decays = [decay]
         if "decay" in self.free:
@@ -89,25 +91,14 @@ class Chains:
             each(mean),
             each(self._initial_cov),
         )
-        run = FilterRun(problem, len(candidates), threads=1)
-        log_likelihoods = run.log_likelihoods().sum(1)
+        log_likelihoods, draw = (_by_scan if numba_problem() else _by_kernel)(problem)
         distance = np.log(candidates / self.priors.decay_median) / self.priors.log_decay_std
         posterior = (log_likelihoods - distance**2 / 2).reshape(-1, self.count)
         moved = self._log_uniform() < posterior[-1] - posterior[0]
         chosen = np.arange(self.count) + self.count * (len(decays) - 1) * moved
 
         self.values["decay"] = candidates[chosen]
-        self.factors = self.rng.standard_normal((self.count, yields.shape[1], 3))
-        sample_backward(
-            (0,) * 3,
-            (0,) * 6,
-            A,
-            intercept,
-            Q,
-            run.means()[chosen],
-            run.covariances()[chosen],
-            self.factors,
-        )
+        self.factors = draw(chosen, self.rng)
         return loadings[chosen], log_likelihoods[chosen]
 
     def _draw_noise(self, residuals: Array) -> None:
@@ -193,3 +184,34 @@ class Chains:
 
 def _times(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]
+
+
+def _by_kernel(problem: Problem) -> tuple[Array, Any]:
+    """Each member's log-likelihood, and a function that draws the states of some members."""
+    from torchdns.kernels.runner import FilterRun
+    from torchdns.kernels.sampler import sample_backward
+
+    run = FilterRun(problem, len(problem.transition), threads=1)
+
+    def draw(chosen: Array, rng: np.random.Generator) -> Array:
+        paths = rng.standard_normal((len(chosen), problem.observations.shape[1], 3))
+        A, c, Q = [field[chosen, 0] for field in problem[1:4]]
+        moments = run.means()[chosen], run.covariances()[chosen]
+        sample_backward((0,) * 3, (0,) * 6, A, c, Q, *moments, paths)
+        return paths
+
+    return run.log_likelihoods().sum(1), draw
+
+
+def _by_scan(problem: Problem) -> tuple[Array, Any]:
+    """The same without Numba."""
+    y, *fields = map(torch.from_numpy, problem)
+    named: dict[str, Any] = dict(
+        zip(Problem._fields[1:], (own[:, 0] for own in fields), strict=True)
+    )
+    system = StateSpace(**named)
+
+    def draw(chosen: Array, rng: np.random.Generator) -> Array:
+        return sample_posterior(system, y, 1, "scan", int(rng.integers(2**62)))[0].numpy()[chosen]
+
+    return scan.log_likelihood(system, y).numpy(), draw

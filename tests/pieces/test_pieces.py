@@ -1,0 +1,150 @@
+"""Each piece's kernel against its definition, and pieces under torch's rules."""
+
+import gc
+import inspect
+import pkgutil
+from importlib import import_module
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import torchdns as td
+from tests.examples import MONTHS
+from tests.oracles import close
+from torchdns.kernels.market_rules import Rules, widths
+from torchdns.models.parts.market import read_market
+from torchdns.pieces import piece
+
+MARKET = [(width,) for width in widths(2)[1]]
+#: The shapes of each piece's own axes, and its settings. Positive numbers suit them all.
+PIECES = {
+    "curves.affine._adjustment": ([(), (), (3, 3)], {}),
+    "curves.nelson_siegel.loadings_for": ([(5,), ()], {}),
+    "curves.nelson_siegel._with_second_hump": ([(5,), (2,)], {}),
+    "curves.shadow.shadow_forwards": ([(4,), (), (3, 3)], {}),
+    "layers.covariance.scaled_unit_lower": ([(10,)], {}),
+    "layers.covariance._covariance": ([(6,)], {}),
+    "layers.elementwise._separated": ([(2,)], {"side": -1.0, "gap": 0.4}),
+    "layers.mean_reversion._cayley": ([(3, 3)], {}),
+    "layers.transition._stable_block": ([(4, 4), (4, 4)], {}),
+    "layers.transition.stable_moments": ([(3, 3), (6,)], {}),
+    "models.adaptive._by_date": ([(4, 4), (3,), (1,), (1,), *MARKET], {}),
+    "models.adaptive._loadings": ([(5,)], {}),
+    "models.adaptive._motion": ([(6,)], {"step": 0.25}),
+    "models.arbitrage_free._over_a_step": ([(3, 3), (3, 3), ()], {}),
+    "models.base.scaled": ([(3, 3), (3,)], {}),
+    "models.fused._fields": ([(4,), (), (3,), (3, 3), (6,), (4,)], {}),
+}
+
+
+def test_every_piece_is_listed():
+    found = set()
+    for package in ("curves", "layers", "models"):
+        for module in pkgutil.walk_packages(
+            import_module(f"torchdns.{package}").__path__, f"torchdns.{package}."
+        ):
+            functions = inspect.getmembers(import_module(module.name), inspect.isfunction)
+            found |= {f"{own.__module__}.{name}" for name, own in functions if hasattr(own, "plan")}
+    assert found == {f"torchdns.{name}" for name in PIECES}
+
+
+@pytest.mark.parametrize("name", PIECES)
+@settings(max_examples=6)
+@given(st.integers(0, 999), st.sampled_from([(), (1,), (2,), (11,), (3, 4)]))
+def test_a_kernel_is_its_definition(name, seed, batch):
+    module, function = f"torchdns.{name}".rsplit(".", 1)
+    kernel, (shapes, options) = getattr(import_module(module), function), PIECES[name]
+    rng, arguments = np.random.default_rng(seed), []
+    for shape in shapes:
+        # Some arguments are shared by a part of the batch, or by all of it.
+        leading = [size if rng.random() < 0.7 else 1 for size in batch]
+        values = rng.uniform(0.05, 0.6, (*leading, *shape))
+        values += 2 * np.eye(shape[0]) if len(shape) == 2 else 0
+        arguments.append(torch.tensor(values, requires_grad=True))
+    whole = torch.broadcast_shapes(*(own.shape[: len(batch)] for own in arguments))
+    spread = [own.expand((*whole, *shape)) for own, shape in zip(arguments, shapes, strict=True)]
+
+    answers = []
+    for outputs in (kernel(*arguments, **options), kernel.__wrapped__(*spread, **options)):
+        values = torch.cat(
+            [own.flatten() for own in (outputs if isinstance(outputs, tuple) else [outputs])]
+        )
+        total = (values * torch.arange(len(values)).cos()).sum()
+        answers.append([values, *torch.autograd.grad(total, arguments, materialize_grads=True)])
+    for found, expected in zip(*answers, strict=True):
+        close(found, expected, 1e-9)
+
+
+@given(st.integers(0, 999), st.floats(0, 0.5), st.integers(1, 59), st.booleans())
+def test_the_markets_kernel_is_its_definition(seed, gaps, cut, guarded):
+    rng = np.random.default_rng(seed)
+    y = td.demo_panel(60, seed=seed).select(maturities=MONTHS).yields.numpy() - 4
+    y = np.stack([y, y[::-1].round(1)])
+    y[:, rng.integers(60) :] += rng.choice([0, 8])
+    y[0, rng.integers(60), rng.integers(6)], y[1, rng.integers(4)] = 103, rng.choice([0, -50])
+    y[1, 30:40], y[0, 20 : rng.integers(20, 45)] = y[1, 30], np.nan
+    y = torch.tensor(np.where(rng.random(y.shape) < gaps, np.nan, y))
+    loadings = td.curves.nelson_siegel_loadings(MONTHS, 0.04)
+    rules = Rules(1.0, 1 / 36, 1 / 96) if guarded else Rules(0.25, 0.0, 0.0)
+
+    # Yields that need a gradient take the definition.
+    expected, memory = read_market(y.clone().requires_grad_(), loadings, rules, None)
+    early, carried = read_market(y[:, :cut], loadings, rules, None)
+    late, carried = read_market(y[:, cut:], loadings, rules, carried)
+    assert memory.requires_grad and not carried.requires_grad
+    close(carried, memory, 1e-7)
+    for first, second, whole in zip(early, late, expected, strict=True):
+        close(torch.cat([first, second], 1), whole, 1e-7)
+
+
+@piece(2, 1)
+def solved(matrix, vector):
+    return td.numerics.linalg.solve(matrix, vector).exp(), matrix.sum(-1)
+
+
+def test_a_piece_of_ones_own_pivots_and_has_every_derivative():
+    matrix = torch.tensor([[0.0, 2], [1, 3]], dtype=torch.float64, requires_grad=True)
+    vectors = torch.rand(4, 2, dtype=torch.float64).mT[..., ::2].requires_grad_()
+    close(solved(matrix, vectors)[0], torch.linalg.solve(matrix, vectors.mT).mT.exp())
+    assert torch.autograd.gradcheck(solved, (matrix, vectors), check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(solved, (matrix, vectors))
+    close(
+        torch.func.jacrev(lambda own: solved(own, vectors)[0])(matrix),
+        torch.autograd.functional.jacobian(lambda own: solved(own, vectors)[0], matrix),
+    )
+    single = solved(matrix.float(), vectors.float())[0]
+    assert single.dtype == torch.float32
+    close(
+        *torch.autograd.grad(single.sum(), matrix),
+        *torch.autograd.grad(solved(matrix, vectors)[0].sum(), matrix),
+        1e-5,
+    )
+
+
+def test_a_piece_names_what_it_cannot_do():
+    with pytest.raises(NotImplementedError, match="cannot use tanh"):
+        piece(1)(lambda x: x.tanh())(torch.ones(2))
+    with pytest.raises(NotImplementedError, match="cannot use __bool__"):
+        piece(0)(lambda x: x if x < 1 else -x)(torch.ones(()))
+
+
+@pytest.mark.parametrize("options", [{}, {"quotes": "par"}])
+def test_backward_lets_the_forward_pass_go_and_can_be_repeated(options):
+    from torchdns.kalman.fused.passes import TensorPass
+
+    def held():
+        gc.collect()
+        return sum(issubclass(type(own), TensorPass) for own in gc.get_objects())
+
+    model, before = td.DynamicNelsonSiegel(MONTHS, **options), held()
+    loss = model.log_prob(td.demo_panel(9).select(maturities=MONTHS).yields)
+    assert held() > before
+    first = torch.autograd.grad(loss, [*model.parameters()], retain_graph=True)
+    assert held() == before
+    for again, expected in zip(
+        torch.autograd.grad(loss, [*model.parameters()]), first, strict=True
+    ):
+        close(again, expected)
