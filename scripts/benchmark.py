@@ -4,7 +4,8 @@ python scripts/benchmark.py [--data DIR] [--only WORD] [--rounds 5] [--device cu
 
 Rivals take turns, their answers are compared before they are timed, and medians are shown. Rows
 that need real yields run only if DIR has the files that docs/validation.md lists. With a
-GPU as the device, the rows set it beside the CPU, and need no extra.
+GPU as the device, the rows set it beside the CPU, and need no extra. To add pymc-extras, set
+PYMC_PYTHON to an interpreter that has it.
 """
 
 import argparse
@@ -16,6 +17,7 @@ from pathlib import Path
 import torch
 from benchmarks.cases import CASES, Missing
 from benchmarks.devices import DEVICE_CASES
+from benchmarks.embedded import EMBEDDED
 from benchmarks.nonlinear import NONLINEAR
 from benchmarks.timing import race
 
@@ -29,7 +31,7 @@ if __name__ == "__main__":
     parser.add_argument("--device", default="cpu", help="cuda or cuda:N, to time that GPU")
     options = parser.parse_args()
     warnings.simplefilter("ignore", FitWarning)
-    cases, subject = CASES | NONLINEAR, options.data
+    cases, subject = CASES | EMBEDDED | NONLINEAR, options.data
     if options.device != "cpu":
         if not (options.device.startswith("cuda") and torch.cuda.is_available()):
             parser.error(f"--device {options.device} is no CUDA device that torch can use here")

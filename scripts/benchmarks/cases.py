@@ -3,6 +3,7 @@
 import copy
 import importlib.util
 import logging
+import os
 import subprocess
 import sys
 import tempfile
@@ -75,6 +76,8 @@ def against_peers(panel: td.YieldPanel, yields: torch.Tensor, *names: str) -> di
 def monthly(folder: Path) -> Case:
     panel = td.demo_panel()
     rivals = against_peers(panel, panel.yields, *PEERS)
+    if python := os.environ.get("PYMC_PYTHON"):
+        rivals["pymc-extras"] = peers.pymc_gradient(started(panel), panel.yields, python)
     return {
         **rivals,
         "torchdns, scan": gradient(started(panel, backend="scan"), panel.yields),

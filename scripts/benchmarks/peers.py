@@ -5,7 +5,10 @@ standard deviations. Each `*_gradient` returns a function that gives the log-lik
 derivative in the log decay, having computed the whole gradient.
 """
 
+import subprocess
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -73,7 +76,9 @@ def statsmodels_fit(model: td.DynamicNelsonSiegel, yields: torch.Tensor) -> Work
     return lambda: (peer.loglike(peer.fit(**options)),)
 
 
-def dynamax_gradient(model: td.DynamicNelsonSiegel, yields: torch.Tensor) -> Work:
+def dynamax_gradient(
+    model: td.DynamicNelsonSiegel, yields: torch.Tensor, shock_scale: torch.Tensor | None = None
+) -> Work:
     import jax
 
     jax.config.update("jax_enable_x64", True)
@@ -83,28 +88,45 @@ def dynamax_gradient(model: td.DynamicNelsonSiegel, yields: torch.Tensor) -> Wor
     months = jnp.asarray(model.maturities.numpy())
 
     def log_likelihood(parameters: Any, y: Any) -> Any:
-        log_decay, mean, A, root, noise = parameters
+        log_decay, mean, A, root, noise, scales = parameters
         Q = root @ root.T
-        system = make_lgssm_params(
-            mean,
-            stationary(jnp, A, Q),
-            A,
-            Q,
-            loadings(jnp, months, log_decay),
-            jnp.diag(noise**2),
-            dynamics_bias=mean - A @ mean,
-        )
-        if y.ndim == 2:
-            return lgssm_filter(system, y).marginal_loglik
-        return jax.vmap(lambda one: lgssm_filter(system, one).marginal_loglik)(y).sum()
+        start, Z = stationary(jnp, A, Q), loadings(jnp, months, log_decay)
+
+        def of_one(rows: Any, scale: Any) -> Any:
+            # Its shocks lead out of a date, where ours lead into one.
+            shocks = Q if scale is None else jnp.roll(Q * scale[:, None] * scale[..., None], -1, 0)
+            system = make_lgssm_params(
+                mean, start, A, shocks, Z, jnp.diag(noise**2), dynamics_bias=mean - A @ mean
+            )
+            return lgssm_filter(system, rows).marginal_loglik
+
+        return of_one(y, scales) if y.ndim == 2 else jax.vmap(of_one)(y, scales).sum()
 
     compiled = jax.jit(jax.value_and_grad(log_likelihood))
-    arguments = [jnp.asarray(part) for part in peer_parameters(model)], jnp.asarray(yields.numpy())
+    scales = None if shock_scale is None else jnp.asarray(shock_scale.numpy(force=True))
+    arguments = [*map(jnp.asarray, peer_parameters(model)), scales], jnp.asarray(yields.numpy())
 
     def work() -> Any:
         value, gradient = jax.block_until_ready(compiled(*arguments))
         return value, gradient[0]
 
+    return work
+
+
+def pymc_gradient(model: td.DynamicNelsonSiegel, yields: torch.Tensor, python: str) -> Work:
+    """In the environment of that interpreter. A call's time includes a message each way."""
+    with tempfile.TemporaryDirectory() as folder:
+        problem = Path(folder, "problem.npz")
+        np.savez(problem, model.maturities.numpy(), yields.numpy(), *peer_parameters(model))
+        command = [python, "-P", Path(__file__).with_name("pymc_peer.py"), problem]
+        peer = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+        def work() -> list[float]:
+            print(file=peer.stdin, flush=True)
+            return [float(word) for word in peer.stdout.readline().split()]
+
+        if not work():
+            raise SystemExit(f"{python} could not run pymc-extras' filter")
     return work
 
 
