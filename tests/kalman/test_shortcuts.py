@@ -18,7 +18,7 @@ from tests.kalman.test_torch import Likelihood, Operations
 from tests.oracles import close, random_problem
 from torchdns.estimation.optimizer.objective import Objective
 from torchdns.estimation.sample import as_sample
-from torchdns.kalman import scan
+from torchdns.kalman import nonlinear, scan
 from torchdns.kalman.fused.forms import Fields
 from torchdns.kalman.nonlinear import by_kernel
 from torchdns.kernels import covariances
@@ -172,15 +172,18 @@ def test_a_long_path_is_expanded_in_spans(options, monkeypatch):
 
 
 @pytest.mark.parametrize("options", FORMS[1:])
-def test_the_other_forms_compile_and_have_second_derivatives(options):
+def test_other_models_compile_with_the_kernel_and_have_second_derivatives(options, monkeypatch):
     y, (fused, plain) = started("dns", dates=8)[1], twins(**options)
     compiled = torch.compile(Likelihood(fused), backend="aot_eager", fullgraph=True)
-    close(gradient(fused, compiled(y)), gradient(plain, plain.log_prob(y)))
+    with monkeypatch.context() as patch:
+        patch.setattr(nonlinear, "passes", None)
+        close(gradient(fused, compiled(y)), gradient(plain, plain.log_prob(y)))
+    plain.backend = "scan"
     curvatures = []
     for model in (fused, plain):
         slopes = torch.autograd.grad(model.log_prob(y), [*model.parameters()], create_graph=True)
         curvatures.append(gradient(model, sum(own.sum() for own in slopes)))
-    close(*curvatures)
+    close(*curvatures, 1e-6)
 
 
 @pytest.mark.parametrize("name", ["dns", "ar1"])
@@ -237,6 +240,22 @@ def test_the_operators_pass_torchs_checks(name, wanted):
     upstream = [own.detach().cos() for own in torch.ops.torchdns.filter(tensors, *call, wanted)]
     plain, needed = [own.detach() for own in tensors], [own.requires_grad for own in tensors]
     torch.library.opcheck(torch.ops.torchdns.filter_backward, (plain, *call, upstream, needed))
+
+
+@pytest.mark.parametrize("options", [PAR, SHADOW])
+def test_the_nonlinear_operators_pass_torchs_checks(options):
+    import torchdns.kalman.nonlinear.operator  # noqa: F401
+
+    y, (model, _) = started("dns", dates=8, gaps=0)[1], twins(**options)
+    system = model._whole_system({})
+    (_, fields, axes), (name, constants, own_axes) = Fields.of(system, y), system.bend.kernel
+    plain = [own.detach().clone() for own in (*fields, *system.bend.tensors)]
+    call = list(constants), name, [*axes, *own_axes], [], [3, 6, 100], True
+    torch.library.opcheck(
+        torch.ops.torchdns.settle, ([own.clone().requires_grad_() for own in plain], *call)
+    )
+    *upstream, path = torch.ops.torchdns.settle(plain, *call)
+    torch.library.opcheck(torch.ops.torchdns.settle_backward, (plain, *call, path, upstream))
 
 
 def test_the_quiet_cholesky_has_torchs_derivatives(request):

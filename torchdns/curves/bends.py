@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -41,7 +41,7 @@ def floor_bend(weights: Array, offsets: Tensor, loadings: Tensor, deviations: Te
         (offsets, loadings, deviations),
         loadings.shape[-1],
         partial(_floor_expansion, table),
-        kernel=BendKernel(partial(_floor_kernel, weights), (1, 2, 1)),
+        kernel=BendKernel("floor", [table], (1, 2, 1)),
     )
 
 
@@ -66,20 +66,8 @@ def par_bend(schedule: Schedule, intercept: Tensor, loadings: Tensor, inner: Ben
         tensors,
         loadings.shape[-1],
         partial(_par_expansion, bonds),
-        kernel=None if inner else BendKernel(partial(_par_kernel, schedule), (1, 2)),
+        kernel=None if inner else BendKernel("par", [annuities, spans, last], (1, 2)),
     )
-
-
-def _floor_kernel(weights: Array, arrays: Sequence[Array], path: Array) -> Any:
-    from torchdns.kernels.floor import Floor, Shortfalls
-
-    return Floor(weights, Shortfalls(*arrays), path)
-
-
-def _par_kernel(schedule: Schedule, arrays: Sequence[Array], path: Array) -> Any:
-    from torchdns.kernels.par_yields import ParYields
-
-    return ParYields(*schedule, arrays[0], arrays[1], path)
 
 
 def _excess_derivatives(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -26,9 +26,10 @@ class Shortfalls(NamedTuple):
 
 
 class Floor:
-    """`local` is the expansion along `path`, `(members, dates, states)`."""
+    """`local` is the expansion for these weights, `Shortfalls` and path."""
 
-    def __init__(self, weights: Array, shortfalls: Shortfalls, path: Array) -> None:
+    def __init__(self, weights: Array, *arrays: Array) -> None:
+        weights, shortfalls, path = weights.astype(float), Shortfalls(*arrays[:3]), arrays[3]
         self._weights, self._shortfalls = weights, shortfalls
         self._states = np.ascontiguousarray(path.mT)
         self._excess = np.empty((3, *shortfalls.offsets.shape, path.shape[1]))

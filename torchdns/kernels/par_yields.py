@@ -5,8 +5,6 @@ discount factor is `exp(offset + exposures @ x)`. Arrays have
 members first and dates last, as in `Local`.
 """
 
-from typing import Any
-
 import numpy as np
 
 from torchdns.kernels.arrays import Array
@@ -19,8 +17,8 @@ class ParYields:
     """`local` is the expansion of par less zero yields along `path`, `(members, dates, states)`.
 
     Args:
-        months: Of the payments.
-        accruals: `(bonds, payments)`, in years.
+        weights: `(bonds, payments)`: times the discount factors, the value of a coupon of 1%.
+        spans: `(payments,)`: times a zero yield, the logarithm of its discount factor.
         last: `(bonds,)`, each bond's last payment.
         intercept: `(members, payments)`, of the zero yields.
         loadings: `(members, payments, states)`.
@@ -28,14 +26,14 @@ class ParYields:
 
     def __init__(
         self,
-        months: Any,
-        accruals: Array,
+        weights: Array,
+        spans: Array,
         last: Indices,
         intercept: Array,
         loadings: Array,
         path: Array,
     ) -> None:
-        self._spans, weights = np.array(months)[:, None] / -1200, accruals / 100
+        self._spans, weights = spans[:, None].astype(float), weights.astype(float)
         exposures = self._spans * loadings
         self._weights, self._last, self._exposures = weights, last, exposures
         self._states = np.ascontiguousarray(path.mT)

@@ -39,7 +39,7 @@ def straightened_search(
         straight = rows - system.bend(path, system.series).nan_to_num()
     linear = Objective(model._without_bend(), replace(sample, observations=straight))
 
-    # A fused form makes the open-ended search cheap. Without one it would outlast all the rest.
+    # Only the default model's shortcut makes the open-ended search cheap enough.
     starts = None if linear.model._fused_form(straight) else _LINEAR_STARTS
     first = linear.losses(linear.point()[None])[0]
     ends = search(linear, starts, seed, min(max_iterations, _LINEAR_ITERATIONS), tick)

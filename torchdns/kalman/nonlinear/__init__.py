@@ -8,6 +8,7 @@ where it is, the linear filter on those tangents is the extended one, date for d
 import math
 import warnings
 
+import torch
 from torch import Tensor
 
 from torchdns.errors import FilterError, FitWarning
@@ -50,7 +51,12 @@ def settle(
 
     The kernel begins from the path `start`, in the members where that is not NaN.
     """
-    if is_traced() or backend_for(system, observations, backend) != "fused":
+    is_fused = backend_for(system, observations, backend) == "fused"
+    if is_fused and torch.compiler.is_compiling() and system.bend.kernel and observations.is_cpu:
+        from torchdns.kalman.nonlinear.operator import settle_by_operator
+
+        return settle_by_operator(system, observations)
+    if is_traced() or not is_fused:
         path = passes(system, observations, backend)
         return with_tangents(system, *tangents_at(system.bend, path)), path
     from torchdns.kalman.nonlinear.by_kernel import settle_by_kernel

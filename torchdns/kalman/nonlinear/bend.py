@@ -20,12 +20,13 @@ class BendKernel(NamedTuple):
     """A bend's expansion on the CPU, with a reverse pass of its own.
 
     Attributes:
-        expand: From the tensors and a path, as arrays with a first axis of members, to an object
-            with the expansion as `local`, and a `backward` from its tangents to those tensors.
-        axes: Of each tensor, how many are no batch.
+        name: Of the kernel: "floor" or "par".
+        constants: Its first arguments, which have no batch. The first has a row per series.
+        axes: Of each of the bend's tensors, how many are no batch.
     """
 
-    expand: Callable[..., Any]
+    name: str
+    constants: Sequence[Tensor]
     axes: Sequence[int]
 
 

@@ -20,6 +20,8 @@ from torchdns.kalman.system import StateSpace
 from torchdns.kernels import extended
 from torchdns.kernels.arrays import Array, Flags, Problem
 from torchdns.kernels.fixed_point import FixedPoint
+from torchdns.kernels.floor import Floor
+from torchdns.kernels.par_yields import ParYields
 from torchdns.numerics.tensors import refuse_infinities
 from torchdns.numerics.threads import serial_torch
 from torchdns.pieces.choosing import must_be_traceable, traced_gradients
@@ -28,6 +30,7 @@ from torchdns.pieces.choosing import must_be_traceable, traced_gradients
 _DATES_FOR_THREADS = 2000
 # So many at a time keep a kernel's work in cache.
 _DATES_AT_ONCE = 1024
+_KERNELS: dict[str, Any] = {"floor": Floor, "par": ParYields}
 
 
 def settle_by_kernel(
@@ -41,21 +44,21 @@ def settle_by_kernel(
         torch.is_grad_enabled(),
     )
     with serial_torch() if few else nullcontext():
-        solved = _Passes(system, stated, batch, start)
+        solved = Passes(system, stated, batch, start)
         intercepts, slopes = solved.tangents(wanted)
     if wanted:
         intercepts, slopes = _Moving.apply(solved, intercepts, slopes, *tensors)
     return with_tangents(system, intercepts, slopes), solved.path
 
 
-class _Passes(TensorPass):
+class Passes(TensorPass):
     """The linear part's filter gives the first path, and passes take it to the fixed point."""
 
     # A trial point may overflow. Its likelihood is then NaN, as in torch, and needs no warning.
     @np.errstate(all="ignore")
     @torch.no_grad()
     def __init__(
-        self, system: BentSystem, stated: Stated, batch: torch.Size, start: Tensor | None
+        self, system: BentSystem, stated: Stated, batch: torch.Size, start: Tensor | None = None
     ) -> None:
         super().__init__(stated, batch)
         self.system, bend, like = system, system.bend, stated.tensors[0]
@@ -128,7 +131,10 @@ class _Passes(TensorPass):
         assert self._kernel is not None
         arrays, path = [own[members] for own in self._arrays], self._path[members]
         starts = range(first, path.shape[1], _DATES_AT_ONCE)
-        return [self._kernel.expand(arrays, path[:, t : t + _DATES_AT_ONCE]) for t in starts]
+        known = *[own.numpy(force=True) for own in self._kernel.constants], *arrays
+        return [
+            _KERNELS[self._kernel.name](*known, path[:, t : t + _DATES_AT_ONCE]) for t in starts
+        ]
 
     @staticmethod
     def _unfinished(
@@ -161,7 +167,7 @@ class _Moving(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, solved: _Passes, intercepts: Tensor, slopes: Tensor, *tensors: Tensor
+        ctx: Any, solved: Passes, intercepts: Tensor, slopes: Tensor, *tensors: Tensor
     ) -> tuple[Tensor, Tensor]:
         ctx.solved, ctx.system, ctx.axes = solved, solved.system, solved.axes
         ctx.save_for_backward(solved.path, *tensors)
@@ -176,7 +182,7 @@ class _Moving(torch.autograd.Function):
             return None, None, None, *_traced(ctx, path, tensors, upstream, needed)
         if solved is None:
             stated = Stated("Fields", tensors[: len(ctx.axes)], ctx.axes)
-            solved = _Passes(ctx.system, stated, path.shape[:-2], path)
+            solved = Passes(ctx.system, stated, path.shape[:-2], path)
             solved.tangents(for_gradients=True)
         return None, *solved.pull_back(upstream, needed)
 
