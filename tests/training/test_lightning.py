@@ -312,7 +312,7 @@ class TestAveraging:
     def test_a_pickled_layer_has_no_buffer_to_blur(self):
         layer = td.DynamicNelsonSiegel(MONTHS).constrained["shock_cov"]
         for name in ("_positions", "_zero_one"):
-            layer.register_buffer(name, vars(layer).pop(name), persistent=False)
+            layer.register_buffer(name, torch.zeros(2), persistent=False)
         unpickled = pickle.loads(pickle.dumps(layer))
         assert list(unpickled.buffers()) == []
         close(unpickled.float().value, layer.value, 1e-6)

@@ -109,13 +109,21 @@ class SystemLoss:
 
     @functools.cached_property
     def as_piece(self) -> Callable[[Tensor], Any] | None:
-        """`_fields` on the kernel. The model is a copy that nothing changes, so one trace holds."""
+        """`_fields` on the kernel. Only the parameters of this copy change, so one trace holds."""
         raw = self._tensor(self._coordinates.to_raw(self._coordinates.point())[0]).requires_grad_()
         if self._derived_inputs or self.system.time_varying or not suit_a_kernel([raw]):
             return None
+        # They are arguments too, since EM moves them between its searches.
+        held = {name: own for name, own in self._model.named_parameters() if not own.requires_grad}
 
-        def definition(rows: Tensor) -> Any:
-            return (self._fields if rows.ndim == 1 else torch.func.vmap(self._fields))(rows)
+        def definition(rows: Tensor, *values: Tensor) -> Any:
+            work = self._fields if rows.ndim == 1 else torch.func.vmap(self._fields)
+            return call_with(self._model, dict(zip(held, values, strict=True)), lambda: work(rows))
+
+        kernel = piece(1, *[own.ndim for own in held.values()])(definition)
+
+        def traced(rows: Tensor) -> Any:
+            return kernel(rows, *held.values())
 
         def answers(work: Callable[[Tensor], Any]) -> Tensor:
             values = torch.cat([own.flatten() for own in work(raw)])
@@ -123,7 +131,7 @@ class SystemLoss:
 
         # A user's code may do what a trace cannot, or does not see.
         with suppress(Exception), torch.enable_grad():
-            if torch.allclose(answers(traced := piece(1)(definition)), answers(definition), 1e-7):
+            if torch.allclose(answers(traced), answers(self._fields), 1e-7):
                 return traced
         return None
 

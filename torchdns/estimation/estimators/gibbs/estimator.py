@@ -13,7 +13,6 @@ from torchdns.estimation.estimators.likelihood import find_start
 from torchdns.estimation.outcome import Outcome, Settings, progress_bar, refuse, refuse_par_quotes
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
-from torchdns.kalman.backends import choose_backend
 from torchdns.models import DynamicNelsonSiegel
 from torchdns.numerics import Array
 from torchdns.numerics.regressions import shrink_to_stable
@@ -51,7 +50,6 @@ def gibbs(
     require_count("draws", draws, minimum=4)
     require_count("warmup", warmup, minimum=0)
     require_count("chains", chains)
-    choose_backend("fused", sample.observations)
     yields = sample.observations.contiguous().numpy()
     priors = _as_priors(priors).resolved(yields)
     starter, start, peaks = find_start(model, sample, settings, settings.starts)
