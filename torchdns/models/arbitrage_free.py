@@ -95,7 +95,7 @@ class ArbitrageFreeNelsonSiegel(FactorCurveModel, name="afns"):
 
     def dynamics(self) -> Dynamics:
         K, omega = self.mean_reversion, self.diffusion_cov
-        A, Q, stationary = _over_a_step(K, omega, torch.as_tensor(self.dt, dtype=K.dtype))
+        A, Q, stationary = _over_a_step(K, omega, K.new_ones(()) * self.dt)
         return Dynamics(A, Q, self.mean, stationary)
 
     def curve(self, maturities: Tensor, decay: Tensor | None = None) -> Curve:

@@ -61,7 +61,7 @@ class Passes(TensorPass):
         self, system: BentSystem, stated: Stated, batch: torch.Size, start: Tensor | None = None
     ) -> None:
         super().__init__(stated, batch)
-        self.system, bend, like = system, system.bend, stated.tensors[0]
+        self.system, self.start, bend, like = system, start, system.bend, stated.tensors[0]
         self.problem = self._pass.form.problem
         self._path = path = self._pass.run.means()[..., : bend.width].copy()
         if not np.isfinite(path).all():
@@ -169,7 +169,12 @@ class _Moving(torch.autograd.Function):
     def forward(
         ctx: Any, solved: Passes, intercepts: Tensor, slopes: Tensor, *tensors: Tensor
     ) -> tuple[Tensor, Tensor]:
-        ctx.solved, ctx.system, ctx.axes = solved, solved.system, solved.axes
+        ctx.solved, ctx.system, ctx.axes, ctx.start = (
+            solved,
+            solved.system,
+            solved.axes,
+            solved.start,
+        )
         ctx.save_for_backward(solved.path, *tensors)
         return intercepts.view_as(intercepts), slopes.view_as(slopes)
 
@@ -182,8 +187,9 @@ class _Moving(torch.autograd.Function):
             return None, None, None, *_traced(ctx, path, tensors, upstream, needed)
         if solved is None:
             stated = Stated("Fields", tensors[: len(ctx.axes)], ctx.axes)
-            solved = Passes(ctx.system, stated, path.shape[:-2], path)
-            solved.tangents(for_gradients=True)
+            solved = Passes(ctx.system, stated, path.shape[:-2], ctx.start)
+            with torch.enable_grad():  # As the first time, so that it gives the same digits.
+                solved.tangents(for_gradients=True)
         return None, *solved.pull_back(upstream, needed)
 
 
