@@ -93,8 +93,7 @@ def dynamax_gradient(
         start, Z = stationary(jnp, A, Q), loadings(jnp, months, log_decay)
 
         def of_one(rows: Any, scale: Any) -> Any:
-            # Its shocks lead out of a date, where ours lead into one.
-            shocks = Q if scale is None else jnp.roll(Q * scale[:, None] * scale[..., None], -1, 0)
+            shocks = Q if scale is None else Q * scale[:, None] * scale[..., None]
             system = make_lgssm_params(
                 mean, start, A, shocks, Z, jnp.diag(noise**2), dynamics_bias=mean - A @ mean
             )
