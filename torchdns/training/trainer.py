@@ -22,6 +22,8 @@ TRAINER_DEFAULTS: dict[str, Any] = {
     "enable_model_summary": False,
 }
 _MOST_EPOCHS = 500
+# Ctrl-C can cut off the call that wakes the log's writer. Closing then waits for its next flush.
+_FLUSH_SECONDS = 5
 
 
 def make_trainer(folder: StrPath, **options: Any) -> Trainer:
@@ -57,7 +59,7 @@ def make_trainer(folder: StrPath, **options: Any) -> Trainer:
         plugins.append(AtomicCheckpointIO())
     if options.get("logger") in (None, True):
         options["logger"] = TensorBoardLogger(
-            folder, "tensorboard", version="", default_hp_metric=False
+            folder, "tensorboard", version="", default_hp_metric=False, flush_secs=_FLUSH_SECONDS
         )
     if options.get("accelerator", "auto") == "auto":
         # Lightning would also pick Apple's MPS, which has no float64.
