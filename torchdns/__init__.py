@@ -8,7 +8,7 @@ from torchdns.moved import forward_moved_modules
 from torchdns.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from torchdns.data import YieldPanel, demo_panel, read_yields
+    from torchdns.data import BondPanel, YieldPanel, demo_panel, read_bonds, read_yields
     from torchdns.estimation import FitResult, acm, fit, fit_curve, load
     from torchdns.evaluation import backtest, compare, describe, diagnose
     from torchdns.kalman import KalmanFilter, StateSpace
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AdaptiveNelsonSiegel",
     "ArbitrageFreeNelsonSiegel",
+    "BondPanel",
     "CorrelatedNoiseVasicek",
     "DataWarning",
     "DynamicNelsonSiegel",
@@ -54,6 +55,7 @@ __all__ = [
     "fit",
     "fit_curve",
     "load",
+    "read_bonds",
     "read_yields",
 ]
 

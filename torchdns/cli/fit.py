@@ -4,7 +4,8 @@ import warnings
 
 from jsonargparse import ArgumentParser, Namespace
 
-from torchdns.cli.options.data import add_data_arguments, read_panel
+from torchdns.cli.options.bonds import add_bond_arguments, read_data
+from torchdns.cli.options.data import add_data_arguments
 from torchdns.cli.options.model import (
     add_estimator_arguments,
     add_model_arguments,
@@ -18,6 +19,7 @@ from torchdns.errors import FitWarning
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_data_arguments(parser)
+    add_bond_arguments(parser)
     add_model_arguments(parser)
     add_estimator_arguments(parser)
     run_folder.add_output_arguments(parser)
@@ -27,7 +29,7 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
     from torchdns.estimation import fit
 
     folder = run_folder.choose_folder(options, "fit")
-    panel = read_panel(options)
+    panel = read_data(options)
     print(panel.summary(), flush=True)
     # The summary says the same.
     warnings.simplefilter("ignore", FitWarning)

@@ -15,6 +15,7 @@ from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import rank_zero_only
 
+from torchdns.cli.options.bonds import add_bond_arguments
 from torchdns.cli.options.data import add_data_arguments
 from torchdns.cli.options.model import add_model_arguments, build_model
 from torchdns.cli.runs import run_folder
@@ -27,6 +28,7 @@ from torchdns.cli.runs.panels import (
     read_panels,
 )
 from torchdns.cli.runs.results import announce, write_results
+from torchdns.data import YieldPanel
 from torchdns.errors import InputError
 from torchdns.files import is_url, spare_folder, write_csv
 from torchdns.training import (
@@ -49,6 +51,7 @@ register_type(torch.device, fail_already_registered=False)
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_data_arguments(parser)
+    add_bond_arguments(parser)
     add_model_arguments(parser)
     run_folder.add_output_arguments(parser)
     group = parser.add_argument_group("Training")
@@ -108,7 +111,7 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
     if own := _requeued_checkpoint(folder, options):
         ckpt_path, home, resumed = own, folder, True
     panels = read_panels(options)
-    if home is not None and len(panels) == 1:
+    if home is not None and len(panels) == 1 and isinstance(panels[0], YieldPanel):
         panels = [as_first_read(panels[0], home)]
     if leader:
         print(describe_panels(panels, options), flush=True)

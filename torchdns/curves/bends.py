@@ -41,7 +41,7 @@ def floor_bend(weights: Array, offsets: Tensor, loadings: Tensor, deviations: Te
         (offsets, loadings, deviations),
         loadings.shape[-1],
         partial(_floor_expansion, table),
-        kernel=BendKernel("floor", [table], (1, 2, 1)),
+        kernel=BendKernel("floor", len(table), [table], (1, 2, 1)),
     )
 
 
@@ -66,7 +66,7 @@ def par_bend(schedule: Schedule, intercept: Tensor, loadings: Tensor, inner: Ben
         tensors,
         loadings.shape[-1],
         partial(_par_expansion, bonds),
-        kernel=None if inner else BendKernel("par", [annuities, spans, last], (1, 2)),
+        kernel=None if inner else BendKernel("par", len(last), [annuities, spans, last], (1, 2)),
     )
 
 

@@ -1,8 +1,19 @@
-"""Yield panels, and the ways to get one."""
+"""Panels of yields and of bond prices, and the ways to get one."""
 
-from torchdns.data.demo import demo_countries, demo_panel
+from torchdns.data.bonds import BondPanel, read_bonds
+from torchdns.data.demo import demo_bonds, demo_countries, demo_panel, demo_surveys
 from torchdns.data.panel import YieldPanel
 from torchdns.data.reading import read_yields
 from torchdns.data.treasury import download_us_treasury
 
-__all__ = ["YieldPanel", "demo_countries", "demo_panel", "download_us_treasury", "read_yields"]
+__all__ = [
+    "BondPanel",
+    "YieldPanel",
+    "demo_bonds",
+    "demo_countries",
+    "demo_panel",
+    "demo_surveys",
+    "download_us_treasury",
+    "read_bonds",
+    "read_yields",
+]

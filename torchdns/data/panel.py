@@ -1,10 +1,8 @@
 """`YieldPanel`: yields by date and maturity."""
 
 import copy
-import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -27,6 +25,9 @@ from torchdns.data.par_yields import (
 from torchdns.data.reader import DOUBTS, read_panel, read_series
 from torchdns.data.reader.one_table import CONVERTED, EXACT_MONTHS
 from torchdns.data.reader.options import Options
+from torchdns.data.selecting import period_of as period_of
+from torchdns.data.selecting import positions_of, rows_between, span_of
+from torchdns.data.surveys import doubt_of_unit, on_dates, read_surveys
 from torchdns.errors import DataWarning, InputError, counted, require_choice, require_count
 from torchdns.files import StrPath
 from torchdns.numerics.tensors import as_tensor
@@ -45,6 +46,8 @@ class YieldPanel:
         dates: A `DatetimeIndex`.
         covariates: `(dates, covariates)` or None; see `with_covariates`.
         covariate_names: Their names.
+        surveys: `(dates, surveys)` or None; see `with_surveys`.
+        survey_names: Their names, such as "3M@5-7".
         name: Where the panel came from, as summaries and reports show it.
         notes: What the reader left out or decided, in plain sentences.
         doubts: Those of the notes that were warnings. A fit repeats them in its own notes.
@@ -54,6 +57,8 @@ class YieldPanel:
 
     # For panels that were pickled before they had any.
     doubts: tuple[str, ...] = ()
+    surveys: Tensor | None = None
+    survey_names: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -67,13 +72,17 @@ class YieldPanel:
         notes: Iterable[str] = (),
         doubts: Iterable[str] = (),
         conventions: Mapping[float, Sequence[str | None]] | None = None,
+        surveys: Any = None,
+        survey_names: Sequence[str] = (),
     ) -> None:
         months = as_maturities(maturities).detach().cpu()
         index = _as_dates(dates)
-        columns = [*maturity_labels(months), *covariate_names]
+        columns = [*maturity_labels(months), *covariate_names, *survey_names]
         blocks = [_as_block("yields", yields, len(index), len(months))]
         if covariates is not None or covariate_names:
             blocks.append(_as_block("covariates", covariates, len(index), len(covariate_names)))
+        if surveys is not None or survey_names:
+            blocks.append(_as_block("surveys", surveys, len(index), len(survey_names)))
         if len(infinite := torch.cat(blocks, 1).isinf().nonzero()):
             row, column = infinite[0].tolist()
             raise InputError(
@@ -86,6 +95,8 @@ class YieldPanel:
         self.dates: pd.DatetimeIndex = index.sort_values()
         self.covariates: Tensor | None = blocks[1][rows] if covariate_names else None
         self.covariate_names = tuple(covariate_names)
+        self.surveys = blocks[-1][rows] if survey_names else None
+        self.survey_names = tuple(survey_names)
         self.name = name
         self.notes = tuple(notes)
         self.doubts = tuple(doubts)
@@ -138,15 +149,7 @@ class YieldPanel:
             end: The last date kept. "2020" and "2020-08" stand for their last day.
             maturities: Labels such as "3M", or months.
         """
-        keep = np.ones(len(self), dtype=bool)
-        if start is not None:
-            keep &= self.dates >= period_of("start", start).start_time
-        if end is not None:
-            keep &= self.dates <= period_of("end", end).end_time
-        if not keep.any():
-            raise InputError(
-                f"no date lies between start={start!r} and end={end!r}; {self._span()}"
-            )
+        keep = rows_between(self.dates, start, end)
         if maturities is None:
             return self[keep]
         wanted = [maturities] if np.isscalar(maturities) else maturities
@@ -182,7 +185,9 @@ class YieldPanel:
         ends = every.end_time.normalize() - pd.Timedelta(days=2 if period == "week" else 0)
         rows.index = pd.DatetimeIndex(last.fillna(pd.Series(ends, index=every)))
         return self._from_table(
-            rows, notes=(*self.notes, f"{RESAMPLED} the {how} quote of each {period}.")
+            rows,
+            self._survey_frame(),
+            notes=(*self.notes, f"{RESAMPLED} the {how} quote of each {period}."),
         )
 
     def to_zero(self, coupons: int = 2) -> "YieldPanel":
@@ -232,12 +237,51 @@ class YieldPanel:
         account = self._with(series.attrs.get(DOUBTS, ()), note)
         return self._changed(covariates=aligned, covariate_names=names, **account)
 
+    def with_surveys(
+        self,
+        source: pd.DataFrame | StrPath | None,
+        *,
+        sheet: str | int | None = None,
+        dayfirst: bool | None = None,
+    ) -> "YieldPanel":
+        """The panel with forecasters' expectations beside it; or, for None, with none.
+
+        Each survey goes on the first of the panel's dates that is not before its own.
+
+        Args:
+            source: The Philadelphia Fed's workbook; or a file or a DataFrame with dates of
+                publication and a column per survey, in continuously compounded percent. The name
+                "3M@5-7" stands for the 3-month yield's mean over months 5 to 7 ahead.
+            sheet: As in `read_yields`.
+            dayfirst: As in `read_yields`.
+        """
+        if source is None:
+            return self._changed(surveys=None, survey_names=())
+        read = read_surveys(source, sheet, dayfirst)
+        surveys = on_dates(read, self.dates)
+        if not surveys.count().any():
+            raise InputError(
+                f"the surveys run from {read.index.min():%Y-%m-%d} to {read.index.max():%Y-%m-%d}, "
+                f"but {span_of(self.dates)}"
+            )
+        counts = ", ".join(
+            f"{name} on {counted(count, 'date')}" for name, count in surveys.count().items()
+        )
+        doubts = [
+            *read.attrs.get(DOUBTS, ()),
+            *self._warned(doubt_of_unit(surveys, self.to_frame())),
+        ]
+        account = self._with(doubts, f"Surveys: {counts}.")
+        return self._changed(surveys=surveys, survey_names=list(surveys.columns), **account)
+
     def extended(self, newer: "YieldPanel") -> "YieldPanel":
         """This panel up to the period in which `newer` begins, and `newer` from there on."""
         if extra := [label for label in newer.labels if label not in self.labels]:
             raise InputError(f"the new data have {' '.join(extra)}; select {' '.join(self.labels)}")
         if newer.covariate_names != self.covariate_names:
             raise InputError(f"the new data must have the covariates {list(self.covariate_names)}")
+        if newer.survey_names not in ((), self.survey_names):
+            raise InputError(f"the new data may only have the surveys {list(self.survey_names)}")
         if are_bootstrapped(self.notes) and are_par(newer.notes):
             raise InputError("the old data were bootstrapped, so the new par yields need to_zero()")
         code = calendar.PERIOD_CODES.get(self.frequency, "us")
@@ -248,7 +292,9 @@ class YieldPanel:
                 f"{calendar.ADJECTIVES[self.frequency]}; resample them"
             )
         if newer.dates[-1:].to_period(code)[0] < self.dates[-1:].to_period(code)[0]:
-            raise InputError(f"the new data end on {newer.dates[-1]:%Y-%m-%d}, but {self._span()}")
+            raise InputError(
+                f"the new data end on {newer.dates[-1]:%Y-%m-%d}, but {span_of(self.dates)}"
+            )
         kept = self.dates.to_period(code) < newer.dates[:1].to_period(code)[0]
         rows = pd.concat([self._table()[kept], newer._table()])
         dates = calendar.with_skipped_periods(pd.DatetimeIndex(rows.index))
@@ -261,7 +307,8 @@ class YieldPanel:
             filter(None, [doubt_of_extension(self.conventions, newer.conventions)])
         )
         account = self._with([*newer.doubts, *unlike])
-        return self._from_table(rows, name=f"{self.name} and {newer.name}", **account)
+        surveys = pd.concat([self._survey_frame(), newer._survey_frame()])
+        return self._from_table(rows, surveys, name=f"{self.name} and {newer.name}", **account)
 
     def summary(self) -> str:
         """A short account of what the panel holds, and of how it was read."""
@@ -285,16 +332,13 @@ class YieldPanel:
 
     def __getitem__(self, rows: Any) -> "YieldPanel":
         """Rows by position: a slice or a mask."""
-        if isinstance(rows, int | np.integer | str):
-            raise InputError(f"a panel takes a slice or a mask of rows, got {rows!r}; see select()")
-        positions = np.sort(np.arange(len(self))[rows])
-        if len(positions) == 0 or (np.diff(positions) == 0).any():
-            raise InputError("a panel needs at least one date, and each date only once")
+        positions = positions_of(rows, len(self))
         # A backtest slices hundreds of times, and rows of a valid panel need no second check.
         part, index = copy.copy(self), torch.from_numpy(positions)
         part.yields, part.dates = self.yields[index], self.dates[positions]
         part.maturities = self.maturities.clone()
         part.covariates = None if self.covariates is None else self.covariates[index]
+        part.surveys = None if self.surveys is None else self.surveys[index]
         return part
 
     def __repr__(self) -> str:
@@ -321,15 +365,20 @@ class YieldPanel:
         )
         return pd.concat([self.to_frame(), *covariates], axis=1)
 
-    def _from_table(self, table: pd.DataFrame, **changes: Any) -> "YieldPanel":
+    def _survey_frame(self) -> pd.DataFrame:
+        values = None if self.surveys is None else self.surveys.numpy()
+        return pd.DataFrame(values, self.dates, list(self.survey_names))
+
+    def _from_table(
+        self, table: pd.DataFrame, surveys: pd.DataFrame, **changes: Any
+    ) -> "YieldPanel":
+        if self.survey_names:
+            changes["surveys"] = on_dates(surveys, pd.DatetimeIndex(table.index))
         count = len(self.maturities)
         covariates = table.iloc[:, count:] if self.covariate_names else None
         return self._changed(
             yields=table.iloc[:, :count], dates=table.index, covariates=covariates, **changes
         )
-
-    def _span(self) -> str:
-        return f"the panel runs from {self.dates[0]:%Y-%m-%d} to {self.dates[-1]:%Y-%m-%d}"
 
     def _column_of(self, maturity: Any) -> int:
         months = months_of(maturity)
@@ -339,20 +388,6 @@ class YieldPanel:
         raise InputError(
             f"there is no maturity {maturity_label(months)}, only {' '.join(self.labels)}"
         )
-
-
-def period_of(name: str, value: Any) -> pd.Period:
-    """The year, month or day that a date argument stands for."""
-    text = str(value).strip()
-    try:
-        if not isinstance(value, str | Real):
-            return value if isinstance(value, pd.Period) else pd.Timestamp(value).to_period("D")
-        # Only year-first forms: 01/02/2020 could be either of two days.
-        if re.fullmatch(r"\d{4}(-?Q[1-4]|[-/]\d\d?([-/]\d\d?)?|\d{4})?", text):
-            return pd.Period(text)
-    except (ValueError, TypeError):
-        pass
-    raise InputError(f"{name}={value!r} is not a date; write 2020, 2020-08 or 2020-08-31")
 
 
 def _as_dates(dates: Any) -> pd.DatetimeIndex:

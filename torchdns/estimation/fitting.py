@@ -55,7 +55,7 @@ def fit(
 
     Args:
         model: Any `KalmanFilter`.
-        data: A `YieldPanel`, a DataFrame, or a `(dates, series)` tensor.
+        data: A `YieldPanel`, a `BondPanel`, a DataFrame, or a `(dates, series)` tensor.
         method: "mle", "newton", "gradient-descent", "em", "two-step" or "gibbs".
         starts: The number of climbs in the global search; 1 skips it. By default "mle" and
             "gibbs" search for as long as that pays, and the others do not search.
@@ -88,7 +88,7 @@ def fit(
         raise
     failure = [] if result.converged else [f"not converged: {result.message}"]
     for warning in failure + result.notes:
-        warnings.warn(warning, FitWarning, stacklevel=3)
+        warnings.warn(warning, FitWarning, stacklevel=4)
     return result
 
 

@@ -62,7 +62,10 @@ def refuse(method: str, reason: str, instead: str = GENERAL_METHODS) -> NoReturn
     raise InputError(f"method={method!r} {reason}; use {instead}")
 
 
-def refuse_par_quotes(method: str, model: YieldCurveModel) -> None:
+def refuse_other_measurements(method: str, model: YieldCurveModel, sample: Sample) -> None:
+    """For estimators that regress yields on their loadings."""
+    if sample.bonds is not None or model.survey_names:
+        refuse(method, f"takes no {'surveys' if model.survey_names else 'bonds'}")
     if model.quotes == "par":
         instead = f"{GENERAL_METHODS}; or zero yields, from panel.to_zero()"
         refuse(method, "needs a curve that is linear in its factors, not quotes='par'", instead)

@@ -43,7 +43,7 @@ def blocks(model: KalmanFilter) -> Iterator[Block]:
     layers = [
         (name, layer) for name, layer in model.named_modules() if isinstance(layer, Constrained)
     ]
-    for path, layer in sorted(layers, key=lambda item: ".noise" in item[0]):
+    for path, layer in sorted(layers, key=lambda item: "noise" in item[0]):
         name, mask = path.removeprefix("constrained."), layer.entries()
         yield Block(name, _labels(name, mask, layer.labels), mask, layer)
     for name, parameter in model.named_parameters(recurse=False):

@@ -9,7 +9,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdns.data import YieldPanel
+from torchdns.curves.surveys import Survey
+from torchdns.data import BondPanel, YieldPanel
 from torchdns.data.calendar import (
     ADJECTIVES,
     ends_early,
@@ -40,6 +41,8 @@ class Sample:
     panel: YieldPanel | None = None
     #: How many times the model's penalty counts against these data.
     penalty_weight: float = 1.0
+    #: If the data are bonds, the observations are their slots, and `columns` only labels forecasts.
+    bonds: BondPanel | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Older pickles spell weeks and days in months.
@@ -47,7 +50,12 @@ class Sample:
 
     @property
     def name(self) -> str:
-        return "data" if self.panel is None else self.panel.name
+        return "data" if self.source is None else self.source.name
+
+    @property
+    def source(self) -> YieldPanel | BondPanel | None:
+        """The panel of either kind, unless the data were a bare tensor."""
+        return self.bonds if self.panel is None else self.panel
 
     @property
     def observed_dates(self) -> int:
@@ -55,9 +63,10 @@ class Sample:
 
     def doubts(self) -> list[str]:
         """For a result's notes: what the reader doubted, other outliers, and a short last step."""
+        read = () if self.source is None else self.source.doubts
+        found = [f"on reading: {doubt.removesuffix('.')}" for doubt in read]
         if (panel := self.panel) is None:
-            return []
-        found = [f"on reading: {doubt.removesuffix('.')}" for doubt in panel.doubts]
+            return found
         if not any(OUTLIERS in doubt or NEW_UNIT in doubt for doubt in found):
             yields, months = panel.yields.numpy(), panel.maturities.numpy()
             if (outliers := find_outliers(yields)).any():
@@ -67,12 +76,14 @@ class Sample:
     def rows(self, start: int, stop: int) -> "Sample":
         inputs = {name: rows[start:stop] for name, rows in self.inputs.items()}
         panel = None if self.panel is None else self.panel[start:stop]
-        return Sample(
-            self.observations[start:stop], self.index[start:stop], self.columns, inputs, panel
-        )
+        bonds = None if self.bonds is None else self.bonds[start:stop]
+        rows = self.observations[start:stop], self.index[start:stop]
+        return Sample(*rows, self.columns, inputs, panel, bonds=bonds)
 
     def frame(self, values: Tensor) -> pd.DataFrame:
-        """`(dates, series)` values with this sample's labels."""
+        """`(dates, series)` values with this sample's labels; for bonds, a column each."""
+        if self.bonds is not None:
+            return self.bonds._by_bond(values)
         return pd.DataFrame(values.double().numpy(force=True).copy(), self.index, self.columns)
 
     def dates_in(self, horizon: Horizon, name: str = "horizon") -> int:
@@ -108,6 +119,8 @@ def as_sample(model: KalmanFilter, data: Any) -> Sample:
         data = YieldPanel.from_frame(data)
     if isinstance(data, YieldPanel):
         return _from_panel(model, data)
+    if isinstance(data, BondPanel):
+        return _from_bonds(model, data)
 
     observations = as_tensor(data, "the data").detach().cpu().clone()
     if observations.ndim != 2:
@@ -147,6 +160,7 @@ def _from_panel(model: KalmanFilter, panel: YieldPanel) -> Sample:
         )
     names = model.covariate_names if isinstance(model, YieldCurveModel) else ()
     _check_covariates(names, panel)
+    _check_surveys(model.survey_names if isinstance(model, YieldCurveModel) else (), panel)
     if not isinstance(model, YieldCurveModel):
         return Sample(panel.yields, panel.dates, panel.labels, panel=panel)
 
@@ -156,14 +170,10 @@ def _from_panel(model: KalmanFilter, panel: YieldPanel) -> Sample:
             f"the model has the maturities {' '.join(model.maturity_labels)} and the panel "
             f"{' '.join(panel.labels)}; build the model from panel.maturities"
         )
-    if len(panel) >= model.least_dates:
-        model._adopt_step(panel.dt)
-    if len(panel) > 1 and not model._has_step(panel.dt):
-        raise InputError(
-            f"dt={model.dt:.6g} contradicts the panel, whose {ADJECTIVES[panel.frequency]} dates "
-            f"are {panel.dt:.6g} years apart; use dt=panel.dt"
-        )
+    _match_step(model, panel)
     observations, inputs = model.arrange(panel.yields, panel.covariates)
+    if panel.surveys is not None:
+        observations = torch.cat([observations, panel.surveys], -1)
     if "covariates" in inputs and len(gaps := inputs["covariates"].isnan().nonzero()):
         row, column = gaps[0].tolist()
         raise InputError(
@@ -172,6 +182,35 @@ def _from_panel(model: KalmanFilter, panel: YieldPanel) -> Sample:
             "so fill it or select other dates"
         )
     return Sample(observations, panel.dates, _relabelled(model.series_names, panel), inputs, panel)
+
+
+def _from_bonds(model: KalmanFilter, bonds: BondPanel) -> Sample:
+    if not isinstance(model, YieldCurveModel):
+        raise InputError(f"{type(model).__name__} is no YieldCurveModel, so it prices no bonds")
+    if reason := model._why_no_bonds():
+        raise InputError(reason)
+    _match_step(model, bonds)
+    return Sample(bonds.yields, bonds.dates, list(model.maturity_labels), bonds.inputs, bonds=bonds)
+
+
+def _match_step(model: YieldCurveModel, panel: YieldPanel | BondPanel) -> None:
+    if len(panel) >= max(model.least_dates, 2):
+        model._adopt_step(panel.dt)
+    if len(panel) > 1 and not model._has_step(panel.dt):
+        raise InputError(
+            f"dt={model.dt:.6g} contradicts the panel, whose {ADJECTIVES[panel.frequency]} dates "
+            f"are {panel.dt:.6g} years apart; use dt=panel.dt"
+        )
+
+
+def _check_surveys(names: tuple[str, ...], panel: YieldPanel) -> None:
+    if list(map(Survey.named, names)) == list(map(Survey.named, panel.survey_names)):
+        return
+    raise InputError(
+        f"the model takes the surveys {', '.join(names) or '(none)'}, but the panel has "
+        f"{', '.join(panel.survey_names) or 'none'}; build a Nelson-Siegel model with "
+        "surveys=panel.survey_names, or see panel.with_surveys"
+    )
 
 
 def _relabelled(columns: Sequence[str], panel: YieldPanel | None) -> list[str]:

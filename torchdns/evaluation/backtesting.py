@@ -98,6 +98,8 @@ def backtest(
     if sample.panel is not None and ends_early(sample.panel.dates):
         # Its last row is nearer than any horizon says.
         sample = sample.rows(0, len(sample.index) - 1)
+    if sample.bonds is not None:
+        raise InputError("a backtest scores yields at fixed maturities; give it result.panel")
     if sample.panel is None:
         raise InputError("a backtest needs dates: give a YieldPanel")
     if method is None and options:
@@ -234,7 +236,7 @@ def _forecast(
         steps[-1], covariates=held(known), random_walk_weight=weight
     )
     rows = [step - 1 for step in steps]
-    law = law_of(forecast, rows)
+    law, actual = law_of(forecast, rows), actual[:, : forecast.mean.shape[1]]
     mixed = law_scores(law, actual) if isinstance(law, FlooredLaw) or len(law.means) > 1 else {}
     return {
         "mean": forecast.mean.to_numpy()[rows],

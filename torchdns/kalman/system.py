@@ -158,6 +158,27 @@ class StateSpace:
             return observations.shape[:-2]
         return common_batch([observations.shape[:-2], *map(self.batch_shape_of, fields)])
 
+    def with_series(self, design: Tensor, intercept: Tensor, noise_var: Tensor) -> "StateSpace":
+        """Append series with independent noise, whose `design` may leave out the last states.
+
+        The design and the intercept have a time axis, of length 1 if they are constant.
+        """
+        pad, count = torch.nn.functional.pad, design.shape[-2]
+        new = {
+            "design": pad(design, (0, self.states - design.shape[-1])),
+            "observation_intercept": intercept,
+            "noise_var": noise_var.unsqueeze(-2),
+        }
+        fields, varying = dict[str, Any](), set(self.time_varying)
+        for name, rows in new.items():
+            axis = -len(AXES[name])
+            varying |= {name} if rows.shape[axis - 1] > 1 else set()
+            joined = concatenate([self.over_time(name), rows], axis)
+            fields[name] = joined if name in varying else joined.squeeze(axis - 1)
+        if self.noise_cov is not None:
+            fields["noise_cov"] = pad(self.noise_cov, (0, count, 0, count))
+        return self.replace(**fields, time_varying=varying)
+
     def with_noise_states(self, roots: Tensor, shock_cov: Tensor, varying: bool) -> "StateSpace":
         """Append one state per series: `v_t = roots * v_{t-1} + N(0, shock_cov)`, added to `y_t`.
 

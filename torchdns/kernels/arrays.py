@@ -15,6 +15,8 @@ LANES = 8
 #: Over the size of the extended filter's first guess: how far its path may go, and the largest
 #: scale of its steps. Beside its own size, a path that has exploded would seem to stand still.
 FURTHEST, LARGEST_SCALE = 1000, 10
+#: Times a yield in percent and a number of days, minus the logarithm of the discount factor.
+PER_DAY = 1 / 36525
 #: Fewer than these go one by one.
 LEAST_FOR_LANES = 3
 

@@ -1,13 +1,14 @@
 """Arbitrage-free Nelson-Siegel (Christensen, Diebold and Rudebusch 2011)."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdns.curves import afns_adjustment
+from torchdns.curves.bonds import interpolation
 from torchdns.errors import require_choice, require_positive
 from torchdns.kalman.backends import Backend
 from torchdns.layers import DiagonalMeanReversion, StableMeanReversion
@@ -40,7 +41,7 @@ class ArbitrageFreeNelsonSiegel(FactorCurveModel, name="afns"):
         dt: The years between dates.
         transition: Whether `K` is "full" or "diagonal".
         shocks: Whether `Σ` is "full" (lower triangular) or "diagonal".
-        noise: "diagonal", "full" or "ar1".
+        noise: "diagonal", "common" (one variance for all), "full" or "ar1".
         backend: "auto", "reference", "fused" or "scan".
         covariates: The number or the names of covariates in the factors' mean.
         white_noise_std: A fixed white noise on top of AR(1) noise, in percent.
@@ -48,6 +49,7 @@ class ArbitrageFreeNelsonSiegel(FactorCurveModel, name="afns"):
         quotes: Whether the data are "zero" or "par" yields.
         coupons: The coupons a year of par yields.
         iterated: For a nonlinear curve: the iterated extended filter, or else the plain one.
+        surveys: The names of a panel's surveys, such as "3M@5-7".
     """
 
     dt: float
@@ -74,6 +76,7 @@ class ArbitrageFreeNelsonSiegel(FactorCurveModel, name="afns"):
         quotes: Quotes = "zero",
         coupons: int = 2,
         iterated: bool = True,
+        surveys: Sequence[str] = (),
     ) -> None:
         super().__init__(
             maturities,
@@ -85,6 +88,7 @@ class ArbitrageFreeNelsonSiegel(FactorCurveModel, name="afns"):
             quotes=quotes,
             coupons=coupons,
             iterated=iterated,
+            surveys=surveys,
         )
         require_choice("transition", transition, ("full", "diagonal"))
         self.dt = require_positive("dt", dt)
@@ -102,6 +106,12 @@ class ArbitrageFreeNelsonSiegel(FactorCurveModel, name="afns"):
         decay = self._decay_or(decay)
         adjustment = afns_adjustment(maturities, decay, self.diffusion_cov)
         return Curve(self.shapes(maturities, decay), -adjustment)
+
+    def _daily_curve(self, months: Tensor) -> Curve:
+        # The convexity term is costly, and so smooth that a few maturities give it to rounding.
+        nodes, weights = (torch.from_numpy(own).to(months) for own in interpolation(len(months)))
+        intercept = cast(Tensor, self.curve(nodes).intercept)
+        return Curve(self.shapes(months, self.decay), intercept @ weights)
 
     def _start_dynamics(self, deviations: Array, scale: float) -> None:
         _, A, Q = autoregress(deviations, diagonal=True)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchdns.curves.bonds import BONDS, PAYMENTS
 from torchdns.curves.maturities import as_maturities, maturity_labels
 from torchdns.errors import InputError, require_choice, require_count
 from torchdns.kalman import Paths, StateSpace
@@ -66,10 +67,13 @@ class YieldCurveModel(Explaining):
     - `shock_scale`, per factor: multiplies the shocks that lead into each date.
     - `noise_scale`, per maturity: multiplies the noise, or its innovations.
 
+    With the inputs `bonds` and `payments` of a `BondPanel`, the data are that panel's yields.
+
     Args:
         maturities: In months, in the order of the data's columns.
         factor_names: One name per factor.
-        noise: "diagonal" (`noise_std`), "full" (`noise_cov`) or "ar1" (`noise_std`, `noise_roots`).
+        noise: "diagonal" (a `noise_std` per maturity), "common" (one for all), "full" (`noise_cov`)
+            or "ar1" (`noise_std` and `noise_roots`).
         backend: See `KalmanFilter`.
         white_noise_std: A fixed white noise on top of AR(1) noise, in percent.
         batch_shape: Leading axes of every parameter, for many models in one call.
@@ -190,16 +194,21 @@ class YieldCurveModel(Explaining):
                 [self.batch_shape, *(rows.shape[:-2] for rows in given if rows is not None)]
             )
         A, Q, mean, initial_cov = self.dynamics()
-        loadings, offset = self._curve_by_date(self.maturities, curve_inputs)
+        bonds, payments = curve_inputs.pop(BONDS, None), curve_inputs.pop(PAYMENTS, None)
+        if bonds is None and payments is None:
+            loadings, offset = self._curve_by_date(self.maturities, curve_inputs)
+        else:
+            loadings, offset = self._curve_at_durations(bonds, payments, curve_inputs)
         series, factors = loadings.shape[-2:]
-        varying = {"design"} if curve_inputs else set()
-        if offset is not None and curve_inputs:
+        by_date = bool(curve_inputs) or bonds is not None
+        varying = {"design"} if by_date else set()
+        if offset is not None and by_date:
             varying.add("observation_intercept")
 
         if yield_shift is not None:
             shift = widened("yield_shift", yield_shift, series)
             if offset is not None:
-                shift = shift + (offset if curve_inputs else offset.unsqueeze(-2))
+                shift = shift + (offset if by_date else offset.unsqueeze(-2))
             offset = shift
             varying.add("observation_intercept")
         if mean_shift is None:
@@ -216,7 +225,7 @@ class YieldCurveModel(Explaining):
             varying.add("shock_cov")
         if noise_scale is not None:
             noise_scale = widened("noise_scale", noise_scale, series)
-        noise = self._noise.fields(self.constrained, noise_scale)
+        noise = self._noise.fields(self.constrained, noise_scale, series)
 
         system = StateSpace(
             transition=A,
@@ -238,11 +247,6 @@ class YieldCurveModel(Explaining):
                 f"the data's columns must be in the order {' '.join(self.series_names)}"
             )
         return super()._pose(observations, *args, **options)
-
-    @property
-    def series_names(self) -> tuple[str, ...]:
-        """Names for the data's columns."""
-        return self.maturity_labels
 
     @property
     def state_names(self) -> tuple[str, ...]:

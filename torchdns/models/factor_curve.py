@@ -1,18 +1,22 @@
 """What the Nelson-Siegel family shares: a decay, covariates in the mean, and the two-step start."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdns.curves import decay_for_hump, nelson_siegel_loadings
+from torchdns.curves.bonds import BONDS
+from torchdns.curves.surveys import distinct_surveys, mean_powers
 from torchdns.errors import InputError, require_count
 from torchdns.kalman import StateSpace
-from torchdns.layers import Constrained, Positive, Unconstrained
+from torchdns.layers import Constrained, Positive, StandardDeviations, Unconstrained
 from torchdns.models.base import Curve, YieldCurveModel, end_to_end
+from torchdns.models.parts.rough_factors import RoughFactors
 from torchdns.numerics import Array
+from torchdns.numerics.linalg import matvec
 from torchdns.numerics.regressions import cross_sections, regress, typical_move
 from torchdns.numerics.tensors import as_rows, as_tensor, values_can_be_checked
 
@@ -27,13 +31,17 @@ class FactorCurveModel(YieldCurveModel):
 
     It adds the inputs `decay`, `(..., dates, 1)`, which stands in for the parameter, and
     `covariates`, `(..., dates, covariates)`, which shift the mean by `covariate_effects @ x`.
+
+    Each survey adds a column to the data, and an entry to the parameter `survey_noise_std`.
     """
 
     curve_inputs = ("decay",)
+    takes_bonds = True
     captions: ClassVar[Mapping[str, str]] = {
         "factors": SLOPE_SIGN,
         "parameters": "The decay is per month. Means and deviations are in percent.",
     }
+    survey_dt: Tensor
     #: The factors that load on the curve. Any others follow them in the state.
     shape_names: tuple[str, ...] = ("level", "slope", "curvature")
 
@@ -42,6 +50,7 @@ class FactorCurveModel(YieldCurveModel):
         maturities: Any,
         covariates: int | Sequence[str],
         other_factors: Sequence[str] = (),
+        surveys: Sequence[str] = (),
         **options: Any,
     ) -> None:
         super().__init__(maturities, (*self.shape_names, *other_factors), **options)
@@ -59,6 +68,27 @@ class FactorCurveModel(YieldCurveModel):
             )
         self.constrained.update(own)
         self.hyperparameters["covariates"] = list(covariate_names)
+        if survey_names := names_of("surveys", surveys):
+            self._take_surveys(survey_names)
+
+    def _take_surveys(self, names: tuple[str, ...]) -> None:
+        self._surveys, self.survey_names = distinct_surveys(names), names
+        self.hyperparameters["surveys"] = list(names)
+        self.constrained["survey_noise_std"] = StandardDeviations(
+            [0.3] * len(names), batch_shape=self.batch_shape, labels=[names]
+        )
+        # Surveys count months, so the time between dates is part of the model's state.
+        self.register_buffer("survey_dt", torch.zeros((), dtype=torch.float64))
+
+    def _adopt_step(self, dt: float) -> None:
+        if self.survey_names and self.dt is None:
+            self.dt = dt
+            self.survey_dt.fill_(dt)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        super()._load_from_state_dict(state, prefix, *args)
+        if self.survey_names and not (self.in_continuous_time or self.survey_dt.is_meta):
+            self.dt = float(self.survey_dt) or None
 
     # What varies across the family.
 
@@ -106,7 +136,37 @@ class FactorCurveModel(YieldCurveModel):
             shift = covariates @ self.covariate_effects.mT
             given = inputs.get("mean_shift")
             inputs["mean_shift"] = shift if given is None else shift + given
-        return super().system(*args, **inputs)
+        return self._with_other_series(super().system(*args, **inputs), inputs)
+
+    def _with_other_series(self, system: StateSpace, inputs: dict[str, Tensor]) -> StateSpace:
+        """The system of the yields, with a row for each of the data's other columns."""
+        if not self.survey_names:
+            return system
+        count, decay = (
+            len(self.factor_names),
+            {"decay": inputs["decay"]} if "decay" in inputs else {},
+        )
+        months = self._like.new_tensor([own.maturity for own in self._surveys])
+        loadings, offset = self._curve_by_date(months, decay)
+        offset = torch.zeros_like(loadings[..., 0]) if offset is None else offset
+        if not decay:
+            loadings, offset = loadings.unsqueeze(-3), offset.unsqueeze(-2)
+        # A mean that moves is expected to stay where it is, as for term premia.
+        means = self.mean.unsqueeze(-2) + inputs.get("mean_shift", 0)
+        spans = tuple([own.steps(self.dt or 1 / 12) for own in self._surveys])
+        fading = mean_powers(system.transition[..., :count, :count], spans=spans)
+        design = matvec(fading.mT.unsqueeze(-4), loadings)
+        variances = cast(StandardDeviations, self.constrained["survey_noise_std"]).variances()
+        return system.with_series(design, offset + matvec(loadings - design, means), variances)
+
+    def _why_no_bonds(self) -> str | None:
+        if reason := super()._why_no_bonds():
+            return reason
+        if self._other_series or self.covariate_names or self.quotes == "par":
+            return "a model of bonds takes no covariates, no surveys and no quotes='par'"
+        if self.noise != "common":
+            return f"bonds come and go, so they need noise='common', not {self.noise!r}"
+        return None
 
     def concerns(self) -> list[str]:
         months = self.maturities[self.maturities > 0]
@@ -126,6 +186,8 @@ class FactorCurveModel(YieldCurveModel):
 
     def initialize(self, observations: Any, covariates: Any = None, **inputs: Any) -> None:
         """The two-step estimate, at the decay that fits the whole panel best."""
+        if BONDS in inputs:
+            return self._start_from_bonds(observations, inputs[BONDS], None)
         data = self._data_for_start(observations)
         if not self.constrained["decay"].frozen:
             self.decay = self._least_squares_decay(data)
@@ -135,6 +197,8 @@ class FactorCurveModel(YieldCurveModel):
         self, observations: Any, rng: np.random.Generator, covariates: Any = None, **inputs: Any
     ) -> None:
         """The two-step estimate at a random decay, with a few random maturities almost exact."""
+        if BONDS in inputs:
+            return self._start_from_bonds(observations, inputs[BONDS], rng)
         decays = self._decays_near(float(np.exp(rng.uniform(*self._log_hump_range()))))
         self.assign_unless_frozen(decay=decays[rng.integers(len(decays))])
         weights = np.ones(len(self.maturities))
@@ -159,6 +223,22 @@ class FactorCurveModel(YieldCurveModel):
         self.assign_unless_frozen(mean=mean, **({"covariate_effects": effects} if x.size else {}))
         self._start_dynamics(factors - mean - x @ effects.T, typical_move(yields))
         self._start_noise(residuals, yields)
+        if self.survey_names:
+            monthly_move = typical_move(yields) / (12 * (self.dt or 1 / 12)) ** 0.5
+            self.assign_unless_frozen(survey_noise_std=monthly_move)
+
+    @torch.no_grad()
+    def _start_from_bonds(self, yields: Any, bonds: Any, rng: np.random.Generator | None) -> None:
+        """From rough factors at the likeliest of some decays, or at a random one."""
+        rough = RoughFactors(as_tensor(yields, "the data"), as_tensor(bonds, BONDS), self.shapes)
+        decays = [own for hump in rough.humps() for own in self._decays_near(hump)]
+        if not self.constrained["decay"].frozen:
+            best = max(decays, key=rough.likelihood) if rng is None else rng.choice(decays)
+            self.decay = best
+        factors, residuals = rough.at(self.decay[(0,) * len(self.batch_shape)])
+        self.assign_unless_frozen(mean=(mean := np.nanmean(factors, 0)))
+        self._start_dynamics(factors - mean, rough.move)
+        self.assign_unless_frozen(**self._noise.start(residuals, 0.01 * rough.move))
 
     def _fit_shapes(
         self, yields: Array, decay: Any, weights: Array | None = None

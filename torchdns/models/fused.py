@@ -98,7 +98,7 @@ def stated(model: Any, kind: type, observations: Any) -> Stated | None:
         and is_as_defined(model, kind)
         and all([is_as_defined(own, type(own)) and not has_hooks(own) for own in layers])
         and all(["raw" in layer._parameters for layer in layers])
-        and model.quotes == "zero"
+        and (model.quotes, model.noise) == ("zero", "diagonal")
         and not (layers[2].walks or model.batch_shape or layers[2]._stores_value)
         and layers[2]._shocks[0] is layers[3]
         and observations.ndim > 1

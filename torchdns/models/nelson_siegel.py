@@ -45,7 +45,7 @@ class DynamicNelsonSiegel(FactorCurveModel, name="dns"):
         maturities: In months, in the order of the data's columns.
         transition: "full" (any stable matrix) or "diagonal" (sigmoid-bounded roots).
         shocks: "full" (Cholesky) or "diagonal" (softplus variances).
-        noise: "diagonal", "full" or "ar1".
+        noise: "diagonal", "common" (one variance for all), "full" or "ar1".
         backend: "auto", "reference", "fused" or "scan".
         level: "stationary", or "random-walk": the level then has a root of 1, is not moved by the
             other factors or they by it, and starts from `N(mean[0], diffuse_std²)`.
@@ -59,6 +59,7 @@ class DynamicNelsonSiegel(FactorCurveModel, name="dns"):
         quotes: Whether the data are "zero" or "par" yields.
         coupons: The coupons a year of par yields.
         iterated: For a nonlinear curve: the iterated extended filter, or else the plain one.
+        surveys: The names of a panel's surveys, such as "3M@5-7".
     """
 
     decay: Any
@@ -86,6 +87,7 @@ class DynamicNelsonSiegel(FactorCurveModel, name="dns"):
         quotes: Quotes = "zero",
         coupons: int = 2,
         iterated: bool = True,
+        surveys: Sequence[str] = (),
     ) -> None:
         super().__init__(
             maturities,
@@ -98,6 +100,7 @@ class DynamicNelsonSiegel(FactorCurveModel, name="dns"):
             quotes=quotes,
             coupons=coupons,
             iterated=iterated,
+            surveys=surveys,
         )
         require_choice("transition", transition, ("full", "diagonal"))
         require_choice("level", level, ("stationary", "random-walk"))
@@ -107,6 +110,8 @@ class DynamicNelsonSiegel(FactorCurveModel, name="dns"):
         self.diffuse_std = require_positive("diffuse_std", diffuse_std)
         self.lowest_root = float(lowest_root)
         self.walks = int(level == "random-walk")
+        if self.walks and self.survey_names:
+            raise InputError("surveys need a stationary model, not level='random-walk'")
         self.hyperparameters.update(
             transition=transition,
             shocks=shocks,

@@ -34,6 +34,7 @@ class NeuralNelsonSiegel(DynamicNelsonSiegel, name="neural"):
 
     centre: Tensor
     scales: Tensor
+    takes_bonds = False
 
     def __init__(
         self, maturities: Any, *, hidden_size: int = 8, seed: int = 0, **options: Any
@@ -41,7 +42,7 @@ class NeuralNelsonSiegel(DynamicNelsonSiegel, name="neural"):
         super().__init__(maturities, **options)
         require_count("hidden_size", hidden_size)
         self.hyperparameters.update(hidden_size=hidden_size, seed=seed)
-        series = len(self.maturities)
+        series = len(self.series_names)
         self.register_buffer("centre", torch.zeros(series, dtype=torch.float64))
         self.register_buffer("scales", torch.ones(2, dtype=torch.float64))
 
@@ -73,8 +74,8 @@ class NeuralNelsonSiegel(DynamicNelsonSiegel, name="neural"):
         self, observations: Tensor, inputs: dict[str, Tensor], memory: Tensor | None
     ) -> tuple[dict[str, Tensor], Tensor | None]:
         *batch, dates, series = observations.shape
-        if series != len(self.maturities):
-            raise InputError(f"the data must have {len(self.maturities)} columns, got {series}")
+        if series != len(self.centre):
+            raise InputError(f"the data must have {len(self.centre)} columns, got {series}")
         widths = [self.network.hidden_size, series, self.head.out_features]
         if memory is None:
             memory = observations.new_zeros(*batch, sum(widths))

@@ -51,6 +51,7 @@ class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel, name="shadow-rate"):
     """
 
     lower_bound: Any
+    takes_bonds = False
     captions: ClassVar[Mapping[str, str]] = {
         **ArbitrageFreeNelsonSiegel.captions,
         "loadings": "They hold far above the bound.",
@@ -64,6 +65,11 @@ class ShadowRateNelsonSiegel(ArbitrageFreeNelsonSiegel, name="shadow-rate"):
         **options: Any,
     ) -> None:
         super().__init__(maturities, dt, **options)
+        if self.survey_names:
+            raise InputError(
+                "the shadow-rate model takes no surveys, since its expected yields are not linear "
+                "in the factors; use ArbitrageFreeNelsonSiegel"
+            )
         fixed = isinstance(lower_bound, Real) and not isinstance(lower_bound, bool)
         if not (math.isfinite(float(lower_bound)) if fixed else lower_bound == "estimate"):
             raise InputError(

@@ -34,7 +34,7 @@ class Vasicek(YieldCurveModel, name="vasicek"):
     Args:
         maturities: In months, in the order of the data's columns.
         dt: The years between dates.
-        noise: "diagonal", "full" or "ar1".
+        noise: "diagonal", "common", "full" or "ar1".
         backend: "auto", "reference", "fused" or "scan".
         white_noise_std: A fixed white noise on top of AR(1) noise, in percent.
         batch_shape: Leading axes of every parameter.

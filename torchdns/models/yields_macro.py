@@ -14,7 +14,7 @@ from torchdns.models.base import Curve
 from torchdns.models.factor_curve import names_of
 from torchdns.models.nelson_siegel import DynamicNelsonSiegel
 from torchdns.numerics import Array
-from torchdns.numerics.linalg import concatenate, identity_like
+from torchdns.numerics.linalg import identity_like
 
 
 class YieldsMacro(DynamicNelsonSiegel, name="yields-macro"):
@@ -40,7 +40,7 @@ class YieldsMacro(DynamicNelsonSiegel, name="yields-macro"):
 
     @property
     def series_names(self) -> tuple[str, ...]:
-        return (*self.maturity_labels, *self.covariate_names)
+        return (*self.maturity_labels, *self.covariate_names, *self.survey_names)
 
     def arrange(
         self, yields: Tensor, covariates: Tensor | None
@@ -50,24 +50,18 @@ class YieldsMacro(DynamicNelsonSiegel, name="yields-macro"):
     def curve(self, maturities: Tensor, decay: Tensor | None = None) -> Curve:
         return Curve(pad(super().curve(maturities, decay).loadings, (0, len(self.other_factors))))
 
-    def system(self, *args: Any, **inputs: Any) -> StateSpace:
-        system = super().system(*args, **inputs)
-        count, first = len(self.other_factors), len(self.shape_names)
-        macro_rows = identity_like(system.transition)[first : first + count]
-        return system.replace(
-            design=concatenate([system.design, macro_rows], -2),
-            observation_intercept=pad(system.observation_intercept, (0, count)),
-            noise_var=pad(system.noise_var, (0, count)),
-            noise_cov=None
-            if system.noise_cov is None
-            else pad(system.noise_cov, (0, count, 0, count)),
+    def _with_other_series(self, system: StateSpace, inputs: dict[str, Tensor]) -> StateSpace:
+        rows = identity_like(system.transition)[len(self.shape_names) : len(self.factor_names)]
+        zeros = rows.new_zeros(len(rows))
+        return super()._with_other_series(
+            system.with_series(rows[None], zeros[None], zeros), inputs
         )
 
     def _factor_series(self, data: Array, shape_factors: Array) -> Array:
         # The start needs neighbouring dates, which a quarterly series never has.
         dates = np.arange(len(data))
         columns = []
-        for name, series in zip(self.other_factors, data[:, len(self.maturities) :].T, strict=True):
+        for name, series in zip(self.other_factors, data.T[len(self.maturities) :], strict=False):
             seen = ~np.isnan(series)
             if len(np.unique(series[seen])) < 2:
                 raise InputError(f"the macro series {name!r} is empty or constant on these dates")

@@ -2,6 +2,7 @@
 
 from torchdns.report.backtest_figures import plot_calibration, plot_gain, plot_skill
 from torchdns.report.backtest_page import write_backtest_report
+from torchdns.report.bond_figures import plot_bond_curves, plot_bond_errors
 from torchdns.report.data_figures import plot_autocorrelations, plot_scree, plot_surface
 from torchdns.report.fit_figures import (
     plot_factors,
@@ -15,10 +16,12 @@ from torchdns.report.fit_figures import (
 from torchdns.report.forecast_figures import plot_densities, plot_fan
 from torchdns.report.forecast_page import write_forecast_report
 from torchdns.report.page import write_report
-from torchdns.report.premium_figures import plot_exhibit, plot_term_premium
+from torchdns.report.premium_figures import plot_exhibit, plot_surveys, plot_term_premium
 
 __all__ = [
     "plot_autocorrelations",
+    "plot_bond_curves",
+    "plot_bond_errors",
     "plot_calibration",
     "plot_densities",
     "plot_exhibit",
@@ -32,6 +35,7 @@ __all__ = [
     "plot_skill",
     "plot_study",
     "plot_surface",
+    "plot_surveys",
     "plot_term_premium",
     "plot_trace",
     "training_figures",

@@ -9,10 +9,13 @@ from matplotlib.dates import date2num
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from torchdns.data import YieldPanel
+from torchdns.errors import InputError
 from torchdns.estimation import FitResult
 from torchdns.estimation.results.forecasts import curve_model
 from torchdns.estimation.results.result import Kind
 from torchdns.models import YieldCurveModel
+from torchdns.report.bond_figures import plot_bond_curves
 from torchdns.report.style import (
     BLUE,
     GREY,
@@ -47,7 +50,7 @@ def plot_factors(result: FitResult) -> Figure:
     model, dates = result.snapshot, result.panel.dates
     factors, stds, is_two_step = result.factors(), result.factor_std(), result.method == "two-step"
     own_fits = np.empty((len(dates), 0))
-    if isinstance(model, YieldCurveModel) and not is_two_step:
+    if isinstance(model, YieldCurveModel) and not is_two_step and result.sample.bonds is None:
         own_fits = model._own_fits(result.panel.yields.numpy())
     figure, panels = grid(result.sample.name, factors.shape[1], 1, 1.7, sharex=True)
     for position, axes in enumerate(panels):
@@ -67,7 +70,7 @@ def plot_factors(result: FitResult) -> Figure:
 
 def plot_fit(result: FitResult, maturities: Any = None, kind: Kind = "smoothed") -> Figure:
     """Observed and fitted yields over time, and whole curves on an early, middle and last date."""
-    panel, fitted = result.panel, result.fitted(kind)
+    panel, fitted = _yields_of(result), result.fitted(kind)
     if kind == "one-step":
         # Nothing comes before the first date to forecast it from.
         fitted.iloc[0] = np.nan
@@ -97,7 +100,7 @@ def plot_fit(result: FitResult, maturities: Any = None, kind: Kind = "smoothed")
 
 def plot_residuals(result: FitResult, kind: Kind = "smoothed") -> Figure:
     """Observed less fitted, by date and maturity. Grey is a gap."""
-    panel = result.panel
+    panel = _yields_of(result)
     residuals = 100 * result.residuals(kind)[panel.labels].to_numpy().T
     # An exact fit leaves rounding error, which should not be painted as a pattern.
     limit = max(float(np.nanquantile(np.abs(residuals), 0.99)), 0.01)
@@ -168,4 +171,11 @@ def plot_study(study: pd.DataFrame) -> Figure:
 
 def training_figures(result: FitResult) -> dict[str, Figure]:
     """The factors and the fit, for `FigureLogger`."""
-    return {"factors": plot_factors(result), "fit": plot_fit(result)}
+    fit = plot_fit(result) if result.sample.bonds is None else plot_bond_curves(result)
+    return {"factors": plot_factors(result), "fit": fit}
+
+
+def _yields_of(result: FitResult) -> YieldPanel:
+    if result.sample.bonds is not None:
+        raise InputError("this is a fit to bonds; use plot_bond_curves or plot_bond_errors")
+    return result.panel

@@ -6,10 +6,12 @@ import torch
 
 from torchdns.estimation import FitResult
 from torchdns.estimation.results.forecasts import STANDARD_HORIZON, held
+from torchdns.estimation.results.result import Kind
 from torchdns.estimation.results.summary import facts, footnotes
 from torchdns.evaluation import describe, diagnose
 from torchdns.files import StrPath
 from torchdns.models import YieldCurveModel
+from torchdns.report.bond_figures import plot_bond_curves, plot_bond_errors, rich_and_cheap
 from torchdns.report.data_figures import plot_autocorrelations, plot_scree, plot_surface
 from torchdns.report.fit_figures import (
     plot_factors,
@@ -20,7 +22,7 @@ from torchdns.report.fit_figures import (
 )
 from torchdns.report.forecast_figures import plot_densities, plot_fan
 from torchdns.report.html import write_page
-from torchdns.report.premium_figures import plot_exhibit, plot_term_premium
+from torchdns.report.premium_figures import plot_exhibit, plot_surveys, plot_term_premium
 from torchdns.report.style import chosen_labels
 
 _MOST_FORECAST_COLUMNS = 10
@@ -45,13 +47,24 @@ def write_report(result: FitResult, path: StrPath, title: str | None = None) -> 
         "loadings": plot_loadings(result) if has_curve else None,
         **{f"exhibit {own.name}": plot_exhibit(result, own) for own in exhibits},
         "premia": plot_term_premium(result) if has_premia else None,
-        "fit": plot_fit(result, kind="one-step" if exact else "smoothed"),
-        "residuals": plot_residuals(result, "one-step" if exact else "smoothed"),
+        "surveys": plot_surveys(result) if panel.survey_names else None,
         "trace": plot_trace(result) if len(result.trace) > 1 else None,
         "surface": plot_surface(panel) if curved else None,
-        "scree": plot_scree(panel) if curved else None,
-        "autocorrelations": plot_autocorrelations(panel),
     }
+    if (bonds := result.sample.bonds) is None:
+        kind: Kind = "one-step" if exact else "smoothed"
+        figures["fit"], figures["residuals"] = (
+            plot_fit(result, kind=kind),
+            plot_residuals(result, kind),
+        )
+        figures["scree"] = plot_scree(panel) if curved else None
+        figures["autocorrelations"] = plot_autocorrelations(panel)
+        errors = diagnose(result).loc[panel.labels]
+    else:
+        prices = result.price()
+        figures["bond errors"] = plot_bond_errors(result, prices)
+        figures["bond curves"] = plot_bond_curves(result, prices)
+        errors = rich_and_cheap(prices)
     shown = panel.labels
     if len(shown) > _MOST_FORECAST_COLUMNS:
         shown = chosen_labels(panel, None, _MOST_FORECAST_COLUMNS)
@@ -65,14 +78,15 @@ def write_report(result: FitResult, path: StrPath, title: str | None = None) -> 
         captions=model.captions if has_curve else {},
         exhibits=exhibits,
         facts=facts(result._record()),
-        account=panel.summary().split("\n  ")[1:],
+        account=(bonds or panel).summary().split("\n  ")[1:],
         forecast=forecast.mean[shown],
         forecast_std=forecast.std[shown],
         covariates_held=future is not None,
         noise_persists=exact,
         parameters=parameters,
         parameter_notes=footnotes(parameters, result.error_source()),
-        diagnostics=diagnose(result).loc[panel.labels],
+        errors=errors,
+        of_bonds=bonds is not None,
         statistics=described.statistics,
         definitions=described.factor_definitions["definition"].to_dict(),
     )

@@ -4,6 +4,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from torchdns.errors import InputError
 from torchdns.estimation import FitResult
 from torchdns.models import Exhibit
 from torchdns.report.style import (
@@ -34,6 +35,23 @@ def plot_term_premium(result: FitResult, maturities: Any = None) -> Figure:
         axes.set_ylabel("%")
         title(axes, str(label))
         date_axis(axes, most_ticks=6)
+    shared_legend(figure, panels[0])
+    return figure
+
+
+def plot_surveys(result: FitResult) -> Figure:
+    """Each survey, beside what the model expected of the same yield over the same months."""
+    names = list(result.panel.survey_names)
+    if not names:
+        raise InputError("this result has no surveys; see panel.with_surveys")
+    answers, expected = result.sample.frame(result.sample.observations), result.fitted()
+    figure, panels = grid(result.sample.name, len(names), 3, 2.6, sharey=True)
+    for axes, name in zip(panels, names, strict=True):
+        axes.plot(answers[name], "o", color=ORANGE, markersize=2.5, label="survey")
+        axes.plot(expected[name], color=BLUE, linewidth=1, label="the model's expectation")
+        title(axes, f"{name.replace('@', ', ')} months ahead")
+        date_axis(axes, most_ticks=5)
+    panels[0].set_ylabel("%")
     shared_legend(figure, panels[0])
     return figure
 

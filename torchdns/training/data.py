@@ -42,8 +42,8 @@ class PanelDataModule(LightningDataModule):
     too, or all dates if there is none, and `Trainer.predict` gets each whole panel in turn.
 
     Args:
-        panels: A `YieldPanel` or a `(dates, series)` tensor; or a list of them, which may differ
-            in length. Under the adaptive model each keeps its own maturities; under any other
+        panels: A `YieldPanel`, a `BondPanel` or a `(dates, series)` tensor; or a list of them, of
+            any lengths. Under the adaptive model each keeps its own maturities; under any other
             they are widened to all of `self.maturities`.
         validation: The first date held out, such as "2005-01"; or how many at the end, or their
             share. Those count each panel's own dates, but under the adaptive model all panels'
@@ -116,7 +116,7 @@ class PanelDataModule(LightningDataModule):
         if not isinstance(self.validation, str):
             cuts = self.pooled and self.validation
             self._cut = common_cut(self._given, self.validation) if cuts else None
-        elif any(sample.panel is None for sample in self.samples):
+        elif any(sample.source is None for sample in self.samples):
             raise InputError(
                 f"validation={self.validation!r} is a date, so the data must be panels"
             )
@@ -172,6 +172,7 @@ class PanelDataModule(LightningDataModule):
             inputs=batch.inputs,
             columns=columns,
             panel=None,
+            bonds=None,
             penalty_weight=self.penalty_weight,
         )
 

@@ -39,13 +39,17 @@ PREPARATION: dict[str, tuple[Any, str]] = {
     "drop_outliers": READER_OPTIONS["drop_outliers"],
     "compounding": READER_OPTIONS["compounding"],
     "to_zero": (bool | None, "The data are par yields: bootstrap them to zero yields."),
-    "coupons": (int | None, "Their coupons a year; 2 by default."),
+    "coupons": (int | None, "The coupons a year, of par yields or of bonds; 2 by default."),
 }
 FILE_OPTIONS: dict[str, tuple[Any, str]] = {
     **READER_OPTIONS,
     **PREPARATION,
     "covariates": (str | None, "A file of other series, by date."),
     "covariate_sheet": (str | int | None, "That file's sheet."),
+    "surveys": (
+        str | None,
+        "Forecasts in columns such as 3M@5-7, or the Philadelphia Fed's workbook.",
+    ),
 }
 
 
@@ -85,7 +89,7 @@ def read_panel(
         "covariate_lag": "covariates",
         "covariate_sheet": "covariates",
     }
-    if options.covariates:
+    if options.covariates or options.surveys:
         del needs["dayfirst"]
     for name, needed in needs.items():
         if options[name] is not None and not options[needed]:
@@ -109,4 +113,6 @@ def read_panel(
             sheet=options.covariate_sheet,
             dayfirst=options.dayfirst,
         )
+    if options.surveys is not None:
+        panel = panel.with_surveys(options.surveys, dayfirst=options.dayfirst)
     return panel

@@ -9,13 +9,14 @@ from typing import Any, Literal, Union, get_args, get_origin
 from jsonargparse import ArgumentParser, Namespace
 from jsonargparse.typing import ClosedUnitInterval
 
-from torchdns.data import YieldPanel
+from torchdns.cli.options.bonds import shown_maturities
+from torchdns.data import BondPanel, YieldPanel
 from torchdns.errors import InputError, require_choice
 from torchdns.models import MODELS, YieldCurveModel
 from torchdns.models.parts.arguments import Argument, arguments_of, needs_covariates
 
 # Arguments that the data or another option give.
-_NO_OPTIONS = ("maturities", "factor_names", "covariates", "batch_shape", "seed")
+_NO_OPTIONS = ("maturities", "factor_names", "covariates", "surveys", "batch_shape", "seed")
 _PLAIN_TYPES = (bool, int, float, str)
 
 
@@ -76,22 +77,30 @@ def model_class(options: Namespace) -> type[YieldCurveModel]:
     return MODELS[options.model.name]
 
 
-def build_model(options: Namespace, panel: YieldPanel) -> YieldCurveModel:
+def build_model(options: Namespace, panel: YieldPanel | BondPanel) -> YieldCurveModel:
     kind, chosen = model_class(options), f"--model {options.model.name}"
     accepted = arguments_of(kind)
     given = {name: options.model[name] for name in _class_options()}
     given = {name: or_none(value) for name, value in given.items() if value is not None}
-    if panel.covariate_names:
-        given["covariates"] = panel.covariate_names
-    elif needs_covariates(kind):
+    if isinstance(panel, BondPanel):
+        if not kind.takes_bonds or needs_covariates(kind):
+            raise InputError(
+                f"--bonds does not apply to {chosen}; fit dns, and use its zero_curves.csv"
+            )
+        given.setdefault("noise", "common")
+    else:
+        series = {"covariates": panel.covariate_names, "surveys": panel.survey_names}
+        given |= {name: own for name, own in series.items() if own}
+    if needs_covariates(kind) and "covariates" not in given:
         raise InputError(f"{chosen} needs its macro series: give --covariates FILE")
     if refused := given.keys() - accepted:
-        option = "--covariates" if "covariates" in refused else f"--model.{min(refused)}"
+        name = min(refused, key=lambda own: (own not in _NO_OPTIONS, own))
+        option = f"--{name}" if name in _NO_OPTIONS else f"--model.{name}"
         raise InputError(f"{option} does not apply to {chosen}")
     for name, value in (("dt", panel.dt), ("seed", options.seed)):
         if name in accepted:
             given.setdefault(name, value)
-    model = kind(panel.maturities, **given)
+    model = kind(shown_maturities(options, panel), **given)
     for name, value in options.model.freeze.items():
         require_choice("--model.freeze", name, model.constrained)
         setattr(model.freeze(name), name, value)

@@ -2,17 +2,19 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from jsonargparse import Namespace
 
+from torchdns.cli.options.bonds import read_data
 from torchdns.cli.options.data import read_panel
 from torchdns.cli.options.model import model_class
 from torchdns.cli.runs.run_folder import data_files
 from torchdns.cli.tables import show
-from torchdns.data import YieldPanel, demo_countries
+from torchdns.data import BondPanel, YieldPanel, demo_countries
 from torchdns.errors import DataWarning, InputError
 from torchdns.estimation import load
 from torchdns.kalman import KalmanFilter
@@ -21,10 +23,11 @@ from torchdns.training import PanelDataModule
 _MOST_SHOWN = 20
 
 
-def read_panels(options: Namespace) -> list[YieldPanel]:
+def read_panels(options: Namespace) -> Sequence[YieldPanel | BondPanel]:
     """The curves of `--panels`, or simulated ones if it names none; without it, that of DATA."""
-    if options.panels is None or (not options.panels and len(data_files(options)) == 1):
-        return [read_panel(options)]
+    is_one = options.panels is None or (not options.panels and len(data_files(options)) == 1)
+    if is_one or options.bonds:
+        return [read_data(options)]
     if options.data:
         raise InputError(
             "DATA files are joined into one curve; to train on many, put them all after --panels"
@@ -62,7 +65,7 @@ def as_first_read(panel: YieldPanel, run: Path) -> YieldPanel:
     return saved
 
 
-def describe_panels(panels: list[YieldPanel], options: Namespace) -> str:
+def describe_panels(panels: Sequence[YieldPanel | BondPanel], options: Namespace) -> str:
     if options.panels == [] and not options.data:
         return (
             f"No --panels were given, so these are {len(panels)} simulated countries, not market "

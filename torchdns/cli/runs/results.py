@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from jsonargparse import Namespace
 
 from torchdns.cli.options.data import PREPARATION
-from torchdns.cli.runs.run_folder import REPORT_FILE
+from torchdns.cli.runs.run_folder import CURVES_FILE, PRICES_FILE, REPORT_FILE
 from torchdns.files import write_csv
 
 if TYPE_CHECKING:
@@ -29,6 +29,9 @@ def write_results(result: FitResult, folder: Path, options: Namespace) -> None:
     write_csv(folder / "factors.csv", result.factors())
     write_csv(folder / "forecast.csv", forecast.mean)
     write_csv(folder / "forecast_intervals.csv", forecast.to_frame())
+    if result.sample.bonds is not None:
+        write_csv(folder / CURVES_FILE, result.panel.to_frame())
+        write_csv(folder / PRICES_FILE, result.price().set_index("date"))
     if not options.no_report:
         from torchdns.report import write_report
 
@@ -37,7 +40,9 @@ def write_results(result: FitResult, folder: Path, options: Namespace) -> None:
 
 def announce(result: FitResult, folder: Path, options: Namespace) -> None:
     print(f"\n{result.summary()}")
-    if result.sample.inputs:
+    if result.sample.bonds is not None:
+        print(f"To forecast the zero curves: torchdns forecast {folder / CURVES_FILE}")
+    if "covariates" in result.sample.inputs:
         print("The forecast holds the covariates at their last values.")
     if not result.converged:
         warnings.warn(f"not converged: {result.message}", stacklevel=1)

@@ -14,6 +14,7 @@ from torchdns.errors import InputError
 from torchdns.files import is_locked, replace_together, spare_folder, write_atomically
 
 CONFIG_FILE, REPORT_FILE, PANELS_FILE = "config.yaml", "report.html", "panels.csv"
+CURVES_FILE, PRICES_FILE = "zero_curves.csv", "bond_errors.csv"
 _MARK, _JOB_MARK = "# Written by ", "# For SLURM's "
 # What an earlier run may have left, besides the saved result, which is only ever replaced.
 _TABLES = (
@@ -21,6 +22,8 @@ _TABLES = (
     "factors.csv",
     "forecast.csv",
     "forecast_intervals.csv",
+    CURVES_FILE,
+    PRICES_FILE,
     PANELS_FILE,
     REPORT_FILE,
 )
@@ -159,9 +162,10 @@ def write_config(folder: Path, options: Namespace, parser: ArgumentParser) -> No
     used = options.clone()
     used.update(Namespace(out=None, overwrite=False))
     used.data = [str(Path(file).resolve()) for file in data_files(used)]
-    if used.get("panels"):
-        used.panels = [str(Path(file).resolve()) for file in used.panels]
-    used.covariates = used.covariates and str(Path(used.covariates).resolve())
+    for files in filter(used.get, ("panels", "bonds")):
+        used[files] = [str(Path(file).resolve()) for file in used[files]]
+    for series in filter(used.get, ("covariates", "surveys")):
+        used[series] = str(Path(used[series]).resolve())
     if "ckpt_path" in used:
         used.ckpt_path = None
     folder.mkdir(parents=True, exist_ok=True)

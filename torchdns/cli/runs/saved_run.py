@@ -92,7 +92,7 @@ def open_run(options: Namespace) -> tuple[FitResult, Any]:
         print(f"Note: {note}.")
 
     covariates = options.future_covariates
-    if covariates is None and result.sample.inputs:
+    if covariates is None and "covariates" in result.sample.inputs:
         raise InputError(
             "this model has covariates in its mean: give --future_covariates FILE, or hold"
         )
@@ -109,7 +109,7 @@ def _fitted(options: Namespace) -> FitResult:
     from torchdns.models import AdaptiveNelsonSiegel
 
     given = options.source[0] if options.source else "the simulated panel"
-    for name in ("data", "covariates", "future_covariates"):
+    for name in ("data", "covariates", "future_covariates", "surveys"):
         if options[name]:
             raise InputError(f"--{name} goes with a run folder, and {given} is none")
     panel = read_panel(Namespace(**{**vars(options), "data": options.source, "maturities": None}))
@@ -140,6 +140,8 @@ def _carried_on(options: Namespace) -> FitResult:
         if options[name] is not None and not options.data:
             raise InputError(f"--{name} describes newer data, so it has no use without --data")
     if options.data:
+        if result.sample.bonds is not None:
+            raise InputError("this run is of bonds, so it takes no newer yields; fit it again")
         if result.panel.covariate_names and options.covariates is None:
             raise InputError("this run has covariates, so newer data need --covariates FILE")
         inherited = {name: prepared.get(name) for name in PREPARATION if options[name] is None}

@@ -39,12 +39,9 @@ DOUBTS = "torchdns_doubts"
 
 def read_panel(source: Source | Sequence[Source], options: Options) -> dict[str, Any]:
     """The arguments of a `YieldPanel`."""
-    sources = list(source) if isinstance(source, list | tuple | Iterator) else [source]
-    if not sources:
-        raise ReadError("the list of sources is empty; give at least one file")
-    account = Account()
+    sources, account = as_sources(source), Account()
     grids = _read_sources(sources, options, account)
-    with _blaming(first_few([grid.name for grid in grids])):
+    with blaming(first_few([grid.name for grid in grids])):
         if absent := [quoted(key) for key in options.columns if key not in options.found]:
             raise ReadError(f"no series is called {first_few(absent)}; correct that in columns")
         grid = join(grids, account)
@@ -52,7 +49,7 @@ def read_panel(source: Source | Sequence[Source], options: Options) -> dict[str,
             account.doubt(doubt)
         grid = _converted(_judged(grid, options, account), grids, options.compounding, account)
         dates, values = with_regular_steps(grid, account)
-    _warn(account)
+    warn(account)
     told: dict[str, Any] = {
         "name": grid.name,
         "notes": account.sentences(len(sources)),
@@ -70,7 +67,7 @@ def read_series(
     Columns keep their names, and those without a number are left out. Empty rows are kept.
     """
     options, name, account = Options(sheet, dayfirst=dayfirst), name_of(source), Account()
-    with _blaming(name):
+    with blaming(name):
         table, *others = open_tables(source, options, account)
         if others:
             raise ReadError(f"several sheets hold data; give sheet, such as {quoted(table.sheet)}")
@@ -81,7 +78,7 @@ def read_series(
         check_rows(layout, list(names), account)
         values = [parse_values(one, layout)[0] for one in series]
         grid = pivot(name, layout, series, [float(column) for column in names], values, account)
-    _warn(account)
+    warn(account)
     frame = pd.DataFrame(grid.values, pd.DatetimeIndex(grid.dates, name="date"), [*names.values()])
     if account.doubts:
         frame.attrs[DOUBTS] = [f"{name}: {doubt}" for doubt in account.doubts]
@@ -105,6 +102,13 @@ def months_of_columns(columns: Iterable[Any]) -> list[float]:
     return [written[name] for name in names]
 
 
+def as_sources(source: Any) -> list[Any]:
+    sources = list(source) if isinstance(source, list | tuple | Iterator) else [source]
+    if not sources:
+        raise ReadError("the list of sources is empty; give at least one file")
+    return sources
+
+
 def _read_sources(sources: list[Any], options: Options, account: Account) -> list[Grid]:
     names = [name_of(source) for source in sources]
     options.files = [Path(one).stem for one in sources if not isinstance(one, pd.DataFrame)]
@@ -112,12 +116,12 @@ def _read_sources(sources: list[Any], options: Options, account: Account) -> lis
     for name, source in zip(names, sources, strict=True):
         own = Account()
         carried = source.attrs if isinstance(source, pd.DataFrame) else {}
-        with _blaming(name):
+        with blaming(name):
             tables = open_tables(source, options, own)
         for table in tables:
             with_sheet = f"{name} [{table.sheet}]" if table.sheet else name
             part = name if len(tables) == 1 else with_sheet
-            with _blaming(with_sheet):
+            with blaming(with_sheet):
                 grid, is_real = read_table(part, table, carried, options, own)
             grids.append(grid)
             real += [part] if is_real else []
@@ -168,7 +172,7 @@ def _converted(grid: Grid, parts: list[Grid], compounding: str | None, account: 
 
 
 @contextmanager
-def _blaming(name: str) -> Iterator[None]:
+def blaming(name: str) -> Iterator[None]:
     """Put the source's name before an error, and keep it on one line."""
     try:
         yield
@@ -176,6 +180,6 @@ def _blaming(name: str) -> Iterator[None]:
         raise ReadError(" ".join(f"{name}: {error}".splitlines())) from error.__cause__
 
 
-def _warn(account: Account) -> None:
+def warn(account: Account) -> None:
     for doubt in account.doubts:
         warnings.warn(doubt, DataWarning, stacklevel=4)

@@ -100,9 +100,15 @@ def matching(wanted: str, texts: list[list[str]]) -> list[int]:
     return []
 
 
-def _as_mapping(columns: Any) -> Mapping[Any, Any]:
+def as_pairs(columns: Any) -> Any:
+    """Text such as "a=1,b=2" as a mapping, and anything else as it is."""
     if isinstance(columns, str) and not _PAIR.sub("", columns):
-        columns = {key.strip(): maturity for key, maturity in _PAIR.findall(columns)}
+        return {key.strip(): value.strip() for key, value in _PAIR.findall(columns)}
+    return columns
+
+
+def _as_mapping(columns: Any) -> Mapping[Any, Any]:
+    columns = as_pairs(columns)
     if not isinstance(columns, Mapping) or not columns:
         raise ReadError(
             "columns must map headers to maturities, like {'GDBR2': '2Y', 'GDBR10': '10Y'} or "

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
+from torchdns.curves.bonds import BONDS
 from torchdns.errors import InputError, require_choice, require_positive
 from torchdns.estimation.optimizer.climb import (
     NEAR_PEAK,
@@ -29,6 +30,7 @@ from torchdns.numerics.regressions import typical_move
 
 _MOST_NETWORK_WEIGHTS = 200
 _SEARCH_ITERATIONS = 400
+_BOND_STARTS = 4
 # Over the yields' typical move.
 _NO_NOISE = 1e-5
 
@@ -139,14 +141,15 @@ def refuse_vanished_noise(model: KalmanFilter, sample: Sample) -> None:
         return
     if model.hyperparameters.get("white_noise_std") or model.constrained["noise_std"].frozen:
         return
-    yields = sample.observations.flatten(0, -2)[:, : len(model.maturities)].numpy(force=True)
+    yields = model._yields_in(sample.observations.flatten(0, -2)).numpy(force=True)
     vanished = model.noise_std.numpy(force=True) < _NO_NOISE * typical_move(yields)
     factors = getattr(model, "shape_names", model.factor_names)
     if (vanished & ~np.isnan(yields)).sum(-1).max() > len(factors):
+        labels = np.array(model.maturity_labels)[vanished].ravel()
         raise InputError(
-            f"the yields at {' '.join(np.array(model.maturity_labels)[vanished])} are an exact "
-            "curve, or were derived from each other, so the likelihood has no peak; leave out "
-            "some of those, or all the others, or use method='two-step'"
+            f"the yields at {' '.join(labels)} are an exact curve, or were derived from each "
+            "other, so the likelihood has no peak; leave out some of those, or all the others, or "
+            "use method='two-step'"
         )
 
 
@@ -180,6 +183,9 @@ def find_start(
     starts = starts or model.default_starts
     if starts == 1:
         return objective, Climb(objective.point(), np.nan, np.empty(0)), []
+    if starts is None and BONDS in sample.inputs:
+        # With one noise variance, only a second decay leaves several peaks.
+        starts = _BOND_STARTS if model.decay.numel() > 1 else 1
     cap = min(settings.max_iterations or _SEARCH_ITERATIONS, _SEARCH_ITERATIONS)
     with progress_bar("global search", settings.progress) as bar:
         if starts is None and objective.is_bent and not has_own_measurement(model):

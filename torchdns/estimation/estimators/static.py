@@ -2,14 +2,18 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchdns.curves import decay_for_hump
+from torchdns.curves.bonds import BONDS, durations_in_months
 from torchdns.curves.maturities import as_maturities
+from torchdns.data import BondPanel
 from torchdns.errors import FitWarning, InputError
+from torchdns.kalman.nonlinear.tangents import BentSystem, signal, tangents_at, with_tangents
 from torchdns.models import DynamicNelsonSiegel
 from torchdns.models.factor_curve import FactorCurveModel
 from torchdns.numerics import Array
@@ -17,6 +21,10 @@ from torchdns.numerics.tensors import as_tensor, refuse_infinities
 
 # How far the log decay may move from the best one whose hump lies among the maturities.
 _REACH = 2.0
+# For bonds: the multiple by which the hump may lie outside their maturities.
+_FAR = 3.0
+# A bond's yield is nearly linear in the factors, so each step gains about two digits.
+_GAUSS_NEWTON_STEPS = 8
 
 
 @dataclass(frozen=True)
@@ -26,7 +34,7 @@ class StaticCurve:
     Attributes:
         decay: Per month.
         factors: Level, slope and curvature.
-        residuals: Observed less fitted, in the order given.
+        residuals: Observed less fitted, in the order given; for bonds, in that of their panel.
     """
 
     decay: float
@@ -44,14 +52,22 @@ class StaticCurve:
         return self._model.discount_factors(self.factors, maturities)
 
 
-def fit_curve(maturities: Any, yields: Any, decay: float | None = None) -> StaticCurve:
-    """Fit Nelson-Siegel to one date's yields.
+def fit_curve(maturities: Any, yields: Any = None, decay: float | None = None) -> StaticCurve:
+    """Fit Nelson-Siegel to one date's yields, or to one date's bonds.
+
+    A bond's price error is weighted by one over its price times its duration, which makes it an
+    error in yield.
 
     Args:
-        maturities: In months. Several bonds may have the same one, and each counts once.
+        maturities: In months. Several bonds may have the same one, and each counts once. Or a
+            `BondPanel` of one date, which needs no `yields`.
         yields: In percent; NaN is skipped.
         decay: Per month. By default it is fitted too, which takes four maturities.
     """
+    if isinstance(maturities, BondPanel):
+        if yields is not None:
+            raise InputError("bonds bring their own yields; give a decay by name, as decay=")
+        return _fit_bonds(maturities, decay)
     months = as_maturities(maturities, distinct=False).detach().cpu().clone()
     row = as_tensor(yields, "yields").detach().cpu()
     if row.shape != months.shape:
@@ -80,6 +96,48 @@ def fit_curve(maturities: Any, yields: Any, decay: float | None = None) -> Stati
     return StaticCurve(
         float(model.decay), torch.from_numpy(factors[0]), torch.from_numpy(residuals[0]), model
     )
+
+
+def _fit_bonds(bonds: BondPanel, decay: float | None) -> StaticCurve:
+    """The factors by Gauss and Newton, at each decay of a search."""
+    from scipy.optimize import minimize_scalar
+
+    if len(bonds) > 1:
+        raise InputError(
+            f"fit_curve takes one date, and these bonds have {len(bonds)}; select one, or "
+            "use td.fit"
+        )
+    observed, months = bonds.yields[0], durations_in_months(bonds.inputs[BONDS])[0]
+    if (distinct := len(months[months > 0].unique())) < 3 + (decay is None):
+        raise InputError(
+            f"too few bonds: three factors need three, and a decay one more; got {distinct}"
+        )
+    model = DynamicNelsonSiegel(bonds.maturities, noise="common").requires_grad_(False)
+
+    def solved(decay: float) -> tuple[Tensor, Tensor]:
+        model.decay, factors = decay, observed.new_zeros(1, 3)
+        system = cast(BentSystem, model._whole_system(bonds.inputs))
+        for _ in range(_GAUSS_NEWTON_STEPS):
+            line = with_tangents(system, *tangents_at(system.bend, factors))
+            target = observed - line.observation_intercept[0]
+            factors = torch.linalg.lstsq(
+                line.design[0], target[:, None], driver="gelsd"
+            ).solution.mT
+        return factors[0], observed - signal(system, factors)[0]
+
+    def squared_error(log_decay: float) -> float:
+        return float(solved(np.exp(log_decay))[1].square().sum().nan_to_num(np.inf))
+
+    if decay is None:
+        lives = bonds._months_to_run()
+        grid = np.log(decay_for_hump(1) / np.geomspace(_FAR * lives.max(), lives.min() / _FAR, 41))
+        best = int(np.argmin([squared_error(own) for own in grid]))
+        bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+        decay = np.exp(minimize_scalar(squared_error, bounds=bounds, options={"xatol": 1e-9}).x)
+    factors, residuals = solved(decay)
+    for concern in model.concerns():
+        warnings.warn(concern, FitWarning, stacklevel=3)
+    return StaticCurve(float(model.decay), factors, residuals, model)
 
 
 @torch.no_grad()

@@ -9,7 +9,7 @@ from torchdns.data.panel import period_of
 from torchdns.errors import InputError, require_choice
 from torchdns.estimation.autoregression import autoregression, own_factors
 from torchdns.estimation.estimators.static import fit_decay
-from torchdns.estimation.outcome import Outcome, Settings, refuse, refuse_par_quotes
+from torchdns.estimation.outcome import Outcome, Settings, refuse, refuse_other_measurements
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
 from torchdns.kalman.module import has_own_measurement
@@ -44,7 +44,7 @@ def two_step(
             "two-step",
             f"needs a curve that is linear in its factors alone, not {type(model).__name__}",
         )
-    refuse_par_quotes("two-step", model)
+    refuse_other_measurements("two-step", model, sample)
     if settings.starts not in (None, 1):
         refuse("two-step", "has a closed form and takes no starts", "'mle'")
     plain = _is_plain(model)

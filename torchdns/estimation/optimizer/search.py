@@ -121,7 +121,7 @@ def _random_starts(
         draws.append(objective.point())
     objective.assign(first)
     if not draws:
-        return [first]
+        return [first][:count]
     return [draws[index] for index in objective.losses(np.array(draws)).argsort()[:count]]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchdns.data import YieldPanel
+from torchdns.data import BondPanel, YieldPanel
 from torchdns.data.conventions import described
 from torchdns.data.par_yields import are_bootstrapped
 from torchdns.errors import FilterError, FitWarning, InputError
@@ -25,6 +25,8 @@ _LEAST_SLACK = 5.0
 _TRIMMED = 0.01
 # A standard error is implausible at this multiple of the slack.
 _WIDEST = 3.0
+# Over the longest bond: up to here, a curve is hardly extrapolated.
+_REACH = 1.25
 _CAUSES = (
     "look for a bad cell or a change of unit in the data, and at the fit's notes; "
     "or choose a model with fewer parameters"
@@ -60,6 +62,13 @@ def check(
 def concerns(model: KalmanFilter, sample: Sample) -> list[str]:
     """All that deserves a look, in the data and in what the model makes of them."""
     notes = sample.doubts()
+    if isinstance(model, YieldCurveModel) and sample.bonds is not None:
+        return (
+            notes
+            + model.concerns()
+            + model.concerns_with(sample.observations)
+            + _unspanned(model, sample.bonds)
+        )
     if isinstance(model, YieldCurveModel):
         with naming_dates(sample):
             expected = predictions(model, sample)
@@ -71,7 +80,8 @@ def concerns(model: KalmanFilter, sample: Sample) -> list[str]:
         started = (~sample.observations.isnan()).any(-1).cumsum(0).numpy() > model.least_dates
         notes += _implausible("one-step forecast", expected[started], model, sample)
     empty = sample.observations.isnan().all(0).tolist()
-    if never := [name for name, unseen in zip(sample.columns, empty, strict=True) if unseen]:
+    never = [name for name, unseen in zip(sample.columns, empty, strict=True) if unseen]
+    if never and getattr(model, "noise", None) != "common":
         notes.append(f"{', '.join(never)} was never observed, so its noise is not estimated")
     return notes
 
@@ -91,6 +101,19 @@ def naming_dates(sample: Sample) -> Iterator[None]:
         if not isinstance(sample.index, pd.DatetimeIndex) or error.row >= len(sample.index):
             raise
         raise FilterError(f"on {sample.index[error.row]:%Y-%m-%d}, {error}", error.row) from None
+
+
+def _unspanned(model: YieldCurveModel, bonds: BondPanel) -> list[str]:
+    longest, pairs = (
+        bonds._months_to_run().max(),
+        zip(model.maturity_labels, model.maturities, strict=True),
+    )
+    if beyond := [label for label, months in pairs if months > _REACH * longest]:
+        return [
+            f"no bond has over {longest / 12:.1f} years to run, so the curve at "
+            f"{' '.join(beyond)} is an extrapolation"
+        ]
+    return []
 
 
 def _no_par_yields(panel: YieldPanel) -> list[str]:
@@ -115,7 +138,7 @@ def _implausible(
     if not isinstance(model, YieldCurveModel):
         return []
     count = len(model.maturities)
-    yields = sample.observations[:, :count].numpy(force=True)
+    yields = model._yields_in(sample.observations).numpy(force=True)
     if np.isnan(yields).all():
         return []
     trimmed = np.nanquantile(yields, [_TRIMMED, 1 - _TRIMMED])

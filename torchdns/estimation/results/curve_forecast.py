@@ -93,6 +93,8 @@ class CurveForecast:
             raise InputError(f"random_walk_weight must lie between 0 and 1, got {weight!r}")
         if weight == 0:
             return self
+        if sample.bonds is not None:
+            raise InputError("bonds have no quotes at fixed maturities for a random walk to keep")
         last = sample.frame(sample.observations).iloc[-1].dropna()
         naive = last.reindex(self.mean.columns)
         if sample.panel and (quoted := [label for label in sample.panel.labels if label in last]):

@@ -18,7 +18,7 @@ from torchdns.errors import InputError, require_choice
 from torchdns.estimation.results.checks import check, naming_dates
 from torchdns.estimation.results.curve_forecast import CurveForecast
 from torchdns.estimation.sample import Sample, factor_names
-from torchdns.kalman import Forecast, KalmanFilter, StateSpace
+from torchdns.kalman import FilterState, Forecast, KalmanFilter, StateSpace
 from torchdns.kalman.forecast import observed
 from torchdns.kalman.horizons import as_time
 from torchdns.kalman.module import has_own_measurement
@@ -65,18 +65,19 @@ class Simulation(Movable):
 def forecast(
     model: KalmanFilter, sample: Sample, horizon: int, maturities: Any, given: Any, covariates: Any
 ) -> CurveForecast:
-    inputs = future_inputs(sample, horizon, covariates)
+    past, state, inputs = origin(model, sample, horizon, covariates)
     index = sample.future_index(horizon)
     cells = None if given is None else scenario(given, index, sample)
-    law = model.forecast(sample.observations, horizon, given=cells, **inputs)
+    law = model.forecast(past, horizon, given=cells, state=state, **inputs)
     if cells is not None and not law.mean.isfinite().all():
         raise InputError("the scenario fixes more cells of one date than the model can match")
     floor, freedom, law = law.floor, law.degrees_of_freedom, law.before_floor or law
     if maturities is None:
-        (means, stds), columns = as_mixture(law), sample.columns
+        columns = without_surveys(model, sample.columns)
+        means, stds = (own[..., : len(columns)] for own in as_mixture(law))
     else:
         model, months = curve_model(model, maturities)
-        system = model._pose(sample.observations, None, inputs, horizon).system
+        system = model._pose(past, state, inputs, horizon).system
         means, stds = at_maturities(model, law, system.cut(slice(-horizon, None)), months)
         columns = maturity_labels(months)
         if floor is not None:
@@ -89,16 +90,36 @@ def forecast(
 def simulate(
     model: KalmanFilter, sample: Sample, horizon: int, paths: int, seed: Seed, covariates: Any
 ) -> Simulation:
-    inputs = future_inputs(sample, horizon, covariates)
     with naming_dates(sample):
-        drawn = model.simulate(sample.observations, horizon, paths, seed=seed, **inputs)
-    names = factor_names(model, drawn.states.shape[-1])
-    factors = drawn.states[..., : len(names)]
-    index, means = sample.future_index(horizon), drawn.observations.flatten(0, -3).mean(0)
-    check(
-        "paths' mean", pd.DataFrame(means.numpy(force=True), index, sample.columns), model, sample
+        past, state, inputs = origin(model, sample, horizon, covariates)
+        drawn = model.simulate(past, horizon, paths, seed=seed, state=state, **inputs)
+    names, columns = (
+        factor_names(model, drawn.states.shape[-1]),
+        without_surveys(model, sample.columns),
     )
-    return Simulation(drawn.observations, factors, index, sample.columns, names)
+    yields, factors = drawn.observations[..., : len(columns)], drawn.states[..., : len(names)]
+    index, means = sample.future_index(horizon), yields.flatten(0, -3).mean(0)
+    check("paths' mean", pd.DataFrame(means.numpy(force=True), index, columns), model, sample)
+    return Simulation(yields, factors, index, columns, names)
+
+
+def origin(
+    model: KalmanFilter, sample: Sample, horizon: int, covariates: Any
+) -> tuple[Tensor | None, FilterState | None, dict[str, Any]]:
+    """The data, the state and the inputs of a call that looks ahead.
+
+    Bonds are summed up in a state, after which the model has its own maturities again.
+    """
+    inputs = future_inputs(sample, horizon, covariates)
+    if sample.bonds is None:
+        return sample.observations, None, inputs
+    state = model.forward(sample.observations, **sample.inputs).state
+    return None, replace(state, inputs={}), inputs
+
+
+def without_surveys(model: KalmanFilter, columns: list[str]) -> list[str]:
+    surveys = model.survey_names if isinstance(model, YieldCurveModel) else ()
+    return columns[: len(columns) - len(surveys)]
 
 
 def curve_model(model: KalmanFilter, maturities: Any) -> tuple[YieldCurveModel, Tensor]:
@@ -187,7 +208,7 @@ def as_mixture(law: Forecast) -> tuple[Tensor, Tensor]:
 
 def held(sample: Sample) -> str | None:
     """The `covariates` argument of a forecast for which no future values are known."""
-    return "hold" if sample.inputs else None
+    return "hold" if "covariates" in sample.inputs else None
 
 
 def future_inputs(sample: Sample, horizon: int, covariates: Any) -> dict[str, Any]:

@@ -18,7 +18,7 @@ def predictions(model: KalmanFilter, sample: Sample) -> pd.DataFrame:
 def one_step_errors(
     model: KalmanFilter, sample: Sample, expected: pd.DataFrame | None = None
 ) -> pd.DataFrame:
-    """The `rmse`, the `random_walk`'s and their `ratio`, by series other than macro ones.
+    """The `rmse`, the `random_walk`'s and their `ratio`, by series that holds yields.
 
     Both count the cells whose previous date was observed. A series that never moves has no ratio.
     """
@@ -27,7 +27,11 @@ def one_step_errors(
     errors = data - (predictions(model, sample) if expected is None else expected)
     own, naive = (errors.where(changes.notna()) ** 2).mean() ** 0.5, (changes**2).mean() ** 0.5
     table = pd.DataFrame({"rmse": own, "random_walk": naive, "ratio": own / naive.where(naive > 0)})
-    return table.iloc[: len(model.maturities)] if isinstance(model, YieldCurveModel) else table
+    return (
+        table.iloc[: len(table) - len(model._other_series)]
+        if isinstance(model, YieldCurveModel)
+        else table
+    )
 
 
 def worse_than_no_change(

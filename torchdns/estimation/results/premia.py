@@ -27,6 +27,6 @@ def expected_short_rate(
     means = model.dynamics().mean + inputs.get("mean_shift", 0)
     if "covariates" in inputs:
         means = means + inputs["covariates"] @ model.covariate_effects.mT
-    dt = model.dt if sample.panel is None else sample.panel.dt
+    dt = model.dt if sample.source is None else sample.source.dt
     rates = mean_short_rate(model, as_tensor(factors, "factors", means), means, months, dt)
     return pd.DataFrame(rates.double().numpy(force=True), sample.index, maturity_labels(months))

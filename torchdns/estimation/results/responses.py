@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchdns.estimation.results.forecasts import future_inputs, held
+from torchdns.estimation.results.forecasts import held, origin
 from torchdns.estimation.sample import Sample, factor_names
 from torchdns.kalman import KalmanFilter, StateSpace
 from torchdns.kalman.nonlinear import linearize
@@ -42,8 +42,7 @@ def _state_responses(
     model: KalmanFilter, sample: Sample, horizon: int
 ) -> tuple[StateSpace, Tensor, list[str]]:
     """`(horizon + 1, states, shocks)`: `Aʰ L`, for the shocks' Cholesky factor `L`."""
-    inputs = future_inputs(sample, 2, held(sample))
-    system, rows, *_ = model._pose(sample.observations, None, inputs, 2)
+    system, rows, *_ = model._pose(*origin(model, sample, 2, held(sample)), 2)
     system = linearize(system, rows, model.backend)
     # The shock comes on the first date ahead, and is passed on as from there to the second.
     steps = [semidefinite_root(system.at("shock_cov", -2))]

@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -13,13 +14,13 @@ import torch
 from torch import Tensor
 
 from torchdns.curves.maturities import maturity_labels
-from torchdns.data import YieldPanel
+from torchdns.data import BondPanel, YieldPanel
 from torchdns.data.calendar import ADJECTIVES
 from torchdns.errors import FitWarning, InputError, require_choice
 from torchdns.estimation import storage
 from torchdns.estimation.outcome import Outcome, Record
 from torchdns.estimation.parameters import free_count
-from torchdns.estimation.results import forecasts, premia, responses
+from torchdns.estimation.results import bond_prices, forecasts, premia, responses
 from torchdns.estimation.results.checks import check, concerns, naming_dates, unheard
 from torchdns.estimation.results.curve_forecast import CurveForecast
 from torchdns.estimation.results.forecasts import Simulation
@@ -67,9 +68,20 @@ class FitResult:
 
     @property
     def panel(self) -> YieldPanel:
+        """The yields that were fitted; or for bonds, the filtered zero curves of quoted dates."""
+        if self.sample.bonds is not None:
+            return self._zero_curves
         if self.sample.panel is None:
             raise InputError("this result was fitted to a bare tensor, so it has no dates or panel")
         return self.sample.panel
+
+    @cached_property
+    def _zero_curves(self) -> YieldPanel:
+        curves = self.curves(kind="filtered")
+        curves[self.sample.observations.isnan().all(1).numpy()] = np.nan
+        months = self.snapshot.hyperparameters["maturities"]
+        stated = dict.fromkeys(months, ("zero", "continuous"))
+        return YieldPanel(curves, months, curves.index, name=self.sample.name, conventions=stated)
 
     @property
     def trace(self) -> "pd.Series[float]":
@@ -134,7 +146,10 @@ class FitResult:
 
     @torch.no_grad()
     def fitted(self, kind: Kind = "smoothed") -> pd.DataFrame:
-        """The data's expected values. AR(1) noise is a state, so it counts as fitted."""
+        """The data's expected values. AR(1) noise is a state, so it counts as fitted.
+
+        Bonds have a column each, of yields.
+        """
         system = self.snapshot._pose(self.sample.observations, None, self.sample.inputs).system
         return self.sample.frame(signal(system, self._states(kind)[0]))
 
@@ -150,6 +165,21 @@ class FitResult:
         values = model.yields(factors, months).numpy(force=True)
         curves = pd.DataFrame(values, self.sample.index, maturity_labels(months))
         return self._checked("fitted yield", curves, factors)
+
+    def price(self, bonds: Any = None, kind: Kind = "smoothed") -> pd.DataFrame:
+        """Any bonds' prices on the fitted curves, with a row per quote.
+
+        Args:
+            bonds: A `BondPanel`; by default the fitted one. A file or a DataFrame is read with that
+                one's conventions, and needs no prices.
+            kind: Which data each date's curve has seen.
+
+        Returns:
+            The bonds' terms, `accrued` and `yield`; their `quote` and the model's `price`, which
+            are dirty if the source gave those, and else clean; and `error_bp`, the quote's yield
+            less the model's. That is positive for a bond that is cheap.
+        """
+        return bond_prices.price(self.snapshot, self.sample, self.factors(kind), bonds)
 
     def expected_short_rate(self, maturities: Any = None, kind: Kind = "smoothed") -> pd.DataFrame:
         """By date, the mean of the short rates that the model expects up to each maturity.
@@ -232,15 +262,21 @@ class FitResult:
             self.snapshot, self.sample, self.sample.dates_in(horizon)
         )
 
-    def update(self, panel: YieldPanel | pd.DataFrame) -> Self:
+    def update(self, panel: YieldPanel | BondPanel | pd.DataFrame) -> Self:
         """The same parameters on newer data, whose rows replace those from its first date on."""
-        sample = as_sample(self.snapshot, self.panel.extended(as_panel(panel)))
+        if (bonds := self.sample.bonds) is None:
+            sample = as_sample(self.snapshot, self.panel.extended(as_panel(panel)))
+        else:
+            sample = as_sample(self.snapshot, bonds.extended(bond_prices.as_bonds(panel, bonds)))
         fitted = self.details.get("fitted_dates", len(self.sample.index))
-        before, after = (rows.observations[:fitted].numpy() for rows in (self.sample, sample))
+        before, after = (
+            own.frame(own.observations)[:fitted].dropna(axis=1, how="all")
+            for own in (self.sample, sample)
+        )
         outcome = copy.deepcopy(self.outcome)
         outdated = concerns(self.snapshot, self.sample)
         outcome.notes = unheard(outcome.notes, outdated)
-        outcome.details["fitted_dates"] = fitted * np.array_equal(before, after, equal_nan=True)
+        outcome.details["fitted_dates"] = fitted * _are_the_same(before, after)
         return self._on(copy.deepcopy(self.snapshot), sample, outcome)
 
     def apply(self, panel: YieldPanel | pd.DataFrame) -> Self:
@@ -327,6 +363,11 @@ class FitResult:
         return pd.DataFrame(
             states[:, : len(names)].double().numpy(force=True), self.sample.index, names
         )
+
+
+def _are_the_same(before: pd.DataFrame, after: pd.DataFrame) -> bool:
+    """Up to rounding, since bonds' yields are solved for again."""
+    return before.shape == after.shape and np.allclose(before, after, 0, 1e-9, equal_nan=True)
 
 
 def as_it_is(model: KalmanFilter, sample: Sample) -> FitResult:

@@ -3,10 +3,12 @@
 import textwrap
 
 import pandas as pd
+import torch
 
 from torchdns.errors import counted
 from torchdns.estimation.outcome import Record
 from torchdns.estimation.results.one_step import one_step_errors
+from torchdns.kalman.nonlinear.tangents import signal
 from torchdns.models import YieldCurveModel
 
 _MEANINGS = {
@@ -39,7 +41,9 @@ def facts(result: Record) -> dict[str, str]:
     if len(outcome.trace) > 1 and not outcome.peaks and result.method != "gibbs":
         gain, steps = outcome.trace[-1] - outcome.trace[0], len(outcome.trace) - 1
         lines["Climb"] = f"{gain:+.2f} of log-likelihood over {counted(steps, 'step')}"
-    if len(errors := one_step_errors(model, result.sample).dropna()):
+    if result.sample.bonds is not None:
+        lines["Filtered RMSE"] = f"{100 * _filtered_rmse(result):.1f} bp, over the bonds' yields"
+    elif len(errors := one_step_errors(model, result.sample).dropna()):
         own, naive, ratio = errors.mean()
         shown = [
             f"{100 * error:.1f} bp" if isinstance(model, YieldCurveModel) else f"{error:.4g}"
@@ -62,6 +66,13 @@ def facts(result: Record) -> dict[str, str]:
         more = f" and {len(peaks) - 4} lower" if len(peaks) > 4 else ""
         lines["Peaks (starts)"] = ", ".join(reached[:4]) + more
     return lines
+
+
+@torch.no_grad()
+def _filtered_rmse(result: Record) -> float:
+    model, y, inputs = result.model, result.sample.observations, result.sample.inputs
+    fitted = signal(model._pose(y, None, inputs).system, model.forward(y, **inputs).means)
+    return float((y - fitted.cpu()).square().nanmean().sqrt())
 
 
 def footnotes(table: pd.DataFrame, error_source: str) -> list[str]:

@@ -1,8 +1,8 @@
 """A result as a folder. Nothing is unpickled, and no code is imported by name.
 
 `model.safetensors` holds the whole result, so replacing that one file is an atomic save. Its
-tensors are named `model/`, `data/`, `panel/` and `arrays/`, and its metadata hold the rest as
-JSON, with a checksum. `result.json` repeats the headline facts for people and other programs.
+tensors are named `model/`, `data/`, `panel/`, `bonds/` and `arrays/`, and its metadata hold the
+rest as JSON, with a checksum. `result.json` repeats the headline facts for people and programs.
 """
 
 from torchdns.estimation.storage.descriptions import (

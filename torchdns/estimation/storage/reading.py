@@ -1,6 +1,7 @@
 """Reading a result's folder."""
 
 import json
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
@@ -13,6 +14,7 @@ from torchdns.data import YieldPanel
 from torchdns.errors import ReadError
 from torchdns.estimation.outcome import Outcome
 from torchdns.estimation.sample import Sample, as_sample
+from torchdns.estimation.storage.bonds import from_tensors
 from torchdns.estimation.storage.descriptions import build_model, check_same_model, restore_frozen
 from torchdns.estimation.storage.format import FACTS_FILE, MODEL_FILE, check_version, checksum
 from torchdns.files import StrPath, local_path
@@ -45,7 +47,7 @@ def read(
         {name: array.numpy() for name, array in under("arrays/").items()},
         facts["notes"],
     )
-    sample = _sample(model, facts["data"], under("data/"), under("panel/"))
+    sample = _sample(model, facts["data"], under)
     return model, sample, facts["method"], facts["log_likelihood"], outcome
 
 
@@ -89,14 +91,16 @@ def _read(file: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
 
 
 def _sample(
-    model: KalmanFilter, facts: dict[str, Any], data: dict[str, Tensor], panel: dict[str, Tensor]
+    model: KalmanFilter, facts: dict[str, Any], under: Callable[[str], dict[str, Tensor]]
 ) -> Sample:
-    dates = None
+    dates, data, panel = None, under("data/"), under("panel/")
     if "microseconds" in data:
         dates = pd.DatetimeIndex(data["microseconds"].numpy().view("datetime64[us]"), name="date")
+    if "bonds" in facts:
+        return as_sample(model, from_tensors(under("bonds/"), facts["bonds"], dates))
     if panel:
         labels = {name: facts[name] for name in ("name", "notes", "covariate_names")}
-        labels["doubts"] = facts.get("doubts", ())
+        labels |= {name: facts.get(name, ()) for name in ("doubts", "survey_names")}
         labels["conventions"] = dict(facts.get("conventions", ()))
         return as_sample(model, YieldPanel(dates=dates, **labels, **cast(dict[str, Any], panel)))
     rows = pd.RangeIndex(len(data["observations"]), name="row")

@@ -12,9 +12,8 @@ import torch
 from torchdns.errors import InputError
 from torchdns.estimation.outcome import Record
 from torchdns.estimation.parameters import blocks
-from torchdns.estimation.storage.descriptions import (
-    describe_model,
-)
+from torchdns.estimation.storage.bonds import as_tensors
+from torchdns.estimation.storage.descriptions import describe_model
 from torchdns.estimation.storage.format import FACTS_FILE, FORMAT_VERSION, MODEL_FILE, checksum
 from torchdns.files import StrPath, local_path, write_together
 from torchdns.kalman.backends import choose_backend
@@ -33,12 +32,17 @@ def write(result: Record, path: StrPath, overwrite: bool) -> Path:
             sample.index.tz_localize(None).as_unit("us").to_numpy().view("int64")
         )
     data: dict[str, Any] = {"name": sample.name, "columns": sample.columns}
-    if (panel := sample.panel) is None:
+    if sample.bonds is not None:
+        quotes, data["bonds"] = as_tensors(sample.bonds)
+        tensors |= {f"bonds/{name}": value for name, value in quotes.items()}
+    elif (panel := sample.panel) is None:
         tensors["data/observations"] = sample.observations
     else:
         tensors |= {"panel/yields": panel.yields, "panel/maturities": panel.maturities}
         tensors |= {} if panel.covariates is None else {"panel/covariates": panel.covariates}
-        data |= {name: getattr(panel, name) for name in ("covariate_names", "notes", "doubts")}
+        tensors |= {} if panel.surveys is None else {"panel/surveys": panel.surveys}
+        labels = "covariate_names", "survey_names", "notes", "doubts"
+        data |= {name: getattr(panel, name) for name in labels}
         data["conventions"] = list(panel.conventions.items())
     tensors = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
 

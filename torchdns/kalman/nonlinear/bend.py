@@ -20,14 +20,18 @@ class BendKernel(NamedTuple):
     """A bend's expansion on the CPU, with a reverse pass of its own.
 
     Attributes:
-        name: Of the kernel: "floor" or "par".
-        constants: Its first arguments, which have no batch. The first has a row per series.
+        name: Of the kernel: "floor", "par" or "bonds".
+        series: How many series it bends.
+        constants: Its first arguments, which have no gradient.
         axes: Of each of the bend's tensors, how many are no batch.
+        dated: Whether the constants are `(..., dates, width)`. Otherwise they have no batch.
     """
 
     name: str
+    series: int
     constants: Sequence[Tensor]
     axes: Sequence[int]
+    dated: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class Bend:
         tensors: Its other arguments.
         width: How many of the first states it reads.
         derivatives: `(states, *tensors, curvatures=)` to an `Expansion`; by default autograd's.
-            Unless `stacked`, it must be the same function on every date.
+            It is given some of the dates, unless the bend is `stacked` or its kernel `dated`.
         stacked: Whether the states and all tensors have a first axis of independent members.
         out_of_reach: From one date's data to why no state can give them, if that is known.
         kernel: What the fused back end may run in place of `derivatives`.
@@ -66,7 +70,7 @@ class Bend:
 
     def expand(self, states: Tensor, curvatures: bool = False, first: int = 0) -> Expansion:
         """Along a path of states, from its date `first` on."""
-        if self.derivatives is None or self.stacked:
+        if self.derivatives is None or self.stacked or (self.kernel and self.kernel.dated):
             derivatives = self.derivatives or partial(_by_autograd, self.function)
             whole = derivatives(states, *self.tensors, curvatures=curvatures)
             return [part[..., first:] for part in whole]

@@ -19,6 +19,7 @@ from torchdns.kalman.nonlinear.tangents import BentSystem, tangents_at, with_tan
 from torchdns.kalman.system import StateSpace
 from torchdns.kernels import extended
 from torchdns.kernels.arrays import Array, Flags, Problem
+from torchdns.kernels.bonds import BondYields
 from torchdns.kernels.fixed_point import FixedPoint
 from torchdns.kernels.floor import Floor
 from torchdns.kernels.par_yields import ParYields
@@ -30,7 +31,7 @@ from torchdns.pieces.choosing import must_be_traceable, traced_gradients
 _DATES_FOR_THREADS = 2000
 # So many at a time keep a kernel's work in cache.
 _DATES_AT_ONCE = 1024
-_KERNELS: dict[str, Any] = {"floor": Floor, "par": ParYields}
+_KERNELS: dict[str, Any] = {"floor": Floor, "par": ParYields, "bonds": BondYields}
 
 
 def settle_by_kernel(
@@ -76,6 +77,11 @@ class Passes(TensorPass):
             for own, axes in zip(
                 bend.tensors, self._kernel.axes if self._kernel else (), strict=False
             )
+        ]
+        dated = self._kernel is not None and self._kernel.dated
+        self._constants = [
+            self._by_member(own) if dated else own.numpy(force=True)
+            for own in (self._kernel.constants if self._kernel else ())
         ]
 
         def expand(going: Flags, first: int) -> tuple[extended.Local, extended.Indices]:
@@ -130,11 +136,18 @@ class Passes(TensorPass):
     def _expansions(self, members: Any, first: int) -> list[Any]:
         assert self._kernel is not None
         arrays, path = [own[members] for own in self._arrays], self._path[members]
-        starts = range(first, path.shape[1], _DATES_AT_ONCE)
-        known = *[own.numpy(force=True) for own in self._kernel.constants], *arrays
-        return [
-            _KERNELS[self._kernel.name](*known, path[:, t : t + _DATES_AT_ONCE]) for t in starts
-        ]
+        kernel, spans = _KERNELS[self._kernel.name], []
+        for t in range(first, path.shape[1], _DATES_AT_ONCE):
+            dates, known = slice(t, t + _DATES_AT_ONCE), self._constants
+            if self._kernel.dated:
+                known = [own[members if len(own) > 1 else slice(None), dates] for own in known]
+            spans.append(kernel(*known, *arrays, path[:, dates]))
+        return spans
+
+    def _by_member(self, rows: Tensor) -> Array:
+        """`(members or 1, dates, width)`. What all members share is not copied."""
+        is_shared = rows.shape[:-2].numel() == 1
+        return self._rows(rows if is_shared else rows.expand(*self._batch, -1, -1), 2)
 
     @staticmethod
     def _unfinished(

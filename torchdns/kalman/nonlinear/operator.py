@@ -13,7 +13,8 @@ from torchdns.kalman.system import StateSpace
 from torchdns.kernels.arrays import Problem
 
 _FIELDS = len(Problem._fields)
-# The tensors are the data, the fields and the bend's. The counts are its width, series and passes.
+# The tensors are the data, the fields and the bend's. The counts are its width, its series,
+# the passes, and 1 if its constants are dated.
 _ARGUMENTS = (
     "Tensor[] tensors, Tensor[] constants, str kernel, int[] axes, SymInt[] batch, "
     "SymInt[] counts, bool iterated"
@@ -24,14 +25,14 @@ def settle_by_operator(system: BentSystem, observations: Tensor) -> tuple[StateS
     """As `nonlinear.settle`, for a bend that has a kernel."""
     bend, (_, tensors, axes) = system.bend, Fields.of(system.with_independent_noise(), observations)
     assert bend.kernel is not None
-    name, constants, own_axes = bend.kernel
+    name, series, constants, own_axes, dated = bend.kernel
     intercepts, slopes, path = torch.ops.torchdns.settle(
         [*tensors, *bend.tensors],
         list(constants),
         name,
         [*axes, *own_axes],
         list(system.batch_shape_with(observations)),
-        [bend.width, constants[0].shape[0], system.max_passes],
+        [bend.width, series, system.max_passes, int(dated)],
         system.iterated,
     )
     return with_tangents(system, intercepts, slopes), path.detach()
@@ -40,9 +41,9 @@ def settle_by_operator(system: BentSystem, observations: Tensor) -> tuple[StateS
 def _solved(tensors: list[Tensor], constants: list[Tensor], *plain: Any) -> Any:
     from torchdns.kalman.nonlinear.by_kernel import Passes
 
-    name, axes, batch, (width, _, max_passes), iterated, *start = plain
+    name, axes, batch, (width, series, max_passes, dated), iterated, *start = plain
     stated = Stated("Fields", tensors[:_FIELDS], axes[:_FIELDS])
-    kernel = BendKernel(name, constants, axes[_FIELDS:])
+    kernel = BendKernel(name, series, constants, axes[_FIELDS:], bool(dated))
     # With a kernel, the bend's function is never called.
     bend = Bend(torch.empty, tensors[_FIELDS:], width, kernel=kernel)
     system = BentSystem(Fields.system(stated.tensors, stated.axes), bend, iterated, max_passes)
@@ -70,7 +71,7 @@ def _settle_backward(*arguments: Any) -> list[Tensor]:
 
 @_settle.register_fake
 def _shapes(tensors: list[Tensor], *arguments: Any) -> list[Tensor]:
-    batch, (width, series, _), dates = *arguments[3:5], tensors[0].shape[-2]
+    batch, (width, series, *_), dates = *arguments[3:5], tensors[0].shape[-2]
     shapes = (series, dates), (width, series, dates), (dates, width)
     return [tensors[0].new_empty((*batch, *own)) for own in shapes]
 

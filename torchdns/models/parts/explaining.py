@@ -46,7 +46,10 @@ class Explaining(CurvePricing):
 
     dt: float | None
     has_fixed_mean: bool
+    maturity_labels: tuple[str, ...]
     noise: NoiseKind
+    #: The surveys that the model takes from a panel. They are the data's last columns.
+    survey_names: tuple[str, ...] = ()
     #: What a fit suggests if it forecasts its own sample far worse than the random walk.
     forecast_advice: str = (
         "to forecast, use the adaptive model (AdaptiveNelsonSiegel, or --model adaptive)"
@@ -98,11 +101,24 @@ class Explaining(CurvePricing):
         ]
         if self.quotes == "par":
             choices.append(f"par quotes with {counted(self.coupons, 'coupon')} a year")
-        return choices
+        return choices + [counted(len(self.survey_names), "survey")] * bool(self.survey_names)
 
     def _exact_curve(self, observations: Tensor) -> ExactCurve | None:
-        yields = observations.flatten(0, -2)[:, : len(self.maturities)]
-        return exact_curve(yields.double().numpy(force=True))
+        return exact_curve(self._yields_in(observations.flatten(0, -2)).double().numpy(force=True))
+
+    def _yields_in(self, observations: Tensor) -> Tensor:
+        """The data without their other series, such as surveys."""
+        return observations[..., : observations.shape[-1] - len(self._other_series)]
+
+    @property
+    def _other_series(self) -> tuple[str, ...]:
+        """The names of the data's last columns, which hold no yields."""
+        return self.series_names[len(self.maturities) :]
+
+    @property
+    def series_names(self) -> tuple[str, ...]:
+        """Names for the data's columns."""
+        return (*self.maturity_labels, *self.survey_names)
 
     def _own_fits(self, yields: Array) -> Array:
         """The first factors as each date's yields alone give them, as far as they do."""

@@ -1,7 +1,7 @@
 """Measurement noise, as one piece that any yield-curve model takes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal, cast
+from typing import Literal, cast, get_args
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from torchdns.numerics import Array
 from torchdns.numerics.linalg import block_diagonal, concatenate, root_of, semidefinite_root
 from torchdns.numerics.regressions import column_means
 
-NoiseKind = Literal["diagonal", "full", "ar1"]
+NoiseKind = Literal["diagonal", "common", "full", "ar1"]
 NOISE_NAMES = ("noise_std", "noise_cov", "noise_roots")
 Layers = Mapping[str, Constrained]
 
@@ -28,7 +28,7 @@ class IndependentNoise:
         start = [0.1] * len(labels)
         return {"noise_std": StandardDeviations(start, batch_shape=batch_shape, labels=[labels])}
 
-    def fields(self, layers: Layers, scale: Tensor | None) -> dict[str, Tensor]:
+    def fields(self, layers: Layers, scale: Tensor | None, series: int) -> dict[str, Tensor]:
         """The noise's fields of a system. They vary over time if there is a per-date `scale`."""
         return {"noise_var": _scaled_variances(layers, scale)}
 
@@ -41,6 +41,20 @@ class IndependentNoise:
         return {"noise_std": _spread(residuals, floor)}
 
 
+class CommonNoise(IndependentNoise):
+    """One standard deviation for all series, `noise_std`."""
+
+    def layers(self, labels: Sequence[str], batch_shape: Sequence[int]) -> dict[str, Constrained]:
+        return {"noise_std": StandardDeviations(0.1, batch_shape=batch_shape)}
+
+    def fields(self, layers: Layers, scale: Tensor | None, series: int) -> dict[str, Tensor]:
+        variance = cast(StandardDeviations, layers["noise_std"]).variances()
+        return {"noise_var": _scaled(variance.unsqueeze(-1).expand(*variance.shape, series), scale)}
+
+    def start(self, residuals: Array, floor: float) -> dict[str, Array]:
+        return {"noise_std": _spread(residuals.reshape(-1, 1), floor)[0]}
+
+
 class FullNoise(IndependentNoise):
     """A covariance across maturities, `noise_cov`."""
 
@@ -49,7 +63,7 @@ class FullNoise(IndependentNoise):
         layer.value = 0.01 * layer.value
         return {"noise_cov": layer}
 
-    def fields(self, layers: Layers, scale: Tensor | None) -> dict[str, Tensor]:
+    def fields(self, layers: Layers, scale: Tensor | None, series: int) -> dict[str, Tensor]:
         cov = layers["noise_cov"].value
         if scale is not None:
             cov = cov.unsqueeze(-3) * scale.unsqueeze(-1) * scale.unsqueeze(-2)
@@ -72,9 +86,8 @@ class AutoregressiveNoise(IndependentNoise):
         roots = Roots([0.5] * len(labels), batch_shape=batch_shape, labels=[labels])
         return {**super().layers(labels, batch_shape), "noise_roots": roots}
 
-    def fields(self, layers: Layers, scale: Tensor | None) -> dict[str, Tensor]:
+    def fields(self, layers: Layers, scale: Tensor | None, series: int) -> dict[str, Tensor]:
         like = layers["noise_std"].raw if scale is None else scale
-        series = layers["noise_std"].shape[0]
         rows = () if scale is None else (scale.shape[-2],)
         white = torch.full(
             (*rows, series), self.white_noise_std**2, dtype=like.dtype, device=like.device
@@ -93,7 +106,7 @@ class AutoregressiveNoise(IndependentNoise):
 
 
 def make_noise(kind: NoiseKind, white_noise_std: float) -> IndependentNoise:
-    require_choice("noise", kind, ("diagonal", "full", "ar1"))
+    require_choice("noise", kind, get_args(NoiseKind))
     white_noise_std = require_positive("white_noise_std", white_noise_std, or_zero=True)
     if kind == "ar1":
         return AutoregressiveNoise(white_noise_std)
@@ -101,7 +114,7 @@ def make_noise(kind: NoiseKind, white_noise_std: float) -> IndependentNoise:
         raise InputError(
             f"white_noise_std is added to noise='ar1'; noise={kind!r} is already white"
         )
-    return FullNoise() if kind == "full" else IndependentNoise()
+    return {"full": FullNoise, "common": CommonNoise}.get(kind, IndependentNoise)()
 
 
 def neighbourly(maturities: Tensor, reach: float) -> Tensor:
@@ -141,7 +154,10 @@ def with_walking_noise(system: StateSpace, correlations: Tensor) -> StateSpace:
 
 
 def _scaled_variances(layers: Layers, scale: Tensor | None) -> Tensor:
-    variances = cast(StandardDeviations, layers["noise_std"]).variances()
+    return _scaled(cast(StandardDeviations, layers["noise_std"]).variances(), scale)
+
+
+def _scaled(variances: Tensor, scale: Tensor | None) -> Tensor:
     return variances if scale is None else variances.unsqueeze(-2) * scale.square()
 
 

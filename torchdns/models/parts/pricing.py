@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdns.curves.bends import par_bend
+from torchdns.curves.bonds import BONDS, PAYMENTS, at_durations, bond_bend, daily_months
 from torchdns.curves.coupons import coupon_schedule
 from torchdns.curves.maturities import as_maturities
 from torchdns.errors import InputError, require_choice, require_count
@@ -38,6 +39,8 @@ class CurvePricing(KalmanFilter):
     #: What the data are, and the coupons a year of par yields.
     quotes: Quotes = "zero"
     coupons: int = 2
+    #: Whether the model can be fitted to bond prices.
+    takes_bonds: bool = False
     _may_bend: bool = True
 
     def curve(self, maturities: Tensor, *args: Any, **inputs: Any) -> Curve:
@@ -98,6 +101,10 @@ class CurvePricing(KalmanFilter):
     def _bend(self, system: StateSpace, inputs: dict[str, Tensor]) -> Bend | None:
         if (own := super()._bend(system, inputs)) is not None or not self._may_bend:
             return own
+        if BONDS in inputs:
+            loadings, intercept = self._daily_curve(daily_months(inputs[PAYMENTS]))
+            intercept = torch.zeros_like(loadings[..., 0]) if intercept is None else intercept
+            return bond_bend(inputs[BONDS], inputs[PAYMENTS], intercept, loadings)
         given = {name: inputs[name] for name in self.curve_inputs if name in inputs}
         bend = self._quoted_bend(None, given)
         return bend.by_date() if bend and given else bend
@@ -125,6 +132,36 @@ class CurvePricing(KalmanFilter):
         intercept = torch.zeros_like(payments) if intercept is None else intercept
         inner = self._zero_bend(schedule.months, inputs)
         return par_bend(schedule, intercept, loadings, inner)
+
+    # Bonds.
+
+    def _why_no_bonds(self) -> str | None:
+        """What keeps the model from being fitted to bond prices, if anything does."""
+        if self.takes_bonds:
+            return None
+        return (
+            f"{type(self).__name__} takes no bonds; fit DynamicNelsonSiegel to them, and this "
+            "model to that result's panel of zero curves"
+        )
+
+    def _daily_curve(self, months: Tensor) -> Curve:
+        """`curve`, at every day from 0 on."""
+        return self.curve(months)
+
+    def _curve_at_durations(
+        self, bonds: Tensor | None, payments: Tensor | None, inputs: dict[str, Tensor]
+    ) -> Curve:
+        """By date and bond. It is the filter's first guess, which the bend makes exact."""
+        if bonds is None or payments is None or inputs:
+            raise InputError(
+                "bonds and payments go together, as a BondPanel's inputs, and with no input of "
+                "the curve such as decay"
+            )
+        if reason := self._why_no_bonds():
+            raise InputError(reason)
+        loadings, intercept = self._daily_curve(daily_months(payments))
+        offset = None if intercept is None else at_durations(bonds, intercept[..., None])[..., 0]
+        return Curve(at_durations(bonds, loadings), offset)
 
     # Arguments.
 

@@ -75,7 +75,7 @@ def find_layout(table: Table, options: Options, account: Account) -> Layout:
     # The longest comes first, as it can best decide between day first and month first.
     starts = sorted({*blocks.values()} or {main}, key=lambda at: -(table.kinds[:, at] > 0).sum())
     known: dict[str, DateParts | None] = {}
-    parsed = {column: _parse_column(table, column, known) for column in starts}
+    parsed = {column: parse_column(table, column, known) for column in starts}
     dated = np.any([is_date for *_, is_date in parsed.values()], axis=0)
     main = min(starts)
     filled = (table.kinds != BLANK).any(axis=1)
@@ -102,7 +102,7 @@ def find_layout(table: Table, options: Options, account: Account) -> Layout:
             positions, used = joined(table, own, columns)
         dayfirst = options.dayfirst
         if dayfirst is None:
-            dayfirst = _stated_order(" ".join(table.texts(table.codes[header, column])))
+            dayfirst = stated_order(" ".join(table.texts(table.codes[header, column])))
         first_rows = own[np.diff(np.maximum.accumulate(positions), prepend=-1) > 0]
         found, order = resolve_dates(used, dayfirst, order, (table, first_rows, column), account)
         days = found.astype("datetime64[D]").astype(found.dtype)
@@ -131,7 +131,7 @@ def not_a_date(layout: Layout, row: int, column: int | None = None) -> ReadError
     )
 
 
-def _parse_column(
+def parse_column(
     table: Table, column: int, known: dict[str, DateParts | None]
 ) -> tuple[Indices, list[DateParts | None], Mask]:
     """Each row's place among the distinct cells, those cells parsed, and which rows are dates."""
@@ -164,7 +164,7 @@ def _first_row(table: Table, column: int, dated: Mask, filled: Mask) -> int:
     return start
 
 
-def _stated_order(heading: str) -> bool | None:
+def stated_order(heading: str) -> bool | None:
     if re.search(r"(?<!y[-/.])\bmm[-/.]dd[-/.]y", heading, re.IGNORECASE):
         return False
     return True if re.search(r"\b(?:dd|tt|jj)[-/.]mm[-/.]", heading, re.IGNORECASE) else None

@@ -49,7 +49,8 @@ class Series:
         """The cell at a position in `Layout.rows`, named for an error."""
         row, day = layout.rows[position], str(layout.dates_of(self.column)[position])[:10]
         text, place = layout.table.text(row, self.column), layout.table.place(row, self.column)
-        return f"{quoted(text)} in {place} ({quoted(self.name)} on {day})"
+        when = "" if day == "NaT" else f" on {day}"
+        return f"{quoted(text)} in {place} ({quoted(self.name)}{when})"
 
     def refuse_words(self, layout: Layout) -> None:
         stray = layout.table.kinds[self.rows(layout), self.column] == WORD

@@ -85,11 +85,13 @@ def _xlsx_sheets(content: bytes) -> Sheets:
         if "[Content_Types].xml" not in archive.namelist():
             raise ReadError("it is an archive but no xlsx workbook; unpack it, or save it as xlsx")
         styles = archive.read(_STYLES) if _STYLES in archive.namelist() else b""
-    if b":AlternateContent" in styles:
-        # openpyxl skips a style that comes in two versions, so that each later one would be taken
-        # for another. Of two members with one name, the last is read.
-        warnings.filterwarnings("ignore", "Duplicate name")
-        with zipfile.ZipFile(file, "a") as archive:
+    # Of two members with one name, the last is read.
+    warnings.filterwarnings("ignore", "Duplicate name")
+    with zipfile.ZipFile(file, "a") as archive:
+        # openpyxl refuses the dates that SAS writes among the properties, which hold no data.
+        archive.writestr("docProps/core.xml", "<coreProperties/>")
+        if b":AlternateContent" in styles:
+            # It skips a style that comes in two versions, and takes each later one for another.
             archive.writestr(_STYLES, _only_fallbacks(styles))
     book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
     return {sheet.title: partial(_xlsx_rows, sheet) for sheet in book.worksheets}

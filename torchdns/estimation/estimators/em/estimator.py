@@ -11,7 +11,13 @@ from torchdns.estimation.estimators.em.measurement import update_measurement
 from torchdns.estimation.estimators.likelihood import find_start, judged, refuse_vanished_noise
 from torchdns.estimation.optimizer.climb import at_the_cap, climb, descend
 from torchdns.estimation.optimizer.objective import Objective
-from torchdns.estimation.outcome import Outcome, Settings, progress_bar, refuse, refuse_par_quotes
+from torchdns.estimation.outcome import (
+    Outcome,
+    Settings,
+    progress_bar,
+    refuse,
+    refuse_other_measurements,
+)
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
 from torchdns.models import DynamicNelsonSiegel, DynamicSvensson, YieldsMacro
@@ -43,7 +49,7 @@ def expectation_maximization(
     if type(model) not in (DynamicNelsonSiegel, DynamicSvensson, YieldsMacro):
         refuse("em", f"has no M-step for {type(model).__name__}")
     assert isinstance(model, DynamicNelsonSiegel)
-    refuse_par_quotes("em", model)
+    refuse_other_measurements("em", model, sample)
     if model.noise == "ar1" or model.hyperparameters["shrinkage"]:
         refuse("em", "needs white noise and no shrinkage")
     accelerate = accelerate and not plug_in

@@ -50,9 +50,10 @@ def update_measurement(
             "ni,ni->n", change, np.einsum("nij,nj->ni", products, change) - 2 * crossed
         )
         total += np.einsum("ni,nij,nj->n", Z, spread, Z)
-        return np.where(
-            observed, np.maximum(total / np.maximum(cells, 1), np.minimum(floor, held)), held
-        )
+        each = total / np.maximum(cells, 1)
+        if model.noise == "common":
+            return np.maximum(total.sum() / cells.sum(), np.minimum(floor, held))
+        return np.where(observed, np.maximum(each, np.minimum(floor, held)), held)
 
     def loss(raw: Array) -> float:
         mean_squares = np.maximum(variances(raw), 1e-12 * floor)
@@ -61,7 +62,7 @@ def update_measurement(
             if "noise_std" in free
             else mean_squares / np.maximum(held, 1e-12 * floor)
         )
-        return float(cells @ terms)
+        return float((cells * terms).sum())
 
     for axis in np.eye(len(raw)) if "decay" in free else ():
         if on_grid:

@@ -10,7 +10,13 @@ from torchdns.estimation.draws import by_parameter, effective_size, r_hat
 from torchdns.estimation.estimators.gibbs.priors import GibbsPriors
 from torchdns.estimation.estimators.gibbs.sweep import PARAMETERS, Chains
 from torchdns.estimation.estimators.likelihood import find_start
-from torchdns.estimation.outcome import Outcome, Settings, progress_bar, refuse, refuse_par_quotes
+from torchdns.estimation.outcome import (
+    Outcome,
+    Settings,
+    progress_bar,
+    refuse,
+    refuse_other_measurements,
+)
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
 from torchdns.models import DynamicNelsonSiegel
@@ -42,7 +48,7 @@ def gibbs(
     """
     if type(model) is not DynamicNelsonSiegel:
         refuse("gibbs", f"samples DynamicNelsonSiegel, not {type(model).__name__}")
-    refuse_par_quotes("gibbs", model)
+    refuse_other_measurements("gibbs", model, sample)
     if model.noise != "diagonal" or model.covariate_names or model.hyperparameters["shrinkage"]:
         refuse("gibbs", "needs diagonal noise, no covariates and no shrinkage")
     if settings.max_iterations is not None:

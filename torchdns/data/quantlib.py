@@ -1,0 +1,121 @@
+"""What QuantLib does for us: calendars, coupon schedules and accrued interest.
+
+It is imported on first use, and its global evaluation date is neither read nor set.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from torchdns.errors import InputError, counted, require_choice, require_count
+from torchdns.numerics import Array
+
+#: Days since 1970.
+Days = NDArray[np.int64]
+_SERIAL_OF_1970 = 25569
+_DAY_COUNTS = {
+    "act/act": ("ActualActual", "ISMA"),
+    "act/365": ("Actual365Fixed", None),
+    "act/360": ("Actual360", None),
+    "30/360": ("Thirty360", "BondBasis"),
+    "30e/360": ("Thirty360", "European"),
+}
+# Calendars that need a market.
+_MARKETS = {"UnitedStates": "GovernmentBond"}
+
+
+class Payments(NamedTuple):
+    """A bond's payments per 100; and on each of some days, the next one and the interest due."""
+
+    days: Days
+    amounts: Array
+    next: Days
+    accrued: Array
+
+
+@dataclass(frozen=True)
+class BondConventions:
+    """See `read_bonds`."""
+
+    coupons: int = 2
+    day_count: str = "act/act"
+    settlement_days: int = 0
+    calendar: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.coupons not in (1, 2, 3, 4, 6, 12):
+            raise InputError(f"coupons must be 1, 2, 3, 4, 6 or 12 a year, got {self.coupons!r}")
+        require_count("settlement_days", self.settlement_days, minimum=0)
+        name = str(self.day_count).lower().replace("actual", "act")
+        require_choice("day_count", name, _DAY_COUNTS)
+        vars(self).update(
+            coupons=int(self.coupons), day_count=name, settlement_days=int(self.settlement_days)
+        )
+
+    def __str__(self) -> str:
+        lag = counted(self.settlement_days, f"{self.calendar or 'week'} day").replace("k d", "kd")
+        when = f"after {lag}" if self.settlement_days else "the same day"
+        return f"{counted(self.coupons, 'coupon')} a year, {self.day_count}, settled {when}"
+
+    def settlement(self, trades: Days) -> Days:
+        import QuantLib as ql
+
+        kind = getattr(ql, self.calendar or "WeekendsOnly", None)
+        if not (isinstance(kind, type) and issubclass(kind, ql.Calendar)):
+            raise InputError(
+                f"calendar={self.calendar!r} is none of QuantLib's, such as 'TARGET', 'Japan' or "
+                "'UnitedStates'"
+            )
+        if not self.settlement_days:
+            return trades
+        calendar = _made(kind, _MARKETS.get(kind.__name__))
+        places, distinct = pd.factorize(trades)
+        later = [calendar.advance(_date(day), self.settlement_days, ql.Days) for day in distinct]
+        return _days(later)[places]
+
+    def payments(self, maturity: int, coupon: float, settled: Days) -> Payments:
+        """Coupon dates are counted back from the maturity, and keep to month ends if it is one."""
+        if coupon == 0:
+            return Payments(np.array([maturity]), np.array([100.0]), 0 * settled, 0.0 * settled)
+        import QuantLib as ql
+
+        # The first period is a stub, so it must end before any of the days.
+        start, end, rule = _date(settled.min() - 400), _date(maturity), ql.DateGeneration.Backward
+        period, plain = ql.Period(12 // self.coupons, ql.Months), ql.Unadjusted
+        schedule = ql.Schedule(
+            start, end, period, ql.NullCalendar(), plain, plain, rule, ql.Date.isEndOfMonth(end)
+        )
+        kind, variant = _DAY_COUNTS[self.day_count]
+        leg = ql.FixedRateLeg(schedule, _made(getattr(ql, kind), variant), [100.0], [coupon / 100])
+        coupons = [ql.as_coupon(own) for own in leg]
+        days = _days([own.date() for own in coupons])
+        amounts = np.array([own.amount() for own in coupons]) + 100 * (days == maturity)
+        coming = days.searchsorted(settled, "right")
+        pairs = zip(coming.tolist(), settled.tolist(), strict=True)
+        accrued = np.array([coupons[own].accruedAmount(_date(day)) for own, day in pairs])
+        return Payments(days, amounts, coming, accrued)
+
+
+def as_days(dates: Any) -> Days:
+    return np.asarray(dates, dtype="datetime64[D]").astype(np.int64)
+
+
+def _made(kind: Any, variant: str | None) -> Any:
+    return kind() if variant is None else kind(getattr(kind, variant))
+
+
+def _date(day: Any) -> Any:
+    import QuantLib as ql
+
+    try:
+        return ql.Date(int(day) + _SERIAL_OF_1970)
+    except RuntimeError:
+        when = np.datetime64(int(day), "D")
+        raise InputError(f"{when} lies outside QuantLib's years, 1901 to 2199") from None
+
+
+def _days(dates: list[Any]) -> Days:
+    return np.array([own.serialNumber() for own in dates]) - _SERIAL_OF_1970
