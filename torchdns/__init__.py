@@ -8,9 +8,19 @@ from torchdns.moved import forward_moved_modules
 from torchdns.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from torchdns.data import BondPanel, YieldPanel, demo_panel, read_bonds, read_yields
-    from torchdns.estimation import FitResult, acm, fit, fit_curve, load
-    from torchdns.evaluation import backtest, compare, describe, diagnose
+    from torchdns.curves import ZeroCurve, smith_wilson
+    from torchdns.data import (
+        BondPanel,
+        CashFlows,
+        YieldPanel,
+        demo_panel,
+        read_bonds,
+        read_cash_flows,
+        read_yields,
+        to_quantlib,
+    )
+    from torchdns.estimation import FitResult, acm, fit, fit_curve, insurers_charge, load
+    from torchdns.evaluation import backtest, backtest_risk, compare, describe, diagnose
     from torchdns.kalman import KalmanFilter, StateSpace
     from torchdns.models import (
         AdaptiveNelsonSiegel,
@@ -29,6 +39,7 @@ __all__ = [
     "AdaptiveNelsonSiegel",
     "ArbitrageFreeNelsonSiegel",
     "BondPanel",
+    "CashFlows",
     "CorrelatedNoiseVasicek",
     "DataWarning",
     "DynamicNelsonSiegel",
@@ -46,22 +57,28 @@ __all__ = [
     "YieldCurveModel",
     "YieldPanel",
     "YieldsMacro",
+    "ZeroCurve",
     "acm",
     "backtest",
+    "backtest_risk",
     "compare",
     "demo_panel",
     "describe",
     "diagnose",
     "fit",
     "fit_curve",
+    "insurers_charge",
     "load",
     "read_bonds",
+    "read_cash_flows",
     "read_yields",
+    "smith_wilson",
+    "to_quantlib",
 ]
 
 # Names load on first use, so that `torchdns --help` starts without torch.
-_HOMES = ("kalman", "models", "data", "estimation", "evaluation")
-_PACKAGES = (*_HOMES, "layers", "curves", "training", "report")
+_HOMES = ("kalman", "curves", "models", "data", "estimation", "evaluation")
+_PACKAGES = (*_HOMES, "layers", "training", "report")
 
 forward_moved_modules()
 

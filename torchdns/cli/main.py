@@ -17,6 +17,7 @@ VERBS = {
     "fit": "estimate a model by any method, and write a run folder",
     "forecast": "forecast from a yield file or a run folder",
     "simulate": "draw future paths from a yield file or a run folder",
+    "risk": "value a book of cash flows, and write a page of its risk",
     "report": "write a run folder's report.html again",
     "backtest": "score a model's forecasts out of sample",
     "describe": "show what a yield file holds",

@@ -6,11 +6,16 @@ from torchdns.curves.nelson_siegel import (
     nelson_siegel_loadings,
     svensson_loadings,
 )
+from torchdns.curves.smith_wilson import SmithWilson, smith_wilson
+from torchdns.curves.zero_curve import ZeroCurve
 
 __all__ = [
+    "SmithWilson",
+    "ZeroCurve",
     "afns_adjustment",
     "decay_for_hump",
     "nelson_siegel_loadings",
+    "smith_wilson",
     "svensson_loadings",
     "vasicek_curve",
 ]

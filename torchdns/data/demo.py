@@ -33,19 +33,20 @@ _NOT_REAL = "These yields are simulated from a model. They are not market data."
 _USUAL_MATURITIES = [1, *_MATURITIES]
 
 
-def demo_panel(dates: int = 324, seed: int = 0) -> YieldPanel:
+def demo_panel(dates: int = 324, seed: int = 0, step: str = "ME") -> YieldPanel:
     """Simulated monthly yields at ten maturities, from a Dynamic Nelson-Siegel model of US yields.
 
     Args:
-        dates: The number of months, from January 1994.
+        dates: Their number, from January 1994.
         seed: The same seed gives the same panel.
+        step: A frequency of pandas. The curve moves by a month's worth at each.
     """
     rng = np.random.default_rng(seed)
     curves = _factors(dates, rng) @ nelson_siegel_loadings(_MATURITIES, _DECAY).numpy().T
     return YieldPanel(
         curves + rng.standard_normal(curves.shape) * _NOISE_STD,
         _MATURITIES,
-        _dates(dates),
+        _dates(dates, step),
         name="simulated demo panel",
         notes=[_NOT_REAL],
     )

@@ -24,6 +24,7 @@ BOOTSTRAPPED = "Bootstrapped from par yields to zero yields"
 # A gap between quotes is wide beyond these months, if its ends are also in this ratio. On the
 # Federal Reserve's curves such gaps cost up to 10 bp or more, and 10Y to 20Y does not.
 _WIDE, _WIDE_RATIO = 72, 2.5
+_LEAST_DISCOUNT = 1e-9
 
 
 def are_par(notes: tuple[str, ...]) -> bool:
@@ -41,9 +42,12 @@ def outdated_by_bootstrap(note: str) -> bool:
 
 
 def zero_yields(
-    quotes: Array, conventions: Conventions, dates: pd.DatetimeIndex, coupons: int
+    quotes: Array, conventions: Conventions, dates: pd.DatetimeIndex | None, coupons: int
 ) -> tuple[Array, list[str]]:
-    """The bootstrap of par yields and of any bills on a discount basis; and its doubts."""
+    """The bootstrap of par yields and of any bills on a discount basis; and its doubts.
+
+    Rows without `dates` are a model's paths. Where one is impossible, a payment is worth nothing.
+    """
     par, bills, bonds = quotes.copy(), {}, {}
     for column, (months, own) in enumerate(conventions.items()):
         if "discount" not in (own.compounding, own.converted_from):
@@ -58,7 +62,7 @@ def zero_yields(
     zero = _bootstrap(par, maturities, dates, coupons)
     for column, exact in bills.items():
         zero[:, column] = exact
-    return zero, doubts + _doubts_of_gaps(par, maturities, dates)
+    return zero, doubts + ([] if dates is None else _doubts_of_gaps(par, maturities, dates))
 
 
 def _doubts_of_conventions(bonds: Conventions, coupons: int) -> list[str]:
@@ -102,17 +106,21 @@ def _doubts_of_gaps(par: Array, months: Array, dates: pd.DatetimeIndex) -> list[
     ]
 
 
-def _bootstrap(par: Array, months: Array, dates: pd.DatetimeIndex, coupons: int) -> Array:
+def _bootstrap(par: Array, months: Array, dates: pd.DatetimeIndex | None, coupons: int) -> Array:
     """Continuously compounded zero yields in percent, in the cells that have a par yield."""
     zero = np.full_like(par, np.nan)
-    patterns, pattern_of = np.unique(~np.isnan(par), axis=0, return_inverse=True)
+    patterns, pattern_of = (seen := ~np.isnan(par))[:1], np.zeros(len(par), np.intp)
+    if (seen != patterns).any():
+        patterns, pattern_of = np.unique(seen, axis=0, return_inverse=True)
     for index in np.flatnonzero(patterns.any(1)):
         rows, quoted = pattern_of.ravel() == index, patterns[index]
         schedule = coupon_schedule(tuple(months[quoted].tolist()), coupons)
         payments, last = np.array(schedule.months), schedule.last
         rates = _interpolated(months[quoted], par[np.ix_(rows, quoted)], payments) / 100
         losses = _discounts_less_one(rates, payments, 12 / coupons)
-        if len(impossible := np.argwhere(~((losses > -1) & np.isfinite(losses)))):
+        if dates is None:
+            losses = np.fmax(losses, _LEAST_DISCOUNT - 1)
+        elif len(impossible := np.argwhere(~((losses > -1) & np.isfinite(losses)))):
             row, payment = impossible[0]
             raise InputError(
                 f"the par yields of {dates[rows][row]:%Y-%m-%d} are impossible: they give "

@@ -1,8 +1,9 @@
-"""What QuantLib does for us: calendars, coupon schedules and accrued interest.
+"""What QuantLib does for us: calendars, coupon schedules and accrued interest; and taking a curve.
 
 It is imported on first use, and its global evaluation date is neither read nor set.
 """
 
+import datetime
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from torchdns.curves.bonds import DAYS_A_MONTH
+from torchdns.curves.zero_curve import ZeroCurve
+from torchdns.data.labels import months_of
+from torchdns.data.selecting import period_of
 from torchdns.errors import InputError, counted, require_choice, require_count
 from torchdns.numerics import Array
 
@@ -97,6 +102,33 @@ class BondConventions:
         pairs = zip(coming.tolist(), settled.tolist(), strict=True)
         accrued = np.array([coupons[own].accruedAmount(_date(day)) for own, day in pairs])
         return Payments(days, amounts, coming, accrued)
+
+
+def to_quantlib(curve: Any, date: Any = None, years: int = 100) -> Any:
+    """A curve as QuantLib's `ZeroCurve`, with the same discount factor on every day.
+
+    Args:
+        curve: Anything with `yields(months)`, such as a result's `zero_curve` or a risk's
+            `stressed` one; or a Series of zero yields by label, such as a row of `curves()`.
+        date: The curve's own day. By default its `date`, or the Series's name.
+        years: How far it reaches.
+    """
+    import QuantLib as ql
+
+    if isinstance(curve, pd.Series):
+        given = curve.dropna().rename(months_of).sort_index()
+        curve = ZeroCurve(given.index.to_numpy(), given.to_numpy(), date=curve.name)
+    if not isinstance(
+        date := getattr(curve, "date", None) if date is None else date, str | datetime.date
+    ):
+        raise InputError(f"this curve needs a date, such as date='2024-12-31'; got {date!r}")
+    require_count("years", years)
+    first, days = as_days(period_of("date", date).end_time), np.arange(round(365.25 * years) + 1)
+    rates = curve.yields(days / DAYS_A_MONTH).numpy(force=True) / 100
+    if rates.ndim > 1 or not np.isfinite(rates).all():
+        raise InputError(f"QuantLib takes one curve, with a finite yield for {years} years")
+    dates = [_date(first + day) for day in days.tolist()]
+    return ql.ZeroCurve(dates, rates.tolist(), ql.Actual36525())
 
 
 def as_days(dates: Any) -> Days:

@@ -91,7 +91,7 @@ def _from_philadelphia(source: Any, sheet: str | int | None) -> pd.DataFrame | N
 
 def _bill_rates(records: Records) -> dict[str, "pd.Series[float]"]:
     """The survey comes out in a quarter's middle month, and is dated at its last business day."""
-    records.find_rows("YEAR", list(_PHILADELPHIA), is_date=False)
+    records.find_rows("YEAR", list(_PHILADELPHIA), "number")
     years, quarters = records.numbers("YEAR"), records.numbers("QUARTER")
     is_wrong = ~np.isin(quarters, (1, 2, 3, 4)) | ~np.isin(years, np.arange(1900, 2200))
     is_wrong |= pd.Series(4 * years + quarters).duplicated().to_numpy()

@@ -9,6 +9,8 @@ from torchdns.estimation.results.curve_forecast import CurveForecast
 from torchdns.estimation.results.forecasts import Simulation
 from torchdns.estimation.results.gibbs import GibbsResult
 from torchdns.estimation.results.result import FitResult
+from torchdns.estimation.results.risk import Risk
+from torchdns.estimation.results.stress import insurers_charge
 from torchdns.estimation.results.two_step import TwoStepResult
 
 __all__ = [
@@ -17,11 +19,13 @@ __all__ = [
     "FitResult",
     "GibbsPriors",
     "GibbsResult",
+    "Risk",
     "Simulation",
     "StaticCurve",
     "TwoStepResult",
     "acm",
     "fit",
     "fit_curve",
+    "insurers_charge",
     "load",
 ]

@@ -3,13 +3,16 @@
 from torchdns.evaluation.backtesting import Backtest, backtest
 from torchdns.evaluation.description import Description, describe
 from torchdns.evaluation.diagnostics import compare, diagnose
+from torchdns.evaluation.risk_backtesting import RiskBacktest, backtest_risk
 from torchdns.evaluation.scores import score_forecasts
 from torchdns.evaluation.study import simulation_study
 
 __all__ = [
     "Backtest",
     "Description",
+    "RiskBacktest",
     "backtest",
+    "backtest_risk",
     "compare",
     "describe",
     "diagnose",

@@ -112,12 +112,12 @@ def backtest(
         if value is not None:
             require_count(name, value)
     dates = sample.panel.dates
-    first_target = _first_target(dates, start)
-    first = first_target - (steps[-1] if align == "targets" else 1)
+    first_scored = first_target(dates, start)
+    first = first_scored - (steps[-1] if align == "targets" else 1)
     if first < 0 or first + steps[-1] >= len(dates) or (window or 0) > first + 1:
         raise InputError(
             f"start={start!r} leaves {max(first + 1, 0)} dates to fit and "
-            f"{len(dates) - first_target} to forecast; "
+            f"{len(dates) - first_scored} to forecast; "
             f"horizon {steps[-1]}{f' and window={window}' if window else ''} need more"
         )
 
@@ -129,7 +129,7 @@ def backtest(
         for begin in origins[:: refit_every or len(dates)]:
             oldest = begin + 1 - window if window else 0
             past = sample.panel[oldest : begin + 1]
-            result = _refit(working, past, method, warm_start and bool(refits), options)
+            result = refit(working, past, method, warm_start and bool(refits), options)
             if method is not None:
                 facts = result.log_likelihood, result.converged, result.message
                 refits[dates[begin]] = len(past), *facts
@@ -144,7 +144,7 @@ def backtest(
     for doubt in doubts.found:
         warnings.warn(doubt, FitWarning, stacklevel=3)
 
-    forecasts = _table(laws, sample.panel, origins, steps, first_target)
+    forecasts = _table(laws, sample.panel, origins, steps, first_scored)
     columns = ["dates", "log_likelihood", "converged", "message"]
     fits = pd.DataFrame(
         list(refits.values()), pd.DatetimeIndex(list(refits), name="origin"), columns
@@ -193,13 +193,13 @@ def _checked_horizons(horizons: Any, dt: float) -> list[int]:
     return sorted({dates_in(step, dt, "each horizon") for step in steps or [None]})
 
 
-def _first_target(dates: pd.DatetimeIndex, start: Any) -> int:
+def first_target(dates: pd.DatetimeIndex, start: Any) -> int:
     if start is None:
         return len(dates) // 2
     return int(dates.searchsorted(period_of("start", start).start_time))
 
 
-def _refit(
+def refit(
     model: KalmanFilter,
     past: YieldPanel,
     method: str | Estimator | None,
@@ -255,13 +255,13 @@ def _table(
     panel: YieldPanel,
     origins: range,
     steps: list[int],
-    first_target: int,
+    first_scored: int,
 ) -> pd.DataFrame:
     yields = panel.to_frame()
     origin, step, column = np.indices((len(origins), len(steps), yields.shape[1])).reshape(3, -1)
     horizon = np.array(steps)[step]
     target = origins.start + origin + horizon
-    keep = (target >= first_target) & (target < len(panel))
+    keep = (target >= first_scored) & (target < len(panel))
     origin, step, column, horizon, target = (
         part[keep] for part in (origin, step, column, horizon, target)
     )

@@ -65,3 +65,27 @@ def diebold_mariano(loss_differences: Array, horizon: int) -> tuple[float, float
     correction = (count + 1 - 2 * horizon + horizon * (horizon - 1) / count) / count
     statistic = np.nanmean(loss_differences) * np.sqrt(correction * count / variance)
     return float(statistic), float(2 * stdtr(count - 1, -abs(statistic)))
+
+
+def kupiec(breaches: Array, rate: float) -> tuple[float, float]:
+    """The likelihood ratio and the p-value for breaches that come at this `rate` (Kupiec 1995)."""
+    from scipy.special import chdtrc, xlogy
+
+    counts = np.bincount(breaches, minlength=2)
+    ratio = max(2 * (_at_own_shares(counts) - xlogy(counts, [1 - rate, rate]).sum()), 0)
+    return float(ratio), float(chdtrc(1, ratio))
+
+
+def christoffersen(breaches: Array, rate: float) -> tuple[float, float]:
+    """The p-values for breaches that are independent; and that also come at this `rate` (1998)."""
+    from scipy.special import chdtrc
+
+    pairs = np.bincount(2 * breaches[:-1] + breaches[1:], minlength=4).reshape(2, 2)
+    ratio = max(2 * (sum(map(_at_own_shares, pairs)) - _at_own_shares(pairs.sum(0))), 0)
+    return float(chdtrc(1, ratio)), float(chdtrc(2, ratio + kupiec(breaches, rate)[0]))
+
+
+def _at_own_shares(counts: Array) -> float:
+    """The log-likelihood of counts, if each outcome is as likely as it was frequent."""
+    seen = counts[counts > 0]
+    return float(seen @ np.log(seen / seen.sum()))

@@ -16,19 +16,22 @@ from torchdns.numerics.tensors import values_are_readable
 Seed = int | torch.Generator | None
 
 
+def as_generator(seed: Seed, like: Tensor) -> torch.Generator | None:
+    """One on the device of `like`; or None, for torch's global one."""
+    if isinstance(seed, torch.Generator) and seed.device.type != like.device.type:
+        # Torch draws only on a generator's own device, so this one seeds another.
+        seed = int(torch.randint(2**62, (), generator=seed, device=seed.device))
+    if seed is None or isinstance(seed, torch.Generator):
+        return seed
+    require_count("seed", seed, minimum=0)
+    return torch.Generator(like.device).manual_seed(int(seed) % 2**64)
+
+
 class Normals:
     """A stream of standard normal tensors with the dtype and device of `like`."""
 
     def __init__(self, seed: Seed, like: Tensor) -> None:
-        self._like = like
-        if isinstance(seed, torch.Generator) and seed.device.type != like.device.type:
-            # Torch draws only on a generator's own device, so this one seeds another.
-            seed = int(torch.randint(2**62, (), generator=seed, device=seed.device))
-        if seed is None or isinstance(seed, torch.Generator):
-            self.generator = seed
-        else:
-            require_count("seed", seed, minimum=0)
-            self.generator = torch.Generator(like.device).manual_seed(int(seed) % 2**64)
+        self._like, self.generator = like, as_generator(seed, like)
         # On the CPU, inverting NumPy's uniforms is several times faster than torch's own normals.
         self._numpy = None
         if values_are_readable(like):

@@ -17,20 +17,26 @@ from torchdns.report.forecast_figures import plot_densities, plot_fan
 from torchdns.report.forecast_page import write_forecast_report
 from torchdns.report.page import write_report
 from torchdns.report.premium_figures import plot_exhibit, plot_surveys, plot_term_premium
+from torchdns.report.risk_figures import plot_cash_flows, plot_gains, plot_key_rates, plot_scenarios
+from torchdns.report.risk_page import write_risk_report
 
 __all__ = [
     "plot_autocorrelations",
     "plot_bond_curves",
     "plot_bond_errors",
     "plot_calibration",
+    "plot_cash_flows",
     "plot_densities",
     "plot_exhibit",
     "plot_factors",
     "plot_fan",
     "plot_fit",
     "plot_gain",
+    "plot_gains",
+    "plot_key_rates",
     "plot_loadings",
     "plot_residuals",
+    "plot_scenarios",
     "plot_scree",
     "plot_skill",
     "plot_study",
@@ -42,4 +48,5 @@ __all__ = [
     "write_backtest_report",
     "write_forecast_report",
     "write_report",
+    "write_risk_report",
 ]

@@ -98,7 +98,10 @@ def read_panel(
                 + ("; par quotes take --model.coupons" if name == "coupons" else "")
             )
     given = {name: options[name] for name in READER_OPTIONS if options[name] is not None}
-    panel = read_yields(options.data, **given) if options.data else simulated or demo_panel()
+    step = "W-FRI" if options.resample == "week" else "ME"
+    panel = (
+        read_yields(options.data, **given) if options.data else simulated or demo_panel(step=step)
+    )
     panel = panel.select(options.get(start), options.get("end"))
     if options.to_zero:
         # Before any maturity is dropped: each one helps to price the others' coupons.

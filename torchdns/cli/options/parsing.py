@@ -26,7 +26,7 @@ _ALIASES = {
 }
 _LOCAL_PATHS = (
     *("data", "source", "panels", "covariates", "future_covariates", "run_dir"),
-    *("bonds", "surveys"),
+    *("bonds", "surveys", "cash_flows"),
     *("out", "paths_out", "report", "cache"),
 )
 _LIST_OPTIONS = ("--maturities", "--horizons", "--quantiles", "--given")

@@ -11,8 +11,8 @@ from torchdns.data.reader.account import Account, first_few, quoted
 from torchdns.errors import ReadError, counted
 from torchdns.numerics import Array
 
-# Per 100, and in percent.
-_LEAST_PRICE, _MOST_PRICE, _MOST_COUPON = 2.0, 300.0, 100.0
+# Per 100; as a multiple of all that a bond has yet to pay; and in percent.
+_LEAST_PRICE, _MOST_OF_PAID, _MOST_COUPON = 2.0, 3.0, 100.0
 # In percent. Smaller coupons may be decimals, and a file of only the smallest is taken for those.
 _SMALL_COUPON, _TINY_COUPON = 0.25, 0.1
 # Per 100: more than rounding, between a file's accrued interest and the schedule's.
@@ -37,11 +37,11 @@ def refuse_impossible(quotes: pd.DataFrame, conventions: BondConventions) -> Non
         raise ReadError(
             f"{_place(own)} has a price of {own.price:g}; correct it, or empty it if it is missing"
         )
-    prices["price"] = prices["price"].mask(
-        quotes["dirty_price"] > _MOST_PRICE, quotes["dirty_price"]
-    )
-    for own in _first(prices, (prices["price"] > _MOST_PRICE) | (prices["price"] < _LEAST_PRICE)):
-        face = 1000 if own.price > _MOST_PRICE else 1
+    paid = 100 + quotes["coupon"] * (quotes["maturity"] - quotes["date"]).dt.days / 365
+    is_high = (highest := quotes[["clean_price", "dirty_price"]].max(axis=1)) > _MOST_OF_PAID * paid
+    prices["price"] = prices["price"].mask(is_high, highest)
+    for own in _first(prices, is_high | (prices["price"] < _LEAST_PRICE)):
+        face = 1 if own.price < _LEAST_PRICE else 1000
         raise ReadError(
             f"{_place(own)} has a price of {own.price:g}, which looks like one per {face:,}; "
             f"prices are per 100, so correct it, or give face={face} if all are so"

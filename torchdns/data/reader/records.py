@@ -3,24 +3,27 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from torchdns.data.labels import parse_label
 from torchdns.data.reader import limits
 from torchdns.data.reader.account import Account, first_few, quoted
 from torchdns.data.reader.locating.dates import Dates, resolve_dates
 from torchdns.data.reader.locating.layout import Layout, parse_column, stated_order
 from torchdns.data.reader.naming.series import Series
-from torchdns.data.reader.opening.cells import BLANK, NUMBER
+from torchdns.data.reader.opening.cells import BLANK, NUMBER, matches
 from torchdns.data.reader.opening.sources import open_tables
 from torchdns.data.reader.options import Options, as_pairs, plain
 from torchdns.data.reader.values.rows import check_rows
 from torchdns.data.reader.values.yield_units import Values, parse_values
 from torchdns.errors import ReadError, require_choice
 
+Kind = Literal["date", "number", "maturity"]
+_KINDS: tuple[Kind, ...] = get_args(Kind)
 # Units and asides, as in "Coupon (%)" or "price per 100".
 _ASIDES = re.compile(r"[(\[].*?[)\]]|\b(?:in )?(?:percent|pct)\b|\bper 100\b|[\W_]")
 
@@ -74,28 +77,28 @@ class Records:
             f"{{'my header': {choices[0]!r}}}"
         )
 
-    def find_rows(self, key: str, numeric: list[str], is_date: bool = True) -> None:
+    def kind_of(self, field: str) -> Kind:
+        """What most of a column's cells are. A number such as 2030 is no date."""
+        return max(_KINDS, key=lambda kind: self._cells_of(field, kind, strictly=True).sum())
+
+    def find_rows(self, key: str, numeric: list[str], kind: Kind = "date") -> None:
         """Take the rows that have a `key`. One without may not hold any of these numbers."""
         table, column = self._table, self._column(key)
         below = np.arange(len(table.codes)) > self._header
-        has_key = (
-            parse_column(table, column, {})[2] if is_date else table.kinds[:, column] == NUMBER
-        )
+        has_key = self._cells_of(key, kind)
         rows = np.flatnonzero(below & has_key)
         rest = np.flatnonzero(below & ~has_key & (table.kinds != BLANK).any(axis=1))
         if not len(rows):
             seen = f", such as {quoted(table.text(rest[0], column))}" if len(rest) else ""
-            kind = "date" if is_date else "number"
             raise ReadError(f"it is empty: no row has a {kind} under {self.header(key)!r}{seen}")
         none = np.full(len(rows), np.datetime64("NaT", "us"))
         self._layout = Layout(
             table, [column], {}, np.array([self._header]), rows, none, rest, {}, {}
         )
-        if is_date:
+        if kind == "date":
             self._layout = replace(self._layout, dates=self.dates(key))
-        check_rows(
-            self._layout, [self._column(own) for own in numeric if own in self], self._account
-        )
+        checked = [self._column(own) for own in numeric if own in self]
+        check_rows(self._layout, checked or [column], self._account)
 
     def row_names(self) -> "pd.Series[int]":
         """What the user calls each record's row."""
@@ -109,6 +112,12 @@ class Records:
         """Times 10 ** `power`, and NaN where a cell is empty."""
         series = Series(self.header(field), None, [], self._column(field))
         return parse_values(series, self._layout, power)[0]
+
+    def may_be_grouped(self, field: str) -> bool:
+        """Whether the column's only points stand as in 1.000, where they may mark thousands."""
+        words = self._table.words.take(self._table.codes[self._layout.rows, self._column(field)])
+        is_round = matches(words, r"^-?[1-9]\d?\d?\.\d\d0$")
+        return bool(is_round.any() and not matches(words, "[.,]")[~is_round].any())
 
     def dates(self, field: str, after: Any = None) -> Dates:
         """Whole days. A two-digit year gets a century in which it is not long before `after`."""
@@ -131,6 +140,18 @@ class Records:
             is_early = is_short & (dates < after - np.timedelta64(20 * 365, "D"))
             dates = dates.where(~is_early, dates + pd.DateOffset(years=100))
         return dates.as_unit("us").to_numpy()
+
+    def _cells_of(self, field: str, kind: Kind, strictly: bool = False) -> NDArray[np.bool_]:
+        table, column = self._table, self._column(field)
+        if kind == "number":
+            return np.asarray(table.kinds[:, column] == NUMBER)
+        codes, parts, is_date = parse_column(table, column, {})
+        if kind == "date":
+            is_year = np.array([own is not None and own.form == "year" for own in parts])[codes]
+            return is_date & ~(is_year & strictly)
+        return np.array(
+            [parse_label(own) is not None for own in table.texts(table.codes[:, column])]
+        )
 
     def _column(self, field: str) -> int:
         first, *others = self._columns[field]

@@ -1,0 +1,143 @@
+"""Smith and Wilson's curve, which European insurers extrapolate by.
+
+```
+d(t) = exp(-ωt) (1 + Σ_j H(t, u_j) q_j),    H = α min(t, u) - exp(-α max(t, u)) sinh(α min(t, u))
+```
+
+`q` fits the discount factors at the liquid maturities `u`, and forward rates tend to `ω`.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdns.curves.maturities import as_maturities
+from torchdns.errors import DataWarning, InputError, require_positive
+from torchdns.numerics.tensors import as_tensor
+
+# EIOPA's rule: the least speed, which is 0.05 a year, and the gap left at convergence, in percent.
+_LEAST_SPEED, _GAP = 0.05 / 12, 0.01
+_SPEEDS_TRIED, _BISECTIONS = 80, 30
+
+
+@dataclass(frozen=True, eq=False)
+class SmithWilson:
+    """What `smith_wilson` returns. Its methods are differentiable in the liquid `rates`.
+
+    Attributes:
+        maturities: The liquid ones, in months.
+        rates: `(..., maturities)`, their zero yields.
+        ultimate: The forward rate far out, in continuously compounded percent.
+        speed: α, per month. EIOPA publishes 12 times that.
+    """
+
+    maturities: Tensor
+    rates: Tensor
+    ultimate: float
+    speed: float
+
+    def discount_factors(self, maturities: Any) -> Tensor:
+        months = self._months(maturities)
+        return (1 + self._weights() @ self._hearts(months).mT) * self._far(months)
+
+    def yields(self, maturities: Any) -> Tensor:
+        """Zero yields. They are NaN where too slow a speed has left a discount factor below 0."""
+        months = self._months(maturities).clamp_min(1e-6)
+        return self.ultimate - 1200 * (self._weights() @ self._hearts(months).mT).log1p() / months
+
+    def forwards(self, maturities: Any) -> Tensor:
+        """Instantaneous forward rates."""
+        months, weights = self._months(maturities), self._weights()
+        t, u = self.speed * months.unsqueeze(-1), self.speed * self.maturities
+        near, far = (-(t - u).abs()).exp(), (-t - u).exp()
+        slopes = self.speed * (torch.where(t < u, 2 - near, near) - far) / 2
+        return self.ultimate - 1200 * (weights @ slopes.mT) / (
+            1 + weights @ self._hearts(months).mT
+        )
+
+    def value(self, months: Tensor, amounts: Tensor) -> Tensor:
+        """`(...)`: what amounts that are paid so many months ahead are worth."""
+        discounted = amounts * self._far(months)
+        return discounted.sum() + self._weights() @ (discounted @ self._hearts(months))
+
+    def _months(self, maturities: Any) -> Tensor:
+        return as_maturities(maturities, self.rates, distinct=False)
+
+    def _far(self, months: Tensor) -> Tensor:
+        return (months * self.ultimate / -1200).exp()
+
+    def _hearts(self, months: Tensor) -> Tensor:
+        t, u = self.speed * months.unsqueeze(-1), self.speed * self.maturities
+        return t.minimum(u) + (-(t - u).abs()).exp() * (-2 * t.minimum(u)).expm1() / 2
+
+    def _weights(self) -> Tensor:
+        excess = ((self.ultimate - self.rates) * self.maturities / 1200).expm1()
+        rows = excess.reshape(-1, len(self.maturities))
+        return torch.linalg.solve(self._hearts(self.maturities), rows.mT).mT.reshape(excess.shape)
+
+
+def smith_wilson(
+    maturities: Any, yields: Any, ultimate: float, convergence: float, speed: float | None = None
+) -> SmithWilson:
+    """A curve through these zero yields, whose forward rates tend to `ultimate`.
+
+    EIOPA's rates are annually compounded: one of `r` percent is `100 ln(1 + r / 100)` here.
+
+    Args:
+        maturities: The liquid ones, in months.
+        yields: `(..., maturities)`, in continuously compounded percent.
+        ultimate: The ultimate forward rate, in the same unit.
+        convergence: In months: where the forward rate must be within a basis point of it.
+        speed: Per month, as a decay is. By default the least that converges in time, but at least
+            0.05 a year: EIOPA's rule.
+    """
+    rates = yields if isinstance(yields, Tensor) else as_tensor(yields, "yields")
+    rates = rates.double()
+    months = as_maturities(maturities, rates)
+    if rates.shape[-1:] != months.shape or not (rates.isfinite().all() and (months > 0).all()):
+        raise InputError(
+            f"yields must have a number for each of {len(months)} maturities above 0, with no gap; "
+            f"got shape {tuple(rates.shape)}"
+        )
+    if not (isinstance(ultimate, Real) and abs(ultimate) < 100):
+        raise InputError(f"ultimate must be a rate in percent, such as 3.3; got {ultimate!r}")
+    if require_positive("convergence", convergence) <= months.max():
+        raise InputError(
+            f"convergence={convergence:g} must be in months, beyond the last maturity, "
+            f"{float(months.max()):g}"
+        )
+    if speed is None:
+        speed = _least_speed(months, rates.detach(), float(ultimate), convergence)
+    elif require_positive("speed", speed) >= 12 * _LEAST_SPEED:
+        warnings.warn(
+            f"speed={speed:g} is taken per month; divide one of EIOPA's by 12",
+            DataWarning,
+            stacklevel=2,
+        )
+    return SmithWilson(months, rates, float(ultimate), float(speed))
+
+
+def _least_speed(months: Tensor, rates: Tensor, ultimate: float, convergence: float) -> float:
+    if rates.ndim > 1:
+        raise InputError("the rule for the speed takes one curve; for a batch, give speed=")
+
+    def converges(speed: float) -> bool:
+        curve = SmithWilson(months, rates, ultimate, speed)
+        gap = abs(float(curve.forwards(convergence)) - ultimate)
+        return gap <= _GAP and float(curve.discount_factors(convergence)) > 0
+
+    speeds = (_LEAST_SPEED * 1.1**step for step in range(_SPEEDS_TRIED))
+    if math.isnan(high := next(filter(converges, speeds), math.nan)):
+        raise InputError(
+            f"no speed reaches the ultimate rate by convergence={convergence:g} months"
+        )
+    low = max(high / 1.1, _LEAST_SPEED)
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (low, middle) if converges(middle) else (middle, high)
+    return high

@@ -1,0 +1,104 @@
+"""`CashFlows`: a book of fixed payments, and its value on a curve."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchdns.data.labels import LONGEST_MONTHS
+from torchdns.errors import InputError
+from torchdns.numerics.tensors import as_tensor
+
+
+class CashFlows:
+    """Fixed amounts: positive for assets, and negative for liabilities.
+
+    Books can be added, subtracted and multiplied by a number or a tensor, which keeps its gradient.
+
+    Args:
+        months: How far ahead each amount is paid.
+        amounts: In any one currency.
+        names: What each belongs to; or one name for all.
+        date: The day that the months are counted from, if they were dates.
+        notes: What the reader left out or decided.
+    """
+
+    def __init__(
+        self,
+        months: Any,
+        amounts: Any,
+        names: str | Iterable[str] = "book",
+        date: pd.Timestamp | None = None,
+        notes: Iterable[str] = (),
+    ) -> None:
+        self.months, self.amounts = as_tensor(months, "months"), as_tensor(amounts, "amounts")
+        if self.months.ndim != 1 or self.months.shape != self.amounts.shape:
+            shapes = f"{tuple(self.months.shape)} and {tuple(self.amounts.shape)}"
+            raise InputError(f"months and amounts must be lists of one length, got shapes {shapes}")
+        if not len(self.months):
+            raise InputError("the book is empty: it has no cash flow")
+        for own in self.months[~((self.months >= 0) & (self.months <= LONGEST_MONTHS))][:1]:
+            problem = "is in the past" if own < 0 else "is not within 150 years"
+            raise InputError(f"the cash flow at {float(own):g} months {problem}")
+        for own in self.months[~self.amounts.isfinite().cpu()][:1]:
+            raise InputError(f"the amount at {float(own):g} months is blank or infinite")
+        self.names = [names] * len(self.months) if isinstance(names, str) else [*map(str, names)]
+        if len(self.names) != len(self.months):
+            raise InputError(
+                f"names must be one name, or {len(self.months)}; got {len(self.names)}"
+            )
+        self.date, self.notes = date, tuple(notes)
+
+    def value(self, curve: Any) -> Tensor:
+        """The present value, of the curve's batch shape. It is differentiable.
+
+        Args:
+            curve: A `ZeroCurve`, or anything with `yields(months)`, such as `fit_curve` and
+                `smith_wilson` give; or a function from months to zero yields, `(..., months)`.
+        """
+        if hasattr(curve, "value"):
+            return curve.value(self.months, self.amounts)
+        if not callable(function := getattr(curve, "yields", curve)):
+            raise InputError(f"curve must be a ZeroCurve or a function, got {type(curve).__name__}")
+        yields: Tensor = function(self.months)
+        return (yields * self.months.to(yields) / -1200).exp() @ self.amounts.to(yields)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per cash flow: its `name`, `months` and `amount`."""
+        amounts = self.amounts.numpy(force=True)
+        return pd.DataFrame({"name": self.names, "months": self.months.numpy(), "amount": amounts})
+
+    def __add__(self, other: Any) -> "CashFlows":
+        if isinstance(other, int) and other == 0:  # As `sum` begins.
+            return self
+        if not isinstance(other, CashFlows):
+            return NotImplemented
+        if len(dates := {self.date, other.date} - {None}) > 1:
+            raise InputError("these books count their months from different days; read them again")
+        months = torch.cat([self.months, other.months])
+        amounts = torch.cat([self.amounts, other.amounts.to(self.amounts)])
+        notes = dict.fromkeys([*self.notes, *other.notes])
+        return CashFlows(months, amounts, self.names + other.names, next(iter(dates), None), notes)
+
+    def __mul__(self, size: float | Tensor) -> "CashFlows":
+        amounts = self.amounts.to(size.device) if isinstance(size, Tensor) else self.amounts
+        return CashFlows(self.months, amounts * size, self.names, self.date, self.notes)
+
+    __radd__, __rmul__ = __add__, __mul__
+    # So that a NumPy number on the left leaves the product to this class.
+    __array_ufunc__ = None
+
+    def __neg__(self) -> "CashFlows":
+        return self * -1.0
+
+    def __sub__(self, other: "CashFlows") -> "CashFlows":
+        return self + -other
+
+    def __len__(self) -> int:
+        return len(self.months)
+
+    def __repr__(self) -> str:
+        years, names = float(self.months.max()) / 12, len(set(self.names))
+        return f"<CashFlows: {len(self):,} of {names:,} names, to {years:.3g} years>"
