@@ -4,11 +4,12 @@ BIN := .venv/bin
 # Twice quiet: only errors show.
 INSTALL := install --quiet --quiet --disable-pip-version-check
 
-.PHONY: demo test test-oldest lint docs benchmark studies
+.PHONY: demo test test-oldest lint docs examples benchmark studies
 
 demo: .venv/.base
 	$(BIN)/torchdns train --config demo --end 2017 --out runs/demo --overwrite
-	$(BIN)/torchdns forecast runs/demo --maturities 3M,2Y,5Y,10Y,30Y
+	$(BIN)/torchdns forecast --end 2017 --maturities 3M,2Y,5Y,10Y,30Y \
+		--report runs/demo/forecast.html --overwrite
 
 # One thread a worker: the workers already fill the cores.
 test: .venv/.dev
@@ -27,6 +28,14 @@ lint: .venv/.dev
 
 docs: .venv/.docs
 	$(BIN)/mkdocs build --strict
+
+# Renews the output and the figures that the manual shows.
+examples: .venv/.base
+	for name in $(basename $(notdir $(wildcard examples/*.py))); do \
+		mkdir -p docs/examples/$$name && \
+		$(BIN)/python examples/$$name.py > docs/examples/$$name/output.txt && \
+		cp runs/$$name/*.png docs/examples/$$name || exit 1; \
+	done
 
 benchmark: .venv/.benchmark
 	$(BIN)/python scripts/benchmark.py

@@ -2,21 +2,41 @@ site_name: torchdns
 theme: readthedocs
 nav:
   - Quick start: index.md
-  - Data: data.md
-  - Models: models.md
-  - Par yields, the lower bound and term premia: quotes.md
-  - Estimators: estimators.md
-  - Training and TensorBoard: training.md
-  - Forecasting: forecasting.md
-  - Many curves at once: pooling.md
-  - Embedding: embedding.md
-  - Command line: command-line.md
-  - Performance: performance.md
-  - Validation: validation.md
-  - Architecture: architecture.md
-  - Contributing: contributing.md
-  - Changelog: changelog.md
-  - API reference: api.md
+  - Examples:
+      - "Diebold and Li's analysis": examples/diebold_li.md
+      - "Estimators side by side": examples/estimators.md
+      - "Vasicek with correlated noise": examples/vasicek.md
+      - "A network, Lightning and TensorBoard": examples/lightning_network.md
+      - "Forecast, and judge the forecast": examples/forecast.md
+      - "Bond prices and surveys": examples/bonds_and_surveys.md
+      - "A book's risk": examples/book_risk.md
+  - Data:
+      - Yield files: data.md
+      - Bond prices: bonds.md
+      - Par yields and the lower bound: quotes.md
+  - Models and estimators:
+      - Models: models.md
+      - Estimators: estimators.md
+      - Term premia and surveys: premia.md
+  - Looking ahead:
+      - Forecasting: forecasting.md
+      - A book's risk: risk.md
+  - With PyTorch:
+      - Training and TensorBoard: training.md
+      - Embedding: embedding.md
+      - Many curves at once: pooling.md
+  - Reference:
+      - Command line: command-line.md
+      - Performance: performance.md
+      - Validation: validation.md
+      - Changelog: changelog.md
+      - API reference: api.md
+  - For maintainers:
+      - Architecture: architecture.md
+      - Contributing: contributing.md
+markdown_extensions:
+  - pymdownx.snippets:
+      check_paths: true
 validation:
   anchors: warn
 plugins:

@@ -13,8 +13,8 @@ from typing import Any
 
 import pandas as pd
 import torch
-from adaptive_network import AdaptiveWithNetwork, train
 from forecast_study import HEADER, averages, print_row
+from pooling_network import AdaptiveWithNetwork, train
 
 import torchdns as td
 

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -16,6 +17,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# The imports leave a great many objects, and each sweep of them is slow.
+gc.set_threshold(100_000, 50, 50)
 # Test workers share the cores; torch's own threads would only wait for each other.
 torch.set_num_threads(1)
 

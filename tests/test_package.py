@@ -12,7 +12,7 @@ from tests.oracles import close
 from torchdns.cli.main import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def heavy_modules_after(code, folder):
@@ -42,7 +42,9 @@ def test_heavy_packages_load_only_when_needed(tmp_path):
 
 def python_blocks(page):
     return re.findall(
-        r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+        r"^```python\n(?!--8<--)(.*?)^```",
+        page.read_text(encoding="utf-8"),
+        re.DOTALL | re.MULTILINE,
     )
 
 
@@ -71,20 +73,24 @@ def test_the_manuals_links_lead_somewhere(page):
             ]
 
 
+@pytest.mark.filterwarnings("ignore::torchdns.FitWarning")
 @pytest.mark.parametrize(
-    ("script", "expected"),
-    [
-        ("train.py", "Converged       yes"),
-        ("adaptive_network.py", "AdaptiveWithNetwork: held-out loss"),
-        ("embed.py", " 200 "),
-        ("compare_vasicek.py", "one_step_rmse_bp"),
-    ],
+    "script", sorted((ROOT / "examples").glob("*.py")), ids=lambda own: own.stem
 )
-def test_the_example_scripts_run(script, expected, tmp_path, monkeypatch, capsys):
+def test_an_example_gives_what_the_manual_shows(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [script])
-    runpy.run_path(str(ROOT / "scripts" / script), run_name="__main__")
-    assert expected in capsys.readouterr().out
+    monkeypatch.setattr(sys, "argv", [script.name])
+    runpy.run_path(str(script), run_name="__main__")
+    shown, made = ROOT / "docs" / "examples" / script.stem, tmp_path / "runs" / script.stem
+    assert (
+        {own.name for own in made.glob("*.png")}
+        == {own.name for own in shown.glob("*.png")}
+        != set()
+    )
+    # The last digits depend on the machine, so only the words are compared.
+    texts = capsys.readouterr().out, (shown / "output.txt").read_text(encoding="utf-8")
+    printed, recorded = (set(re.findall(r"[A-Za-z_]{6,}", own)) for own in texts)
+    assert printed == recorded
 
 
 @pytest.mark.parametrize(
@@ -120,3 +126,12 @@ def test_runs_saved_by_every_release_open_whole(folder, tmp_path):
     trace = td.load(tmp_path / "on").trace
     close(trace[:3], result.trace)
     assert len(trace) == 6
+
+
+@pytest.mark.parametrize("name", ["bonds", "surveys"])
+def test_saved_bonds_and_surveys_open_whole(name):
+    folder = ROOT / "tests" / "saved" / "format-2" / name
+    result = td.load(folder)
+    found = result.model.log_prob(result.sample.observations, **result.sample.inputs)
+    close(found, result.log_likelihood)
+    close(result.forecast(12), pd.read_csv(folder / "forecast.csv", index_col=0))

@@ -65,6 +65,8 @@ def test_every_config_runs(cli, small_panel, config):
             "macro.csv"
         )
         options += " --covariates macro.csv"
+    if config == "insurers":
+        td.demo_panel(400, step="B").to_frame().to_csv("yields.csv")
     cpu = "--trainer.accelerator cpu --trainer.devices 1 --trainer.strategy auto"
     cli(f"train {options} --trainer.max_epochs 2 {cpu} --out trained")
     assert len(td.load("trained").trace) == 2

@@ -248,9 +248,9 @@ def test_the_nonlinear_operators_pass_torchs_checks(options):
 
     y, (model, _) = started("dns", dates=8, gaps=0)[1], twins(**options)
     system = model._whole_system({})
-    (_, fields, axes), (name, constants, own_axes) = Fields.of(system, y), system.bend.kernel
+    (_, fields, axes), (name, _, constants, own_axes, _) = Fields.of(system, y), system.bend.kernel
     plain = [own.detach().clone() for own in (*fields, *system.bend.tensors)]
-    call = list(constants), name, [*axes, *own_axes], [], [3, 6, 100], True
+    call = list(constants), name, [*axes, *own_axes], [], [3, 6, 100, 0], True
     torch.library.opcheck(
         torch.ops.torchdns.settle, ([own.clone().requires_grad_() for own in plain], *call)
     )

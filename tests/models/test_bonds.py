@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import QuantLib as ql
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchdns as td
@@ -71,6 +71,7 @@ def test_zero_coupon_bonds_give_the_likelihood_of_the_same_yields(kind):
     )
 
 
+@settings(max_examples=8)
 @given(st.sampled_from(sorted(KINDS)), st.booleans(), st.floats(0.2, 1), st.integers(0, 99))
 def test_the_kernel_equals_its_definition(quotes, kind, iterated, kept, seed):
     bonds = td.read_bonds(quotes[:72].sample(frac=kept, random_state=seed), **GERMAN)

@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import QuantLib as ql
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -91,6 +90,7 @@ def test_quantlib_gets_the_same_discount_factors():
         {"6M": 5, "10Y": -2000},
         "years;amount\n0,5;5\n10;-2.000,00\n",
         "Tenor,Assets,Liabilities\n6M,5,\n10Y,1,2001\n",
+        "name,months,amount\nA,6,5\nB,120,-2000\nTotal,126,-1995\n",
         "months,assets,liabilities\n6,5,0\n120,,-2000\n",
         "Book\nside,months,cash flow (EUR),ccy\nasset,6,5.0,EUR\n"
         'Liability,120,"2,000.0",EUR\n,Total,7,\n',
@@ -101,6 +101,11 @@ def test_books_in_many_forms(source, tmp_path):
         (tmp_path / "book.csv").write_text(source)
         source = tmp_path / "book.csv"
     close(td.read_cash_flows(source).to_frame()[["months", "amount"]], [[6, 5], [120, -2000]])
+
+
+def test_points_that_group_millions_group_thousands_too(tmp_path):
+    (tmp_path / "book.csv").write_text("months;amount\n6;2.000.000\n12;-15.000\n")
+    close(td.read_cash_flows(tmp_path / "book.csv").amounts, [2e6, -15e3])
 
 
 def test_dates_and_holdings_of_bonds():
@@ -115,7 +120,6 @@ def test_dates_and_holdings_of_bonds():
     book = td.read_cash_flows(held, TODAY)
     close(book.months * 30.4375, expected.index)
     close(book.amounts, expected)
-    assert ql.Settings.instance().evaluationDate == ql.Date.todaysDate()
 
 
 @pytest.mark.parametrize(

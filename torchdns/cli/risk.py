@@ -16,7 +16,9 @@ from torchdns.errors import DataWarning, FitWarning, InputError, require_choice
 from torchdns.files import write_csv
 
 if TYPE_CHECKING:
-    from torchdns.estimation import FitResult
+    import pandas as pd
+
+    from torchdns.estimation import FitResult, Risk
 
 # Insurers fit their model from this year on. With fewer years than these since, all are used.
 _FIRST_YEAR, _LEAST_YEARS = 2010, 5
@@ -61,7 +63,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace, parser: ArgumentParser) -> None:
     from torchdns.data import read_cash_flows
     from torchdns.data.labels import months_of
-    from torchdns.estimation import insurers_charge
     from torchdns.report import write_risk_report
 
     if options.report is not None and options.report == options.out:
@@ -91,31 +92,36 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
         result.notes + [f"the fit did not converge: {result.message}"] * (not result.converged)
     )
 
-    facts, scenarios = {"Model": f"{type(result.snapshot).__name__} on {result.sample.name}"}, None
-    months = risk.curve.maturities
-    try:
-        stressed = _with_scenarios(result)
-        scenarios = stressed.stress_scenarios(months, options.last or min(float(months[-1]), 240))
-    except InputError as error:
-        if options.last:
-            raise
-        risk.notes.append(f"there are no scenarios: {error}")
-        print(f"\nNote: {risk.notes[-1]}.")
-    else:
-        dates = stressed.sample.index
-        facts["Scenarios"] = (
-            f"{type(stressed.snapshot).__name__} on {len(dates):,} dates from {dates[0]:%Y-%m-%d}"
-            + "; NOT converged" * (not stressed.converged)
-        )
-        losses = risk.losses_under(scenarios)
-        losses["combined"] = insurers_charge(losses)
-        print(f"\nLoss under the insurers' scenarios, by {facts['Scenarios']}")
-        print(*(f"{name:<18}{risk.money(own):>16}" for name, own in losses.items()), sep="\n")
-        print("The method is from secondary sources, and does not replace a supervisor's table.")
+    scenarios, facts = _stress(result, risk, options.last)
+    facts["Model"] = f"{type(result.snapshot).__name__} on {result.sample.name}"
     if options.out is not None:
         write_csv(options.out, risk.to_frame().set_index("name"))
     title = f"The risk of {', '.join(Path(own).name for own in options.cash_flows)}"
     print(f"\nWrote {write_risk_report(risk, _page(options), scenarios, title, facts)}")
+
+
+def _stress(result: FitResult, risk: Risk, last: Any) -> tuple[pd.DataFrame | None, dict[str, str]]:
+    """Print the book's losses under the insurers' scenarios. Returns those, and their source."""
+    from torchdns.estimation import insurers_charge
+
+    months = risk.curve.maturities
+    try:
+        fitted = _with_scenarios(result)
+        scenarios = fitted.stress_scenarios(months, last or min(float(months[-1]), 240))
+    except InputError as error:
+        if last:
+            raise
+        risk.notes.append(f"there are no scenarios: {error}")
+        print(f"\nNote: {risk.notes[-1]}.")
+        return None, {}
+    dates, losses = fitted.sample.index, risk.losses_under(scenarios)
+    source = f"{type(fitted.snapshot).__name__} on {len(dates):,} dates from {dates[0]:%Y-%m-%d}"
+    source += "" if fitted.converged else "; NOT converged"
+    losses["combined"] = insurers_charge(losses)
+    print(f"\nLoss under the insurers' scenarios, by {source}")
+    print(*(f"{name:<18}{risk.money(own):>16}" for name, own in losses.items()), sep="\n")
+    print("The method is from secondary sources, and does not replace a supervisor's table.")
+    return scenarios, {"Scenarios": source}
 
 
 def _with_scenarios(result: FitResult) -> FitResult:

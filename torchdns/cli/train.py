@@ -31,6 +31,7 @@ from torchdns.cli.runs.results import announce, write_results
 from torchdns.data import YieldPanel
 from torchdns.errors import InputError
 from torchdns.files import is_url, spare_folder, write_csv
+from torchdns.kalman import KalmanFilter
 from torchdns.training import (
     AtomicCheckpointIO,
     FigureLogger,
@@ -120,7 +121,36 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
     data = PanelDataModule(
         panels, options.validation, options.window, options.stride, options.batch_size, options.seed
     )
-    model = build_model(options, panels[0])
+    module, trainer = _build(build_model(options, panels[0]), folder, options, parser)
+    # Whatever can be refused is refused before the folder is touched.
+    _check(module, trainer, data, options)
+    _start(module, data, ckpt_path)
+    place = folder
+    if leader:
+        if locked := run_folder.locked_file(folder):
+            place = spare_folder(folder)
+            trainer = _trainer(place, parser.instantiate(options).trainer, options)
+            warnings.warn(
+                f"{locked} is open in another program, so training writes to {place}; close the "
+                "file before it ends",
+                stacklevel=1,
+            )
+        elif not resumed:
+            run_folder.clear_earlier_run(folder)
+        run_folder.write_config(place, options, parser)
+
+    if ckpt_path is None and job_name(options):
+        start_afresh(trainer)
+    _train(module, trainer, data, ckpt_path)
+    if trainer.is_global_zero:
+        _finish(module, data, place, folder, resumed, options)
+    if trainer.interrupted:
+        raise KeyboardInterrupt
+
+
+def _build(
+    model: KalmanFilter, folder: Path, options: Namespace, parser: ArgumentParser
+) -> tuple[LikelihoodModule, Trainer]:
     if str(options.trainer.precision) in ("32", "32-true"):
         model.float()
     try:
@@ -138,12 +168,16 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
         trainer = _trainer(folder, built.trainer, options)
     except (ValueError, TypeError, ImportError, MisconfigurationException) as error:
         raise InputError(str(error)) from None
+    return module, trainer
 
-    # Whatever can be refused is refused before the folder is touched.
-    data.bind(model)
+
+def _check(
+    module: LikelihoodModule, trainer: Trainer, data: PanelDataModule, options: Namespace
+) -> None:
+    data.bind(module.model)
     module.data = data
     optimizer = module.configure_optimizers()["optimizer"]
-    check_setup(trainer, model)
+    check_setup(trainer, module.model)
     check_optimizer(trainer, optimizer)
     batches = len(data.train_dataloader())
     check_trainer(
@@ -154,28 +188,20 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
         options.patience,
         module.scheduler_monitor,
     )
+
+
+def _start(module: LikelihoodModule, data: PanelDataModule, ckpt_path: str | None) -> None:
     if ckpt_path is None:
         module.start(data)
     else:
         checkpoint = AtomicCheckpointIO().load_checkpoint(ckpt_path)
         module.on_load_checkpoint(checkpoint)
         check_same_run(module.run_identity(), checkpoint["torchdns"]["run"])
-    place = folder
-    if leader:
-        if locked := run_folder.locked_file(folder):
-            place = spare_folder(folder)
-            trainer = _trainer(place, parser.instantiate(options).trainer, options)
-            warnings.warn(
-                f"{locked} is open in another program, so training writes to {place}; close the "
-                "file before it ends",
-                stacklevel=1,
-            )
-        elif not resumed:
-            run_folder.clear_earlier_run(folder)
-        run_folder.write_config(place, options, parser)
 
-    if ckpt_path is None and job_name(options):
-        start_afresh(trainer)
+
+def _train(
+    module: LikelihoodModule, trainer: Trainer, data: PanelDataModule, ckpt_path: str | None
+) -> None:
     try:
         trainer.fit(module, data, ckpt_path=ckpt_path)
     except (RuntimeError, ValueError, MisconfigurationException) as error:
@@ -185,22 +211,30 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
         if not (trainer.interrupted and module.history["trace"]):
             raise
         module.stop_reason = "interrupted, and the best point was kept"
-    if trainer.is_global_zero:
-        result = module.result()
-        table = panels_table(model, data) if data.pooled else None
-        with run_folder.staged(place, resumed=True) as stage:
-            write_results(result, stage, options)
-            if table is not None:
-                write_csv(stage / run_folder.PANELS_FILE, table)
-        if place != folder:
-            run_folder.move_in(place, folder, resumed)
-        announce(result, folder, options)
+
+
+def _finish(
+    module: LikelihoodModule,
+    data: PanelDataModule,
+    place: Path,
+    folder: Path,
+    resumed: bool,
+    options: Namespace,
+) -> None:
+    """Training wrote to `place`, which is the run's `folder` unless a file there was locked."""
+    result = module.result()
+    table = panels_table(module.model, data) if data.pooled else None
+    with run_folder.staged(place, resumed=True) as stage:
+        write_results(result, stage, options)
         if table is not None:
-            announce_panels(table, folder)
-        if (folder / "tensorboard").exists():
-            print(f"Watch it with: tensorboard --logdir {folder}")
-    if trainer.interrupted:
-        raise KeyboardInterrupt
+            write_csv(stage / run_folder.PANELS_FILE, table)
+    if place != folder:
+        run_folder.move_in(place, folder, resumed)
+    announce(result, folder, options)
+    if table is not None:
+        announce_panels(table, folder)
+    if (folder / "tensorboard").exists():
+        print(f"Watch it with: tensorboard --logdir {folder}")
 
 
 def _checkpoints_run(options: Namespace) -> Path | None:

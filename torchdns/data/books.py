@@ -36,6 +36,7 @@ _FIELDS = {
     "currency": ("currency|ccy",),
 }
 _AMOUNTS = ["amount", "assets", "liabilities", "nominal"]
+_TOTAL = re.compile(r"\W*(?:(?:grand )?totals?|sum|summe)\W*", re.IGNORECASE)
 _OWED = re.compile(r"l|liabilit(?:y|ies)|short|pay(?:able)?|out(?:flow)?", re.IGNORECASE)
 
 
@@ -100,7 +101,8 @@ def _book(
     key = "maturity" if are_bonds else records.require("date", "months", "years", "maturity")
     kind = "number" if key in ("months", "years") else records.kind_of(key)
     records.find_rows(key, _AMOUNTS, "date" if are_bonds else kind)
-    amounts, rows = _amounts(records, are_bonds, account), records.row_names().to_numpy()
+    amounts = _without_total(records, _amounts(records, are_bonds, account), account)
+    rows = records.row_names().to_numpy()
     if is_dated := are_bonds or kind == "date":
         if today is None:
             raise InputError("its cash flows have dates, so give today=")
@@ -166,6 +168,17 @@ def _amounts(records: Records, are_bonds: bool, account: Account) -> Array:
         return amounts
     is_owed = np.array([bool(_OWED.fullmatch(own)) for own in records.texts("side")])
     return np.where(is_owed, -np.abs(amounts), amounts)
+
+
+def _without_total(records: Records, amounts: Array, account: Account) -> Array:
+    """A spreadsheet's last row may have summed the months too. But "Total" can be an issuer."""
+    if "bond" not in records or not _TOTAL.fullmatch(records.texts("bond")[-1]):
+        return amounts
+    if len(amounts) > 1 and np.isclose(amounts[-1], amounts[:-1].sum(), 1e-6, 1):
+        records.leave_out_last("it is the others' total")
+        return amounts[:-1]
+    account.doubt("The last row is named like a total, but is not the others' sum; it was kept.")
+    return amounts
 
 
 def _of_bonds(

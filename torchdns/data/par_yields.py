@@ -137,9 +137,9 @@ def _interpolated(months: Array, yields: Array, wanted: Array) -> Array:
 
     if len(months) == 1:
         return yields.repeat(len(wanted), 1)
-    curve = PchipInterpolator(months, yields, axis=1)
+    curve = PchipInterpolator(months, np.ascontiguousarray(yields.T))
     below = np.minimum(wanted - months[0], 0)
-    return curve(wanted - below) + curve(months[:1], 1) * below
+    return (curve(wanted - below) + curve(months[:1], 1) * below[:, None]).T
 
 
 @np.errstate(all="ignore")

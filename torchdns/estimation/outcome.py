@@ -1,14 +1,15 @@
 """What every estimator is told, and what it hands back besides the parameters in the model."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, cast
 
 from tqdm.auto import tqdm
 
 from torchdns.errors import InputError, require_count
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
-from torchdns.models import YieldCurveModel
+from torchdns.kalman.module import has_own_measurement
+from torchdns.models import DynamicNelsonSiegel
 from torchdns.numerics import Array
 
 GENERAL_METHODS = "'mle', 'newton' or 'gradient-descent'"
@@ -62,13 +63,17 @@ def refuse(method: str, reason: str, instead: str = GENERAL_METHODS) -> NoReturn
     raise InputError(f"method={method!r} {reason}; use {instead}")
 
 
-def refuse_other_measurements(method: str, model: YieldCurveModel, sample: Sample) -> None:
-    """For estimators that regress yields on their loadings."""
+def known_to(method: str, model: KalmanFilter, sample: Sample) -> DynamicNelsonSiegel:
+    """The model, if this estimator knows its equations and can regress these data on its curve."""
+    if method not in getattr(model, "special_methods", ()) or has_own_measurement(model):
+        refuse(method, f"does not know the equations of {type(model).__name__}")
+    model = cast(DynamicNelsonSiegel, model)
     if sample.bonds is not None or model.survey_names:
         refuse(method, f"takes no {'surveys' if model.survey_names else 'bonds'}")
     if model.quotes == "par":
         instead = f"{GENERAL_METHODS}; or zero yields, from panel.to_zero()"
         refuse(method, "needs a curve that is linear in its factors, not quotes='par'", instead)
+    return model
 
 
 def progress_bar(label: str, show: bool | None, total: int | None = None) -> "tqdm[Any]":

@@ -58,7 +58,7 @@ def backtest_risk(
     refit_every: Horizon | None = "2Y",
     method: str | Estimator | None = "mle",
     history: int = 500,
-    paths: int = 4000,
+    paths: int = 2000,
     seed: int = 0,
     ultimate: float | None = None,
     convergence: float | None = None,

@@ -1,22 +1,19 @@
 """A forecaster that starts at today's quotes, and whose risk follows the market's."""
 
 import copy
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchdns.curves.maturities import as_maturities, maturity_labels
-from torchdns.curves.nelson_siegel import average_decay, loadings_at
 from torchdns.errors import InputError, require_choice, require_count, require_positive
 from torchdns.kalman import FilterState, Forecast, StateSpace
 from torchdns.kalman.backends import Backend, run_filter
+from torchdns.kalman.calls import Posed, in_full_precision
 from torchdns.kalman.horizons import Horizon, dates_in
-from torchdns.kalman.module import Posed, in_full_precision
 from torchdns.kernels.market_rules import LEAST_DATES, Market, Rules
 from torchdns.layers import Positive, Roots
 from torchdns.models.base import (
@@ -31,14 +28,19 @@ from torchdns.models.base import (
 from torchdns.models.factor_curve import SLOPE_SIGN
 from torchdns.models.parts.future import Future
 from torchdns.models.parts.market import read_market, with_new_fields
+from torchdns.models.parts.motion import (
+    adaptive_loadings,
+    fields_by_date,
+    motion_over_a_step,
+    on_factors,
+    unknown_cov,
+    with_drift,
+)
 from torchdns.models.parts.noise import NOISE_NAMES, neighbourly
 from torchdns.models.parts.safeguards import LowerBound, Safeguards
-from torchdns.numerics.linalg import concatenate, identity_like, matvec
 from torchdns.numerics.random import Seed, require_memory
 from torchdns.numerics.tensors import values_can_be_checked
-from torchdns.pieces import piece
 
-DECAY = 0.04
 #: The centre of the prior. Its standard deviation is in logarithms, and for the weight in logits.
 PRIOR = {
     "drift_half_life": 2.0,
@@ -49,10 +51,6 @@ PRIOR = {
     "fast_weight": 0.7,
 }
 PRIOR_STD = 0.2
-# A surprise at this maturity, in months, is news of where the short end is going.
-_LEADING_MATURITY = 24
-# Until there is a volatility, factors and noise have these variances, in squared percent.
-_UNKNOWN_FACTOR, _UNKNOWN_NOISE = 100.0, 0.01
 
 
 class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
@@ -202,13 +200,13 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
     # The system.
 
     def curve(self, maturities: Tensor) -> Curve:
-        return Curve(_loadings(maturities))
+        return Curve(adaptive_loadings(maturities))
 
     def dynamics(self) -> Dynamics:
         """The motion about the trailing mean, where all the market's variances are 1."""
         unit = torch.eye(3, dtype=self._like.dtype, device=self._like.device)
-        A, news, own, _ = _motion(self._values(), step=self._step())
-        return Dynamics(A, _shock_cov(news, own, unit), self._like.new_zeros(4))
+        A, news, own, _ = motion_over_a_step(self._values(), step=self._step())
+        return Dynamics(A, with_drift(news, own, unit), self._like.new_zeros(4))
 
     def derive_inputs(
         self, observations: Tensor, inputs: dict[str, Tensor], memory: Tensor | None
@@ -237,8 +235,8 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
         if not past:
             raise InputError("this model's system depends on the data: call the model on them")
         market = Market(**past)
-        motion = _motion(self._values().unsqueeze(-2), step=self._step())
-        A, intercept, Q, noise = _by_date(*motion, *market)
+        motion = motion_over_a_step(self._values().unsqueeze(-2), step=self._step())
+        A, intercept, Q, noise = fields_by_date(*motion, *market)
         offset, series = market.last_residuals, noise.shape[-1]
         if mean_shift is not None:
             intercept = intercept + widened("mean_shift", mean_shift, 4)
@@ -258,7 +256,7 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
         return StateSpace(
             design=self._design(maturities),
             initial_mean=A.new_zeros(4),
-            initial_cov=_unknown(A),
+            initial_cov=unknown_cov(A),
             time_varying=by_date,
             **by_date,
         )
@@ -266,7 +264,7 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
     def _predict(self, posed: Posed, means: Tensor, covs: Tensor) -> tuple[Tensor, Tensor]:
         # A jump's own variance is known only once it has happened.
         means, covs = super()._predict(posed, means, covs)
-        jumps = _on_factors(posed.inputs["jump_covariances"])
+        jumps = on_factors(posed.inputs["jump_covariances"])
         if (scale := posed.inputs.get("shock_scale")) is not None:
             jumps = scaled(jumps, widened("shock_scale", scale, 4))
         return means, covs - jumps
@@ -354,73 +352,3 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
         today = factors @ system.design[..., :3].mT + residuals
         correlations = neighbourly(months, smoothness or 0.0)
         return Future(ahead, y[..., -horizon:, :], correlations, today, lowest, bound)
-
-
-@piece(1)
-def _loadings(maturities: Tensor) -> Tensor:
-    return pad(loadings_at(DECAY * maturities), (0, 1))
-
-
-@piece(2, 1, 1, 1, *[1] * len(Market._fields))
-def _by_date(
-    A: Tensor, news: Tensor, own: Tensor, weight: Tensor, *past: Tensor
-) -> tuple[Tensor, ...]:
-    """A date's transition, intercept, shocks and noise.
-
-    After a quoted date the factors restart from its fit; through empty ones they run on.
-    """
-    market = Market(*past)
-    ready, staying = market.ready, 1 - market.reverting
-    A = identity_like(A) + ready.unsqueeze(-1) * (A - identity_like(A))
-    restart = pad(market.follows_quotes.expand_as(market.last_factors), (0, 1))
-    last, usual = pad(market.last_factors, (0, 1)), pad(market.usual_factors, (0, 1))
-    intercept = usual + matvec(A, restart * last - usual)
-    intercept = staying * intercept + market.reverting * pad(market.resting_factors, (0, 1))
-
-    def blended(both: Tensor) -> Tensor:
-        fast, slow = both.chunk(2, -1)
-        return ready * (weight * fast + (1 - weight) * slow)
-
-    factors = (blended(market.factor_covariances) * market.widening).unflatten(-1, (3, 3))
-    Q = _shock_cov(news, own * blended(market.short_variances) * market.widening, factors)
-    Q = Q + (1 - ready).unsqueeze(-1) * _unknown(A) + _on_factors(market.jump_covariances)
-    noise = blended(market.residual_variances) * market.elapsed + (1 - ready) * _UNKNOWN_NOISE
-    return A * ((1 - restart) * staying).unsqueeze(-2), intercept, Q, noise + market.jump_variances
-
-
-@piece(1)
-def _motion(values: Tensor, *, step: float) -> tuple[Tensor, ...]:
-    """Over a step: the transition, the drift's two kinds of shock, and the fast weight.
-
-    The drift takes `news` times the factors' shocks, and has `own` times the short end's variance.
-    """
-    half_life, variance, momentum, anticipation, reversion, weight = values.chunk(len(PRIOR), -1)
-    fading, pull = math.log(2) * step / half_life, anticipation * DECAY * step
-    one, zero = torch.ones_like(pull), torch.zeros_like(pull)
-    rows = [
-        [one, reversion * step, zero, zero],
-        [zero, 1 - pull, pull, step * average_decay(fading)],
-        [zero, zero, 1 - pull, zero],
-        [zero, zero, zero, (-fading).exp()],
-    ]
-    A = torch.cat([cell for row in rows for cell in row], -1).unflatten(-1, (4, 4))
-    # Shocks arrive all through a step, and have partly faded by its end.
-    leading = loadings_at(DECAY * _LEADING_MATURITY * values.new_ones(1))[0]
-    news = momentum * average_decay(fading) * leading
-    return A, news, variance * average_decay(2 * fading), weight
-
-
-def _shock_cov(news: Tensor, own: Tensor, factors: Tensor) -> Tensor:
-    with_factors = matvec(factors, news)
-    variance = (with_factors * news).sum(-1, keepdim=True) + own
-    columns = concatenate([factors, with_factors.unsqueeze(-2)], -2).mT
-    return concatenate([columns, torch.cat([with_factors, variance], -1).unsqueeze(-2)], -2)
-
-
-def _unknown(like: Tensor) -> Tensor:
-    return _UNKNOWN_FACTOR * pad(identity_like(like)[:3, :3], (0, 1, 0, 1))
-
-
-def _on_factors(covariances: Tensor) -> Tensor:
-    """Rows of 9 numbers, as covariances of the states that leave the drift alone."""
-    return pad(covariances.unflatten(-1, (3, 3)), (0, 1, 0, 1))

@@ -13,8 +13,8 @@ from torchdns.curves.maturities import as_maturities, maturity_labels
 from torchdns.errors import InputError, require_choice, require_count
 from torchdns.kalman import Paths, StateSpace
 from torchdns.kalman.backends import Backend
+from torchdns.kalman.calls import Posed
 from torchdns.kalman.horizons import Horizon, dates_in
-from torchdns.kalman.module import Posed
 from torchdns.kalman.system import common_batch
 from torchdns.models.parts.explaining import Explaining
 from torchdns.models.parts.noise import NOISE_NAMES, NoiseKind, make_noise
@@ -92,10 +92,15 @@ class YieldCurveModel(Explaining):
     in_continuous_time: bool = False
     #: Whether the parameters suit every curve. It then has `with_maturities`, and can be pooled.
     fits_any_curve: bool = False
+    #: Which of "two-step", "em" and "gibbs" know its equations. The last two rely on every one of
+    #: those, so a subclass has them only if it names them again.
+    special_methods: tuple[str, ...] = ()
     _names_to_guard: tuple[str, ...] = NOISE_NAMES
 
     def __init_subclass__(cls, name: str | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
+        if "special_methods" not in vars(cls):
+            cls.special_methods = tuple({"two-step"}.intersection(cls.special_methods))
         if name is None:
             return
         # A notebook may define its own model again.

@@ -66,6 +66,7 @@ class DynamicNelsonSiegel(FactorCurveModel, name="dns"):
     mean: Any
     transition: Any
     shock_cov: Any
+    special_methods: tuple[str, ...] = ("two-step", "em", "gibbs")
     #: Factors beyond those of the curve, for a subclass to set before this `__init__` runs.
     other_factors: tuple[str, ...] = ()
 

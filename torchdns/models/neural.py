@@ -35,6 +35,7 @@ class NeuralNelsonSiegel(DynamicNelsonSiegel, name="neural"):
     centre: Tensor
     scales: Tensor
     takes_bonds = False
+    special_methods = ()
 
     def __init__(
         self, maturities: Any, *, hidden_size: int = 8, seed: int = 0, **options: Any

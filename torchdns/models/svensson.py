@@ -26,6 +26,7 @@ class DynamicSvensson(DynamicNelsonSiegel, name="svensson"):
     """
 
     shape_names = ("level", "slope", "curvature", "second curvature")
+    special_methods = ("two-step", "em")
 
     def __init__(
         self,

@@ -29,6 +29,8 @@ class YieldsMacro(DynamicNelsonSiegel, name="yields-macro"):
         **options: As for `DynamicNelsonSiegel`.
     """
 
+    special_methods = ("two-step", "em")
+
     def __init__(self, maturities: Any, covariates: int | Sequence[str], **options: Any) -> None:
         names = names_of("covariates", covariates)
         if not names:

@@ -19,7 +19,7 @@ def plot_surface(panel: YieldPanel) -> Figure:
     frame = frame.interpolate("index", axis=1, limit_area="inside")
     dates = panel.dates[:: -(-len(panel) // _MOST_DATES)]
     years, maturities = np.meshgrid(
-        dates.year + (dates.dayofyear - 1) / 365.25, frame.columns, indexing="ij"
+        dates.year + (dates.day_of_year - 1) / 365.25, frame.columns, indexing="ij"
     )
     figure = blank(panel.name, 5.2)
     axes: Any = figure.add_axes((0, 0.05, 1, 0.95), projection="3d")

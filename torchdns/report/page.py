@@ -2,7 +2,9 @@
 
 from pathlib import Path
 
+import pandas as pd
 import torch
+from matplotlib.figure import Figure
 
 from torchdns.estimation import FitResult
 from torchdns.estimation.results.forecasts import STANDARD_HORIZON, held
@@ -26,11 +28,12 @@ from torchdns.report.premium_figures import plot_exhibit, plot_surveys, plot_ter
 from torchdns.report.style import chosen_labels
 
 _MOST_FORECAST_COLUMNS = 10
+_Section = tuple[dict[str, Figure | None], pd.DataFrame]
 
 
 def write_report(result: FitResult, path: StrPath, title: str | None = None) -> Path:
     """Write the report of a fit to a panel. It needs no network and no other file."""
-    panel, model = result.panel, result.snapshot
+    panel, model, bonds = result.panel, result.snapshot, result.sample.bonds
     future, curved = held(result.sample), len(panel.labels) > 1
     forecast = result.forecast_distribution(STANDARD_HORIZON, covariates=future)
     has_curve = isinstance(model, YieldCurveModel)
@@ -51,20 +54,7 @@ def write_report(result: FitResult, path: StrPath, title: str | None = None) -> 
         "trace": plot_trace(result) if len(result.trace) > 1 else None,
         "surface": plot_surface(panel) if curved else None,
     }
-    if (bonds := result.sample.bonds) is None:
-        kind: Kind = "one-step" if exact else "smoothed"
-        figures["fit"], figures["residuals"] = (
-            plot_fit(result, kind=kind),
-            plot_residuals(result, kind),
-        )
-        figures["scree"] = plot_scree(panel) if curved else None
-        figures["autocorrelations"] = plot_autocorrelations(panel)
-        errors = diagnose(result).loc[panel.labels]
-    else:
-        prices = result.price()
-        figures["bond errors"] = plot_bond_errors(result, prices)
-        figures["bond curves"] = plot_bond_curves(result, prices)
-        errors = rich_and_cheap(prices)
+    of_the_fit, errors = _fit_to_yields(result, exact) if bonds is None else _fit_to_bonds(result)
     shown = panel.labels
     if len(shown) > _MOST_FORECAST_COLUMNS:
         shown = chosen_labels(panel, None, _MOST_FORECAST_COLUMNS)
@@ -72,7 +62,7 @@ def write_report(result: FitResult, path: StrPath, title: str | None = None) -> 
     return write_page(
         "fit.html",
         path,
-        figures,
+        figures | of_the_fit,
         title=title or f"{type(model).__name__} on {panel.name}",
         result=result,
         captions=model.captions if has_curve else {},
@@ -90,3 +80,22 @@ def write_report(result: FitResult, path: StrPath, title: str | None = None) -> 
         statistics=described.statistics,
         definitions=described.factor_definitions["definition"].to_dict(),
     )
+
+
+def _fit_to_yields(result: FitResult, noise_persists: bool) -> _Section:
+    kind: Kind = "one-step" if noise_persists else "smoothed"
+    panel = result.panel
+    return {
+        "fit": plot_fit(result, kind=kind),
+        "residuals": plot_residuals(result, kind),
+        "scree": plot_scree(panel) if len(panel.labels) > 1 else None,
+        "autocorrelations": plot_autocorrelations(panel),
+    }, diagnose(result).loc[panel.labels]
+
+
+def _fit_to_bonds(result: FitResult) -> _Section:
+    prices = result.price()
+    return {
+        "bond errors": plot_bond_errors(result, prices),
+        "bond curves": plot_bond_curves(result, prices),
+    }, rich_and_cheap(prices)

@@ -100,6 +100,12 @@ class Records:
         checked = [self._column(own) for own in numeric if own in self]
         check_rows(self._layout, checked or [column], self._account)
 
+    def leave_out_last(self, reason: str) -> None:
+        self._account.left_out("row", self.row_names().tolist()[-1:], reason)
+        self._layout = replace(
+            self._layout, rows=self._layout.rows[:-1], dates=self._layout.dates[:-1]
+        )
+
     def row_names(self) -> "pd.Series[int]":
         """What the user calls each record's row."""
         return pd.Series(self._table.row_numbers[self._layout.rows])

@@ -9,11 +9,10 @@ from torchdns.data.panel import period_of
 from torchdns.errors import InputError, require_choice
 from torchdns.estimation.autoregression import autoregression, own_factors
 from torchdns.estimation.estimators.static import fit_decay
-from torchdns.estimation.outcome import Outcome, Settings, refuse, refuse_other_measurements
+from torchdns.estimation.outcome import Outcome, Settings, known_to, refuse
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
-from torchdns.kalman.module import has_own_measurement
-from torchdns.models import DynamicNelsonSiegel, NeuralNelsonSiegel
+from torchdns.models import DynamicNelsonSiegel
 
 
 def two_step(
@@ -35,16 +34,7 @@ def two_step(
         regress_from: The first date that the autoregressions explain. Earlier ones serve as lags.
     """
     require_choice("forecasts", forecasts, ("iterated", "direct"))
-    if (
-        not isinstance(model, DynamicNelsonSiegel)
-        or isinstance(model, NeuralNelsonSiegel)
-        or has_own_measurement(model)
-    ):
-        refuse(
-            "two-step",
-            f"needs a curve that is linear in its factors alone, not {type(model).__name__}",
-        )
-    refuse_other_measurements("two-step", model, sample)
+    model = known_to("two-step", model, sample)
     if settings.starts not in (None, 1):
         refuse("two-step", "has a closed form and takes no starts", "'mle'")
     plain = _is_plain(model)

@@ -116,7 +116,7 @@ class Risk:
 
     def money(self, amount: float, finer: int = 0) -> str:
         """An amount as text, to about seven digits of the book's size."""
-        size = float(self.cash_flows.amounts.detach().abs().sum())
+        size = float(self.cash_flows.amounts.abs().sum())
         return f"{amount:z,.{max(0, 5 + finer - math.floor(math.log10(size or 1)))}f}"
 
     def summary(self) -> str:
@@ -144,10 +144,11 @@ def assess(
     level: float,
 ) -> Risk:
     """`factors` are today's, and `ends` holds the quotes at the end of each path."""
+    book = book * 1.0  # Without its gradient.
     curve = valuer.curve(valuer.panel.yields[-1].numpy(), valuer.panel.dates[-1])
     value, (slopes, turn) = float(book.value(curve)), _derivatives(book, curve)
     losses = losses_on(valuer, book, curve, ends)
-    gross = float(book.amounts.detach().abs().sum())
+    gross = float(book.amounts.abs().sum())
     per_value = 1 / value if abs(value) > 1e-9 * gross else math.nan
     limit = float(np.quantile(losses, level))
     return Risk(
@@ -198,7 +199,7 @@ def path_ends(draw: Callable[[int], Tensor], paths: int, horizon: int, maturitie
 def _derivatives(book: CashFlows, curve: ZeroCurve) -> tuple[Tensor, float]:
     """The value's slope in each zero yield, and its curvature in all together, per point."""
     # Copies, since autograd takes no tensor that was made in inference mode.
-    book, curve = copy.deepcopy((CashFlows(book.months, book.amounts.detach()), curve))
+    book, curve = copy.deepcopy((book, curve))
     value = book.value(curve.with_rates(rates := curve.rates.requires_grad_()))
     (slopes,) = torch.autograd.grad(value, rates, create_graph=True)
     (turns,) = torch.autograd.grad(slopes.sum(), rates)

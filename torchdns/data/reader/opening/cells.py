@@ -93,7 +93,9 @@ def thousands_mark(words: pa.Array) -> str | None:
     unsure = matches(words, r"^\D*[1-9]\d?\d?[.,]\d{3}\D*$")
     if not unsure.any():
         return ""
-    sure = words.filter(~unsure & ~matches(words, rf"^\D*{_MANY_GROUPS}\D*$"))
+    if len(grouped := words.filter(matches(words, rf"^\D*{_MANY_GROUPS}\D*$"))):
+        return "," if "," in str(grouped[0]) else "."
+    sure = words.filter(~unsure)
     if matches(sure, r",\d*[^.,]*$").any():
         return "."
     if matches(sure, r"\.").any():

@@ -14,13 +14,13 @@ from torchdns.estimation.optimizer.objective import Objective
 from torchdns.estimation.outcome import (
     Outcome,
     Settings,
+    known_to,
     progress_bar,
     refuse,
-    refuse_other_measurements,
 )
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
-from torchdns.models import DynamicNelsonSiegel, DynamicSvensson, YieldsMacro
+from torchdns.models import DynamicNelsonSiegel
 from torchdns.numerics import Array
 
 _MEASUREMENT = ("decay", "noise_std", "noise_cov")
@@ -46,10 +46,7 @@ def expectation_maximization(
             the decay from a grid. It is for comparison: it can lower the likelihood.
         tolerance: Stop when an iteration changes the log-likelihood by less.
     """
-    if type(model) not in (DynamicNelsonSiegel, DynamicSvensson, YieldsMacro):
-        refuse("em", f"has no M-step for {type(model).__name__}")
-    assert isinstance(model, DynamicNelsonSiegel)
-    refuse_other_measurements("em", model, sample)
+    model = known_to("em", model, sample)
     if model.noise == "ar1" or model.hyperparameters["shrinkage"]:
         refuse("em", "needs white noise and no shrinkage")
     accelerate = accelerate and not plug_in

@@ -13,9 +13,9 @@ from torchdns.estimation.estimators.likelihood import find_start
 from torchdns.estimation.outcome import (
     Outcome,
     Settings,
+    known_to,
     progress_bar,
     refuse,
-    refuse_other_measurements,
 )
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
@@ -46,9 +46,7 @@ def gibbs(
         chains: Their number.
         priors: A `GibbsPriors`, or its arguments.
     """
-    if type(model) is not DynamicNelsonSiegel:
-        refuse("gibbs", f"samples DynamicNelsonSiegel, not {type(model).__name__}")
-    refuse_other_measurements("gibbs", model, sample)
+    model = known_to("gibbs", model, sample)
     if model.noise != "diagonal" or model.covariate_names or model.hyperparameters["shrinkage"]:
         refuse("gibbs", "needs diagonal noise, no covariates and no shrinkage")
     if settings.max_iterations is not None:

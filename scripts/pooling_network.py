@@ -1,12 +1,9 @@
-"""A worked example of the filter inside a network: a small one on top of the adaptive model.
+"""The network that `pooling_study.py` tries on top of the adaptive model.
 
-The network reads features without units, so one serves every curve. It nudges the drift and scales
-the volatilities, and is trained through the filter. docs/pooling.md has its result.
-
-python scripts/adaptive_network.py [YIELDS.csv...]
+It reads features without units, so one serves every curve. It nudges the drift and scales the
+volatilities, and is trained through the filter.
 """
 
-import sys
 from functools import partial
 from typing import Any
 
@@ -86,12 +83,3 @@ def train(model: td.AdaptiveNelsonSiegel, panels: list[td.YieldPanel]) -> Likeli
     trainer = Trainer(accelerator="cpu", max_epochs=200, **dict.fromkeys(quiet, False))
     trainer.fit(module, PanelDataModule(panels, validation=0.2, batch_size=64))
     return module
-
-
-if __name__ == "__main__":
-    torch.manual_seed(0)
-    panels = [td.read_yields(file) for file in sys.argv[1:]] or td.data.demo_countries(3)
-    print(f"Training on {', '.join(panel.name for panel in panels)}")
-    for kind in (td.AdaptiveNelsonSiegel, AdaptiveWithNetwork):
-        loss = train(kind(panels[0].maturities), panels).best.loss
-        print(f"{kind.__name__}: held-out loss {loss:.4f} per cell")
