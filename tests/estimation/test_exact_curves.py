@@ -24,8 +24,7 @@ def noted_and_sensible(result, yields):
     assert any("exact" in note for note in result.notes)
     law = result.forecast_distribution(1)
     assert np.abs(law.mean.to_numpy() - yields[-1]).max() < 0.5
-    assert (law.std < 1).all(axis=None) or any("distort" in note for note in result.notes)
-    assert np.isfinite(law.std).all(axis=None)
+    assert (law.std < 1).all(axis=None)
 
 
 @pytest.mark.parametrize("decimals", [2, 4, 6, 15])
@@ -46,13 +45,22 @@ def test_the_decay_is_recovered_and_only_rounding_makes_a_peak(method, decimals)
         ("dns", "newton", {"max_iterations": 5}),
         ("dns", "two-step", {}),
         ("dns", "gibbs", {"draws": 20, "warmup": 20}),
-        *[(name, "mle", {"max_iterations": 60}) for name in ("svensson", "afns", "ar1", "vasicek")],
+        *[(name, "mle", {"max_iterations": 60}) for name in ("svensson", "ar1", "vasicek")],
     ],
 )
 @pytest.mark.parametrize("constant", [False, True])
 def test_other_models_and_methods_forecast(name, method, options, constant):
     yields = curves()[[0] * 60] if constant else curves()
     noted_and_sensible(td.fit(ALL[name](), yields, method, **{"starts": 1, **options}), yields)
+
+
+@pytest.mark.parametrize("constant", [False, True])
+def test_the_arbitrage_free_model_says_that_it_may_be_distorted(constant):
+    yields = curves()[[0] * 60] if constant else curves()
+    result = td.fit(ALL["afns"](), yields, starts=1, max_iterations=60)
+    law = result.forecast_distribution(1)
+    assert any("may also distort its volatilities" in note for note in result.notes)
+    assert (np.abs(law.mean - yields[-1]) < 0.01 + 3 * law.std).all(axis=None)
 
 
 @pytest.mark.parametrize("method", ["mle", "em"])

@@ -198,7 +198,7 @@ def test_a_backtest_looks_only_back_and_the_true_model_passes_it():
     past = [value(rows[-2]) - value(rows[-2] + own) for own in np.diff(rows[:-1], axis=0)[-100:]]
     close(
         last[["loss", "historical_value_at_risk"]],
-        [value(rows[-2]) - value(rows[-1]), np.quantile(past, 0.9)],
+        [value(rows[-2]) - value(rows[-1]), np.interp(0.9 * 101, range(1, 101), np.sort(past))],
     )
     monthly = td.backtest_risk(model, panel[:300], BOND, "1998", 4, **options).forecasts
     assert (monthly["target"].to_numpy()[:-1] == monthly.index[1:]).all()

@@ -14,7 +14,7 @@ from torchdns.data import CashFlows, YieldPanel, read_cash_flows
 from torchdns.data.calendar import ends_early
 from torchdns.errors import FitWarning, InputError, require_count
 from torchdns.estimation.outcome import progress_bar
-from torchdns.estimation.results.risk import losses_on, path_count, path_ends
+from torchdns.estimation.results.risk import loss_limit, losses_on, path_count, path_ends
 from torchdns.estimation.results.valuing import Valuer, beyond_the_quotes
 from torchdns.estimation.sample import Sample, as_sample
 from torchdns.evaluation.backtesting import Estimator, first_target, refit
@@ -58,7 +58,7 @@ def backtest_risk(
     refit_every: Horizon | None = "2Y",
     method: str | Estimator | None = "mle",
     history: int = 500,
-    paths: int = 2000,
+    paths: int = 4000,
     seed: int = 0,
     ultimate: float | None = None,
     convergence: float | None = None,
@@ -127,8 +127,7 @@ def backtest_risk(
             ends = _ends(result.snapshot, state, step, paths, generator, len(panel.labels))
             past = _losses_by(np.vstack([changes, outcome]), panel, curve, book)
             limits = [
-                np.quantile(own, level) if len(own) else np.nan
-                for own in (losses_on(valuer, book, curve, ends), past[:-1])
+                loss_limit(own, level) for own in (losses_on(valuer, book, curve, ends), past[:-1])
             ]
             rows[panel.dates[origin]] = (
                 panel.dates[origin + step],

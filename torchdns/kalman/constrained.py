@@ -13,7 +13,7 @@ from torchdns.moved import HIDDEN, answer_to_both_names
 from torchdns.numerics.internals import has_hooks
 from torchdns.numerics.tensors import as_tensor
 
-_AS_DEFINED: dict[type, tuple[frozenset[str], Callable[[type], Any], Any]] = {}
+_AS_DEFINED: dict[type, tuple[dict[str, Any], frozenset[str], Callable[[type], Any], Any]] = {}
 
 
 def _note_methods(kind: type) -> None:
@@ -22,19 +22,22 @@ def _note_methods(kind: type) -> None:
         names = frozenset(
             name for base in ours for name, own in vars(base).items() if callable(own)
         )
-        _AS_DEFINED[kind] = names, attrgetter(*names), attrgetter(*names)(kind)
+        methods = {name: getattr(kind, name) for name in names}
+        _AS_DEFINED[kind] = methods, names, attrgetter(*names), attrgetter(*names)(kind)
 
 
 def is_as_defined(module: nn.Module, kind: type) -> bool:
     """Whether the module is of just this class of ours, and none of its methods was replaced."""
     if type(module) is not kind or kind not in _AS_DEFINED:
         return False
-    names, methods, as_defined = _AS_DEFINED[kind]
     if torch.compiler.is_compiling():
-        # The compiler knows neither `attrgetter` nor `isdisjoint`.
-        found = [name not in module.__dict__ and getattr(kind, name) for name in names]
-        return all([own is usual for own, usual in zip(found, as_defined, strict=True)])
-    return names.isdisjoint(module.__dict__) and methods(kind) == as_defined
+        # The compiler knows neither `attrgetter` nor sets.
+        methods = _AS_DEFINED[kind][0].items()
+        return all(
+            [name not in module.__dict__ and getattr(kind, name) is own for name, own in methods]
+        )
+    _, names, getter, as_defined = _AS_DEFINED[kind]
+    return names.isdisjoint(module.__dict__) and getter(kind) == as_defined
 
 
 class Constrained(nn.Module):

@@ -150,7 +150,7 @@ def assess(
     losses = losses_on(valuer, book, curve, ends)
     gross = float(book.amounts.abs().sum())
     per_value = 1 / value if abs(value) > 1e-9 * gross else math.nan
-    limit = float(np.quantile(losses, level))
+    limit = loss_limit(losses, level)
     return Risk(
         cash_flows=book,
         curve=curve,
@@ -173,6 +173,14 @@ def assess(
 
 def losses_on(valuer: Valuer, book: CashFlows, curve: ZeroCurve, quotes: Array) -> Array:
     return (book.value(curve) - book.value(valuer.moved(curve, quotes))).numpy(force=True)
+
+
+def loss_limit(losses: Array, level: float) -> float:
+    """The quantile that a further loss passes with probability `1 - level`, however few there are.
+
+    NumPy's usual one is passed more often: by a fifth, for the 99% quantile of 500.
+    """
+    return float(np.quantile(losses, level, method="weibull")) if len(losses) else math.nan
 
 
 def path_count(paths: int | None, horizon: int, level: float) -> int:

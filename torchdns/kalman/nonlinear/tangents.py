@@ -4,7 +4,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdns.kalman.nonlinear.bend import Bend
-from torchdns.kalman.system import StateSpace
+from torchdns.kalman.system import AXES, StateSpace
 from torchdns.numerics.linalg import matvec
 
 
@@ -12,7 +12,8 @@ class BentSystem(StateSpace):
     """A system whose measurement has a `bend`. Its own fields are the linear part alone."""
 
     def __init__(self, linear: StateSpace, bend: Bend, iterated: bool, max_passes: int) -> None:
-        vars(self).update(vars(linear))
+        for name in (*AXES, "series", "states", "time_varying"):
+            setattr(self, name, getattr(linear, name))
         self.bend, self.iterated, self.max_passes = bend, iterated, max_passes
 
     def changed(self, linear: StateSpace, bend: Bend) -> "BentSystem":
