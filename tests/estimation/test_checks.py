@@ -121,13 +121,13 @@ def test_new_data_get_the_checks_that_a_fit_gives():
 
 def test_a_filter_that_fails_on_new_data_names_the_date():
     panel, model = troubled([]), td.ShadowRateNelsonSiegel(MONTHS, lower_bound=1)
+    # Enough for the calm dates. With more, rounding decides whether the fallen ones come to rest.
+    model.max_passes = 8
     with warnings.catch_warnings(action="ignore"):
         model.initialize(panel.yields)
         model.noise_std = 1e-4
         result = td.fit(model.freeze("noise_std"), panel[:40], starts=1, max_iterations=1)
-    fallen = td.YieldPanel(
-        panel.yields - 20 * (torch.arange(44) > 41)[:, None], MONTHS, panel.dates
-    )
+    fallen = td.YieldPanel(panel.yields - 4 * (torch.arange(44) > 41)[:, None], MONTHS, panel.dates)
     with pytest.raises(td.FilterError, match="on 2003-0[78]-31.*lower bound of 1%"):
         result.update(fallen[40:])
     with pytest.raises(td.InputError, match="stopped at 2003-07-31.*lower bound of 1%"):
