@@ -1,5 +1,6 @@
 site_name: torchdns
 theme: readthedocs
+extra_css: [tables.css]
 nav:
   - Quick start: index.md
   - Examples:
