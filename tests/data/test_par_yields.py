@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import numpy as np
@@ -45,8 +46,9 @@ def test_each_date_uses_its_own_quotes():
     at = np.maximum(months, 1e-5)
     rows = np.tile([par_yield(zero, own, 2) for own in at], (4, 1))
     rows[1, [0, 6, 9]], rows[2], rows[3, :-1] = np.nan, np.nan, np.nan
-    with pytest.warns(td.DataWarning, match="wide gap.*on 1 of 4 dates.*below 10Y"):
-        found = panel_of(rows, months).to_zero().yields
+    zeros = panel_of(rows, months).to_zero()
+    assert re.search("wide gap.*on 1 of 4 dates.*below 10Y", zeros.doubts[0])
+    found = zeros.yields
     assert torch.equal(found.isnan(), torch.tensor(rows).isnan())
     close(found[0, :4], zero(at[:4]), 1e-4)
     assert np.nanmax(np.abs(found[:2].numpy() - zero(at))) < 0.003
@@ -77,7 +79,7 @@ def test_known_par_yields_get_a_note(header, known, tmp_path):
     (tmp_path / "a.csv").write_text(f"date,{header}\n2020-01-31,{row}\n2020-02-29,{row}\n")
     panel = td.read_yields(tmp_path / "a.csv")
     assert ("quotes='par'" in panel.summary() and "to_zero()" in panel.summary()) == known
-    warnings.filterwarnings("ignore", ".*(wide gap|labelled as zero)")
+    warnings.filterwarnings("ignore", ".*labelled as zero")
     assert not are_par(panel.to_zero().notes)
     with pytest.raises(td.InputError, match="bootstrapped already"):
         panel.to_zero().to_zero()
@@ -91,8 +93,9 @@ def test_known_par_yields_get_a_note(header, known, tmp_path):
     [([3, 12, 24, 120], "between 2Y and 10Y"), ([6, 24, 60, 120, 360], "between 10Y and 30Y")],
 )
 def test_a_wide_gap_is_a_doubt(months, gap):
-    with pytest.warns(td.DataWarning, match=f"on 2 of 2 dates, at most {gap}"):
-        assert gap in panel_of([zero(np.array(months))] * 2, months).to_zero().doubts[0]
+    zeros = panel_of([zero(np.array(months))] * 2, months).to_zero()
+    assert f"on 2 of 2 dates, at most {gap}" in zeros.doubts[0]
+    assert zeros.doubts[0] in zeros.notes
 
 
 def test_a_gap_on_some_dates_names_the_first():
@@ -101,8 +104,8 @@ def test_a_gap_on_some_dates_names_the_first():
     rows[1, -1] = np.nan
     assert not panel_of(rows, months).to_zero().doubts
     rows[2:, -2] = np.nan
-    with pytest.warns(td.DataWarning, match=r"on 2 of 4 dates.*first on 2020-03-31"):
-        panel_of(rows, months).to_zero()
+    (doubt,) = panel_of(rows, months).to_zero().doubts
+    assert re.search("on 2 of 4 dates.*first on 2020-03-31", doubt)
 
 
 def test_a_run_bootstraps_newer_data_as_it_did_its_own(tmp_path, monkeypatch):

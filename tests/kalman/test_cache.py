@@ -1,5 +1,6 @@
 """The kernels on disk, and work without them."""
 
+import gc
 import os
 import shutil
 import subprocess
@@ -44,6 +45,16 @@ def test_a_kernel_is_compiled_again_after_any_damage_or_any_edit(folder, monkeyp
     monkeypatch.setattr(cache, "_SOURCE", cache._SOURCE + b"#")
     assert [compiles(), compiles()] == [True, False]
     assert list(folder.iterdir()) == [file]
+
+
+@pytest.mark.parametrize("was_on", [True, False])
+def test_compiling_leaves_the_collector_as_it_was(folder, was_on, request):
+    request.addfinalizer(gc.enable)
+    (gc.enable if was_on else gc.disable)()
+    assert compiles()
+    with pytest.raises(numba.TypingError):
+        kernel(doubled)("text")
+    assert gc.isenabled() == was_on
 
 
 def test_a_failed_save_only_warns(folder):

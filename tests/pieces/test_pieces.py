@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 import torchdns as td
 from tests.examples import MONTHS
 from tests.oracles import close
-from torchdns.kernels.market_rules import Rules, widths
 from torchdns.models.parts.market import read_market
+from torchdns.models.parts.market_rules import Rules, widths
 from torchdns.pieces import piece
 
 MARKET = [(width,) for width in widths(2)[1]]
@@ -49,7 +49,7 @@ def test_every_piece_is_listed():
         ):
             functions = inspect.getmembers(import_module(module.name), inspect.isfunction)
             found |= {f"{own.__module__}.{name}" for name, own in functions if hasattr(own, "plan")}
-    assert found == {f"torchdns.{name}" for name in PIECES}
+    assert found == {f"torchdns.{name}" for name in [*PIECES, "models.parts.market._read"]}
 
 
 @pytest.mark.parametrize("name", PIECES)
@@ -83,7 +83,7 @@ def test_a_kernel_is_its_definition(name, seed, batch):
 def test_the_markets_kernel_is_its_definition(seed, gaps, cut, guarded):
     rng = np.random.default_rng(seed)
     y = td.demo_panel(60, seed=seed).select(maturities=MONTHS).yields.numpy() - 4
-    y = np.stack([y, y[::-1].round(1)])
+    y = np.stack([y, y[::-1].round(1), 2 * y][: 2 + seed % 2])
     y[:, rng.integers(60) :] += rng.choice([0, 8])
     y[0, rng.integers(60), rng.integers(6)], y[1, rng.integers(4)] = 103, rng.choice([0, -50])
     y[1, 30:40], y[0, 20 : rng.integers(20, 45)] = y[1, 30], np.nan
@@ -123,6 +123,39 @@ def test_a_piece_of_ones_own_pivots_and_has_every_derivative():
         *torch.autograd.grad(solved(matrix, vectors)[0].sum(), matrix),
         1e-5,
     )
+
+
+@piece(1)
+def ranked(x):
+    filled = x.masked_fill(x.isnan(), 0)
+    largest = filled.argmax(-1, keepdim=True)
+    tests = (filled >= 1) & ~(filled == 2) | (filled > 5).any(-1, keepdim=True)
+    return (
+        filled.sort(-1).values,
+        (filled.cumsum(-1) * tests).gather(-1, largest),
+        filled.cummin(-1).values.diff(dim=-1).clamp_min(-1).where(tests[..., 1:], 3),
+        filled.amax(-1).lerp(filled.amin(-1), 0.25),
+    )
+
+
+@given(st.lists(st.sampled_from([np.nan, -1.5, 0, 1, 2, 3, 7]), min_size=2, max_size=25))
+def test_conditions_and_orders_are_torchs(values):
+    x = torch.tensor([values, values[::-1], values], dtype=torch.float64)
+    for found, expected in zip(ranked(x), ranked.__wrapped__(x), strict=True):
+        close(found, expected)
+
+
+def test_threads_keep_their_sums_of_a_shared_gradient_apart(monkeypatch):
+    monkeypatch.setattr("torchdns.kernels.runner._WORK_PER_THREAD", 1)
+    monkeypatch.setattr("torchdns.pieces.plan.kernel_threads", lambda: 3)
+    generator = torch.Generator().manual_seed(0)
+    matrix = (3 * torch.eye(2, dtype=torch.float64) + 1).requires_grad_()
+    vectors = torch.rand(4001, 2, dtype=torch.float64, generator=generator).requires_grad_()
+    found, expected = (own(matrix, vectors)[0] for own in (solved, solved.__wrapped__))
+    close(found, expected)
+    slopes = [torch.autograd.grad(own.sum(), (matrix, vectors)) for own in (found, expected)]
+    for pair in zip(*slopes, strict=True):
+        close(*pair)
 
 
 def test_a_piece_names_what_it_cannot_do():

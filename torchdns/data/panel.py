@@ -50,7 +50,7 @@ class YieldPanel:
         survey_names: Their names, such as "3M@5-7".
         name: Where the panel came from, as summaries and reports show it.
         notes: What the reader left out or decided, in plain sentences.
-        doubts: Those of the notes that were warnings. A fit repeats them in its own notes.
+        doubts: Those of the notes that a fit repeats in its own. Nearly all were warnings too.
         conventions: By months, each maturity's `kind` ("par" or "zero"), its `compounding`, and
             what it was `converted_from`. Each is None unless the source or the caller said it.
     """
@@ -195,7 +195,8 @@ class YieldPanel:
 
         Each date's par yields are interpolated to every coupon date, and the discount factors are
         solved for in turn. A maturity within one coupon period earns simple interest, and a bill
-        on a discount basis is priced as one. Yields labelled zero and wide gaps give a warning.
+        on a discount basis is priced as one. Yields labelled zero give a warning, and a wide gap
+        between maturities is noted in the summary and by any fit.
 
         Args:
             coupons: The coupons a year: 2 in the US, the UK and Japan, and 1 in most of Europe.
@@ -203,10 +204,9 @@ class YieldPanel:
         require_count("coupons", coupons)
         if are_bootstrapped(self.notes):
             raise InputError(f"{self.name} has been bootstrapped already, so it holds zero yields")
-        zero, doubts = zero_yields(self.yields.numpy(), self.conventions, self.dates, coupons)
-        account = self._with(
-            self._warned(doubts), f"{BOOTSTRAPPED}, with {counted(coupons, 'coupon')} a year."
-        )
+        zero, doubts, gaps = zero_yields(self.yields.numpy(), self.conventions, self.dates, coupons)
+        done = f"{BOOTSTRAPPED}, with {counted(coupons, 'coupon')} a year."
+        account = self._with([*self._warned(doubts), *gaps], done)
         account["notes"] = [note for note in account["notes"] if not outdated_by_bootstrap(note)]
         account["doubts"] = [note for note in account["doubts"] if not outdated_by_bootstrap(note)]
         zeros = dict.fromkeys(self.conventions, Convention("zero", "continuous", "par"))

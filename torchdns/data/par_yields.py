@@ -43,8 +43,8 @@ def outdated_by_bootstrap(note: str) -> bool:
 
 def zero_yields(
     quotes: Array, conventions: Conventions, dates: pd.DatetimeIndex | None, coupons: int
-) -> tuple[Array, list[str]]:
-    """The bootstrap of par yields and of any bills on a discount basis; and its doubts.
+) -> tuple[Array, list[str], list[str]]:
+    """The bootstrap of par yields and discount bills; its doubts of their kind, and of any gaps.
 
     Rows without `dates` are a model's paths. Where one is impossible, a payment is worth nothing.
     """
@@ -62,7 +62,7 @@ def zero_yields(
     zero = _bootstrap(par, maturities, dates, coupons)
     for column, exact in bills.items():
         zero[:, column] = exact
-    return zero, doubts + ([] if dates is None else _doubts_of_gaps(par, maturities, dates))
+    return zero, doubts, [] if dates is None else _doubts_of_gaps(par, maturities, dates)
 
 
 def _doubts_of_conventions(bonds: Conventions, coupons: int) -> list[str]:

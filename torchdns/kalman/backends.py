@@ -14,11 +14,7 @@ from torchdns.kalman.fused.forms import Fields, Stated, Wanted
 from torchdns.kalman.outputs import Filtered, SmootherOutput
 from torchdns.kalman.smoothing import smooth
 from torchdns.kalman.system import StateSpace
-from torchdns.numerics.internals import (
-    is_exporting,
-    is_only_mapped,
-    is_transformed,
-)
+from torchdns.numerics.internals import is_exporting, is_more_than_mapped, is_transformed
 from torchdns.numerics.tensors import (
     is_capturing,
     is_traced,
@@ -77,15 +73,18 @@ def log_likelihood(system: StateSpace, observations: Tensor, backend: Backend) -
 
 
 def run_filter(system: StateSpace, observations: Tensor, backend: Backend) -> Filtered:
-    densities, means, covariances = _run(system, observations, backend, "filter")
-    n = system.states
-    return Filtered(densities, means[..., :n], covariances[..., :n, :n])
+    return Filtered(*_of_own_states(system, *_run(system, observations, backend, "filter")))
 
 
 def run_smoother(system: StateSpace, observations: Tensor, backend: Backend) -> SmootherOutput:
-    total, means, covariances, lag_one = _run(system, observations, backend, "smoother")
-    n = system.states
-    return SmootherOutput(total, means[..., :n], covariances[..., :n, :n], lag_one[..., :n, :n])
+    return SmootherOutput(*_of_own_states(system, *_run(system, observations, backend, "smoother")))
+
+
+def _of_own_states(system: StateSpace, first: Tensor, means: Tensor, *covs: Tensor) -> list[Tensor]:
+    """Without the states that correlated noise has added."""
+    if (n := system.states) == means.shape[-1]:
+        return [first, means, *covs]
+    return [first, means[..., :n], *[own[..., :n, :n] for own in covs]]
 
 
 def run_kernel(stated: Stated, batch: Sequence[int], wanted: Wanted) -> Sequence[Tensor]:
@@ -139,4 +138,4 @@ def _kernel_fits_the_trace() -> bool:
     """Derivatives by `torch.func` need the scan, and an exported graph must run without us."""
     if torch.compiler.is_compiling():
         return not (is_exporting() or is_transformed())
-    return not is_transformed() or is_only_mapped()
+    return not (is_transformed() and is_more_than_mapped())

@@ -9,12 +9,7 @@ from torch import Tensor
 from torchdns.errors import InputError
 from torchdns.kalman.system import StateSpace
 from torchdns.numerics.precision import precisely
-from torchdns.numerics.tensors import (
-    as_rows,
-    is_traced,
-    values_can_be_checked,
-    without_waiting,
-)
+from torchdns.numerics.tensors import as_rows, is_traced, values_can_be_checked, without_waiting
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 

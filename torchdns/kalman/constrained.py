@@ -227,6 +227,8 @@ class ConstrainedModule(nn.Module):
         return sorted(set(super().__dir__()).difference(HIDDEN))
 
     def __getattr__(self, name: str) -> Any:
+        if name == "constrained" and name in self.__dict__.get("_modules", ()):
+            return self._modules[name]  # Torch's own lookup is slow, and this one is the commonest.
         layer = self._layer(name)
         return super().__getattr__(name) if layer is None else layer.value
 

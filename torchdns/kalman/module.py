@@ -26,11 +26,7 @@ from torchdns.kalman.sampling import sample_posterior, simulate
 from torchdns.kalman.system import StateSpace
 from torchdns.numerics.linalg import concatenate, matvec
 from torchdns.numerics.random import Seed, require_memory
-from torchdns.numerics.tensors import (
-    as_rows,
-    as_tensor,
-    is_traced,
-)
+from torchdns.numerics.tensors import as_rows, as_tensor, is_traced
 
 
 class KalmanFilter(ConstrainedModule):
@@ -130,10 +126,11 @@ class KalmanFilter(ConstrainedModule):
         return Bend(departure, (*line, *parameters.values(), *inputs.values()), system.states)
 
     def _whole_system(
-        self, inputs: dict[str, Tensor], state: FilterState | None = None
+        self, inputs: dict[str, Tensor], state: FilterState | None = None, rows: Any = None
     ) -> StateSpace:
         """`system`, with any bend, and from `state` on."""
-        system = self.system(**inputs)
+        stated = None if inputs else self._fused_form(rows)
+        system = stated.system() if stated else self.system(**inputs)
         if state is not None:
             system = system.replace(initial_mean=state.mean, initial_cov=state.covariance)
         if (bend := self._bend(system, inputs)) is None:
@@ -153,7 +150,7 @@ class KalmanFilter(ConstrainedModule):
 
     def _predict(self, posed: Posed, means: Tensor, covs: Tensor) -> tuple[Tensor, Tensor]:
         """Each date's moments given the dates before it, from the filtered moments."""
-        return predict(posed.system, means, covs)
+        return predict(posed.system, means, covs, posed.first)
 
     @in_full_precision
     def forward(
@@ -171,9 +168,9 @@ class KalmanFilter(ConstrainedModule):
             log_likelihoods=densities[..., first:],
             means=means[..., first:, :],
             covariances=covs[..., first:, :, :],
-            predicted_means=predicted_means[..., first:, :],
-            predicted_covariances=predicted_covs[..., first:, :, :],
-            predictions=signal(system, predicted_means)[..., first:, :],
+            predicted_means=predicted_means,
+            predicted_covariances=predicted_covs,
+            predictions=signal(system, predicted_means, first),
             state=FilterState(means[..., -1, :], covs[..., -1, :, :], last_inputs, memory),
         )
 
@@ -279,11 +276,7 @@ class KalmanFilter(ConstrainedModule):
         return PanelDistribution(self, dates, state, inputs)
 
     def _pose(
-        self,
-        observations: Any,
-        state: FilterState | None,
-        inputs: dict[str, Any],
-        horizon: int = 0,
+        self, observations: Any, state: FilterState | None, inputs: dict[str, Any], horizon: int = 0
     ) -> Posed:
         """Check a call's arguments, and build the system and the rows that answer it."""
         if state is not None and not isinstance(state, FilterState):
@@ -309,24 +302,16 @@ class KalmanFilter(ConstrainedModule):
             require_memory(f"a forecast of {horizon:,} dates", covariances, y, 4)
             y = nn.functional.pad(y, (0, 0, 0, horizon), value=torch.nan)
         given, memory = self.derive_inputs(y, given, state.memory if state else None)
-        if state is None:
-            system = self._whole_system(given)
-            return Posed(system, y.to(system.design.dtype), 0, given, memory)
-
-        if given.keys() != state.inputs.keys():
-            raise InputError(
-                f"the state was filtered with the inputs {sorted(state.inputs)}, "
-                f"but this call gives {sorted(given)}"
-            )
-        given = {name: concatenate([state.inputs[name], rows], -2) for name, rows in given.items()}
-        system = self._whole_system(given, state)
-        return Posed(
-            system,
-            nn.functional.pad(y.to(system.design.dtype), (0, 0, 1, 0), value=torch.nan),
-            1,
-            given,
-            memory,
-        )
+        if state is not None:
+            if given.keys() != state.inputs.keys():
+                raise InputError(
+                    f"the state was filtered with the inputs {sorted(state.inputs)}, "
+                    f"but this call gives {sorted(given)}"
+                )
+            given = {name: concatenate([state.inputs[name], given[name]], -2) for name in given}
+            y = nn.functional.pad(y, (0, 0, 1, 0), value=torch.nan)
+        system = self._whole_system(given, state, y)
+        return Posed(system, y.to(system.design.dtype), int(state is not None), given, memory)
 
     def _shortcut(self, observations: Any, wanted: Wanted) -> Sequence[Tensor]:
         """The kernel's outputs by `_fused_form`; or nothing, and the long way finds any fault."""

@@ -36,16 +36,18 @@ class Evidence(NamedTuple):
         return self.design.mT @ self.design
 
 
-def predict(system: StateSpace, means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
-    """Each date's moments given the dates before it, from the filtered moments."""
+def predict(
+    system: StateSpace, means: Tensor, covs: Tensor, first: int = 0
+) -> tuple[Tensor, Tensor]:
+    """Each date's moments given the dates before it, from the filtered ones. `first` is 0 or 1."""
     later = slice(1, None)
     A = system.during("transition", later)
     mean = system.during("state_intercept", later) + matvec(A, means[..., :-1, :])
-    cov = A @ covariances[..., :-1, :, :] @ A.mT + system.during("shock_cov", later)
-    return (
-        concatenate([system.initial_mean.unsqueeze(-2), mean], -2),
-        symmetrize(concatenate([system.initial_cov.unsqueeze(-3), cov], -3)),
-    )
+    cov = A @ covs[..., :-1, :, :] @ A.mT + system.during("shock_cov", later)
+    if not first:
+        mean = concatenate([system.initial_mean.unsqueeze(-2), mean], -2)
+        cov = concatenate([system.initial_cov.unsqueeze(-3), cov], -3)
+    return mean, symmetrize(cov)
 
 
 def weigh(system: StateSpace, observations: Tensor, means: Tensor, covs: Tensor) -> Evidence:
@@ -61,12 +63,8 @@ def weigh(system: StateSpace, observations: Tensor, means: Tensor, covs: Tensor)
     # Where it can be seen that nothing is missing, constant matrices are factored only once.
     if not values_are_readable(missing) or missing.any():
         seen = (~missing).to(observations.dtype)
-        errors, design, noise = (
-            errors * seen,
-            design * seen.unsqueeze(-1),
-            noise * seen + (1 - seen),
-        )
-        cells = seen.sum(-1)
+        errors, design = errors * seen, design * seen.unsqueeze(-1)
+        noise, cells = noise * seen + (1 - seen), seen.sum(-1)
 
     Z, v, h = design.split(_BLOCK, -2), errors.split(_BLOCK, -1), noise.split(_BLOCK, -1)
     parts = [_whiten(Z[0], v[0], h[0], covs)]

@@ -45,15 +45,11 @@ def simulate(
 
     future = slice(first, None)
     A, Z, Q = (system.during(name, future) for name in ("transition", "design", "shock_cov"))
-    c, d = (
-        system.during(name, future).unsqueeze(-1)
-        for name in ("state_intercept", "observation_intercept")
-    )
+    c = system.during("state_intercept", future).unsqueeze(-1)
+    d = system.during("observation_intercept", future).unsqueeze(-1)
     A, c, roots = by_step(A), by_step(c), by_step(semidefinite_root(Q))
-    start, spread = (
-        by_step(means[..., -1:, :, None])[0],
-        by_step(semidefinite_root(covs[..., -1:, :, :]))[0],
-    )
+    start = by_step(means[..., -1:, :, None])[0]
+    spread = by_step(semidefinite_root(covs[..., -1:, :, :]))[0]
     members = len(start)
     steps = [torch.baddbmm(start, spread, normals.draw(members, n, paths))]
     for step in range(1, horizon):

@@ -99,8 +99,7 @@ class StateSpace:
 
     def tensors(self) -> dict[str, Tensor]:
         """The fields that are set, by name."""
-        fields = {name: getattr(self, name, None) for name in AXES}
-        return {name: field for name, field in fields.items() if field is not None}
+        return {name: getattr(self, name) for name in AXES if getattr(self, name, None) is not None}
 
     def replace(self, **changes: Any) -> "StateSpace":
         """A copy with some arguments changed. The initial distribution stays unless named."""
@@ -216,17 +215,16 @@ class StateSpace:
 
     def _conform(self) -> None:
         """Raise on a wrong shape, and bring the fields to one dtype."""
-        sizes, fields = {"n": self.states, "m": self.series}, self.tensors()
+        n, m, fields = self.states, self.series, self.tensors()
+        shapes = {"n": (n,), "m": (m,), "nn": (n, n), "mn": (m, n), "mm": (m, m)}
         for name, field in fields.items():
             if not isinstance(field, Tensor):
                 raise InputError(f"{name} must be a tensor, got {type(field).__name__}")
-            own = tuple([sizes[axis] for axis in AXES[name]])
-            varies = name in self.time_varying
-            if field.shape[-len(own) :] != own or field.ndim < len(own) + varies:
+            own, shape, varies = shapes[AXES[name]], tuple(field.shape), name in self.time_varying
+            if shape[-len(own) :] != own or len(shape) < len(own) + varies:
                 expected = ", ".join(["..."] + ["dates"] * varies + [str(size) for size in own])
-                raise InputError(f"{name} must have shape ({expected}), got {tuple(field.shape)}")
-        dtypes = {field.dtype for field in fields.values()}
-        if len(dtypes) > 1:
+                raise InputError(f"{name} must have shape ({expected}), got {shape}")
+        if len(dtypes := {field.dtype for field in fields.values()}) > 1:
             widest = torch.float64 if torch.float64 in dtypes else torch.float32
             for name, field in fields.items():
                 setattr(self, name, field.to(widest))

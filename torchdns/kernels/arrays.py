@@ -68,6 +68,16 @@ class Path(NamedTuple):
     errors: Array  # (groups, dates, series, lanes), each given the cells before it
 
 
+class Slopes(NamedTuple):
+    """Gradients of the results. The means' and the covariances' are empty where there are none."""
+
+    log_likelihoods: Array  # (members, dates or 1, 1)
+    means: Array  # (members, dates, states)
+    covariances: Array  # (members, dates, states, states)
+    gains: Array  # As in `Gains`. The mean recursion leaves these two for the covariances'.
+    variances: Array
+
+
 class Smoothed(NamedTuple):
     """The smoother's results."""
 
@@ -82,17 +92,19 @@ class Workspace:
     def __init__(self) -> None:
         self._blocks: dict[Hashable, Array] = {}
 
-    def empty(self, use: Hashable, *shape: int) -> Array:
+    def new(self, place: int, use: str, shape: tuple[int, ...], zeroed: bool = False) -> Array:
         """The memory that this `use` had last, as an array whose lanes each fill one cache line."""
-        size = math.prod(shape)
-        if use not in self._blocks or len(self._blocks[use]) < size:
+        key, size = (place, use), math.prod(shape)
+        if key not in self._blocks or len(self._blocks[key]) < size:
             spare = np.empty(size + LANES)
-            self._blocks[use] = spare[-(spare.ctypes.data // 8) % LANES :]
-        return self._blocks[use][:size].reshape(shape)
+            self._blocks[key] = spare[-(spare.ctypes.data // 8) % LANES :]
+        if zeroed:
+            self._blocks[key][:size] = 0
+        return self._blocks[key][:size].reshape(shape)
 
 
 #: The instructions of a `Program`. `WHERE` picks its second operand if its first is not 0.
-ADD, SUBTRACT, MULTIPLY, DIVIDE, BELOW, WHERE, SQRT, EXP, EXPM1, SOFTPLUS = range(10)
+ADD, SUBTRACT, MULTIPLY, DIVIDE, BELOW, WHERE, SQRT, EXP, EXPM1, SOFTPLUS = CODES = range(10)
 
 
 class Program(NamedTuple):
@@ -100,6 +112,7 @@ class Program(NamedTuple):
 
     arguments: int
     constants: Array
-    steps: NDArray[np.uint32]  # (steps, 4): an instruction, and the places of its operands
+    runs: NDArray[np.uint32]  # (runs, 3): an instruction, and the steps from and to
+    operands: NDArray[np.uint32]  # (4, steps): the places of the result, then of those
     outputs: NDArray[np.uint32]
     places: int  # Enough for all of those, and for the outputs.

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchdns.errors import InputError
 from torchdns.kernels.arrays import PER_DAY, Array
-from torchdns.kernels.compiler import ALONE, Size, at, inner, kernel, size_for, vector
+from torchdns.kernels.compiler import ALONE, Size, inner, kernel, on, size_for, vectors
 from torchdns.kernels.extended import Local
 
 
@@ -57,7 +57,7 @@ def _expand(size: Size, quoted: Quoted, sums: Array, local: Local) -> bool:
     n, (bonds, payments, intercept, loadings, path) = len(size), quoted
     for b in range(len(path)):
         for t in range(path.shape[1]):
-            row, terms = payments[at(b, len(payments)), t], bonds[at(b, len(bonds)), t]
+            row, terms = on(payments, b, t), on(bonds, b, t)
             for k in range(0, len(row) - 2, 3):
                 if row[k + 2] == 0.0:
                     continue
@@ -102,10 +102,10 @@ def _pull_back(
 ) -> None:
     """A tangent's intercept is its value less `slopes @ x`, so `pull` is the slopes' gradient."""
     n, (bonds, payments, _, loadings, path) = len(size), quoted
-    pull = vector(ALONE, size)
+    pull = vectors(ALONE, size)[0]
     for b in range(len(path)):
         for t in range(path.shape[1]):
-            row, terms = payments[at(b, len(payments)), t], bonds[at(b, len(bonds)), t]
+            row, terms = on(payments, b, t), on(bonds, b, t)
             for i in range(sums.shape[2]):
                 if terms[2 * i + 1] != 0.0:
                     day = round(terms[2 * i + 1])

@@ -5,13 +5,15 @@ length is part of its type, so Numba compiles a version per count, with the loop
 it is an array, which one version serves, and which holds the scratch matrices.
 """
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import cgutils, types
-from numba.core.types.containers import BaseTuple, NamedUniTuple, UniTuple
+from numba.core.types.containers import BaseTuple, UniTuple
 from numba.extending import intrinsic
 
 from torchdns.kernels.arrays import Array
@@ -44,7 +46,20 @@ def kernel(function: _Function) -> _Function:
     """Compile on first use, and keep on disk."""
     compiled = numba.njit(**_OPTIONS)(function)
     compiled._cache = KernelCache(f"{function.__module__.split('.')[-1]}.{function.__name__}")
+    compiled.compile = _without_collection()(compiled.compile)
     return cast(_Function, compiled)
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Compiling makes so many objects that Python would spend seconds on looking for garbage."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def inner(function: _Function) -> _Function:
@@ -64,9 +79,31 @@ def at(typing: Any, index: Any, length: Any) -> Any:
 
 
 @intrinsic
-def vector(typing: Any, lanes: Any, size: Any) -> Any:
-    """Scratch space for a row, in registers or on the stack. Call it outside any loop."""
-    return types.Array(number_type(lanes), 1, "C")(lanes, size), _on_the_stack
+def on(typing: Any, field: Any, member: Any, date: Any) -> Any:
+    """A field of a `Problem`, for one member on one date."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(field)(context, builder, arguments[0])
+        shape = cgutils.unpack_tuple(builder, array.shape)
+        place = [clipped(builder, *own) for own in zip(arguments[1:], shape, strict=False)]
+        start = cgutils.get_item_pointer(
+            context, builder, field, array, place + [shape[0].type(0)] * (len(shape) - 2)
+        )
+        return array_at(context, builder, signature.return_type, start, shape[2:])
+
+    return field.copy(ndim=field.ndim - 2)(field, types.intp, types.intp), generate
+
+
+@intrinsic
+def vectors(typing: Any, lanes: Any, size: Any) -> Any:
+    """Scratch space for four rows, in registers or on the stack. Call it outside any loop."""
+    row = types.Array(number_type(lanes), 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        four = [_on_the_stack(context, builder, row, size, arguments[1]) for _ in range(4)]
+        return context.make_tuple(builder, signature.return_type, four)
+
+    return UniTuple(row, 4)(lanes, size), generate
 
 
 @intrinsic
@@ -76,8 +113,7 @@ def squares(typing: Any, lanes: Any, size: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         if isinstance(size, BaseTuple):
-            call = square(lanes, size, size), [*arguments, arguments[1]]
-            three = [_on_the_stack(context, builder, *call) for _ in range(3)]
+            three = [_on_the_stack(context, builder, square, size, arguments[1]) for _ in range(3)]
         else:
             n = length_of(context, builder, size, arguments[1])
             data = context.make_array(size)(context, builder, arguments[1]).data
@@ -92,33 +128,15 @@ def squares(typing: Any, lanes: Any, size: Any) -> Any:
 
 @intrinsic
 def array_from(typing: Any, address: Any, block: Any) -> Any:
-    """The float64 at an address as `(members, 1, numbers)`, for a `block` of those two lengths."""
+    """The float64 at an address, as an array whose shape is the three lengths in `block`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lengths = context.make_array(block)(context, builder, arguments[1]).data
-        members, numbers = (builder.load(cgutils.gep(builder, lengths, axis)) for axis in (0, 1))
+        shape = [builder.load(cgutils.gep(builder, lengths, axis)) for axis in range(3)]
         data = builder.inttoptr(arguments[0], cgutils.voidptr_t)
-        shape = [members, members.type(1), numbers]
         return array_at(context, builder, signature.return_type, data, shape)
 
     return types.float64[:, :, ::1](address, block), generate
-
-
-@intrinsic
-def row_of(typing: Any, fields: Any, index: Any) -> Any:
-    """From a named tuple of matrices, the same tuple of one row of each."""
-    row = types.float64[::1]
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rows = []
-        for field in cgutils.unpack_tuple(builder, arguments[0]):
-            matrix = context.make_array(fields.dtype)(context, builder, field)
-            width = builder.extract_value(matrix.shape, 1)
-            start = builder.gep(matrix.data, [builder.mul(arguments[1], width)])
-            rows.append(array_at(context, builder, row, start, [width]))
-        return context.make_tuple(builder, signature.return_type, rows)
-
-    return NamedUniTuple(row, len(fields), fields.instance_class)(fields, types.intp), generate
 
 
 def length_of(context: Any, builder: Any, kind: Any, size: Any) -> Any:
@@ -127,12 +145,11 @@ def length_of(context: Any, builder: Any, kind: Any, size: Any) -> Any:
     return builder.extract_value(context.make_array(kind)(context, builder, size).shape, 0)
 
 
-def _on_the_stack(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    kinds, number = signature.args[1:], context.get_data_type(signature.return_type.dtype)
-    shape = [length_of(context, builder, *own) for own in zip(kinds, arguments[1:], strict=True)]
-    if isinstance(kinds[0], BaseTuple):
-        data = cgutils.alloca_once(builder, number, len(kinds[0]) ** len(kinds))
+def _on_the_stack(context: Any, builder: Any, array: Any, kind: Any, size: Any) -> Any:
+    number, n = context.get_data_type(array.dtype), length_of(context, builder, kind, size)
+    if isinstance(kind, BaseTuple):
+        data = cgutils.alloca_once(builder, number, len(kind) ** array.ndim)
     else:
-        data = builder.alloca(number, shape[0])
+        data = builder.alloca(number, n)
     data.align = 64
-    return array_at(context, builder, signature.return_type, data, shape)
+    return array_at(context, builder, array, data, [n] * array.ndim)

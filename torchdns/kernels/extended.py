@@ -11,8 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchdns.kernels.arrays import Array, Problem
-from torchdns.kernels.compiler import ALONE, Size, at, inner, kernel, squares, vector
-from torchdns.kernels.rows import assign
+from torchdns.kernels.compiler import ALONE, Size, inner, kernel, on, squares, vectors
+from torchdns.kernels.rows import (
+    add_outer,
+    add_product,
+    add_scaled,
+    assign,
+    dot,
+    multiply,
+    symmetrize,
+)
 
 Indices = NDArray[np.intp]
 
@@ -39,7 +47,9 @@ class Trail(NamedTuple):
     strides: Array  # (width + 1,): the last move, and the share of its step that it was
     means: Array  # (states,), filtered
     covariances: Array  # (states, states), filtered
-    cells: Array  # (series, 2 states + 1): gain, design, and error over its variance; or zeros
+    gains: Array  # (series, states), each given the cells before it; 0 for a missing cell
+    designs: Array  # (series, states), of the tangents
+    errors: Array  # (series,): the data less the tangents' intercepts, and at last `F⁻¹ v`
 
 
 @kernel
@@ -51,175 +61,163 @@ def forward(
     trail: Trail,
     members: Indices,
     scales: Array,
-    first: int,
     iterated: bool,
     distances: Array,
     work: Array,
 ) -> None:
     """Move the paths of some members, for each of which `local` and `scales` have a row.
 
-    `local` and `distances` begin at the date `first`, and the dates before it stay as they are.
+    `local` and `distances` cover the last dates, and the dates before those stay as they are.
     `distances` is `(2, members, dates)`, and gets each date's move, and the step left untaken.
     """
-    n, k = len(size), len(width)
-    y, A, c, Q, Z, d, h, x0, P0 = problem
-    values, slopes, curvatures = local
-    path, strides, means, covariances, cells = trail
-    P, S, W = squares(ALONE, size)
-    a, x, shift, step = (
-        vector(ALONE, size),
-        vector(ALONE, size),
-        vector(ALONE, size),
-        vector(ALONE, size),
-    )
-
+    (P, S, W), (a, x, shift, step) = squares(ALONE, size), vectors(ALONE, size)
+    dates = trail.path.shape[1]
     for own, b in enumerate(members):
-        by, bA, bc, bQ = at(b, len(y)), at(b, len(A)), at(b, len(c)), at(b, len(Q))
-        bZ, bd, bh = at(b, len(Z)), at(b, len(d)), at(b, len(h))
-        for j in range(n if first else 0):
-            x[j] = means[b, first - 1, j]
-            assign(size, P[j], covariances[b, first - 1, j])
-        for date, t in enumerate(range(first, y.shape[1])):
-            tA, tc, tQ = at(t, A.shape[1]), at(t, c.shape[1]), at(t, Q.shape[1])
-            tZ, td, th = at(t, Z.shape[1]), at(t, d.shape[1]), at(t, h.shape[1])
-            p, cell, row, scale = path[b, t], cells[b, t], y[by, t], scales[own]
-            for j in range(n):
-                a[j] = c[bc, tc, j] if t else x0[at(b, len(x0)), 0, j]
-                for q in range(n):
-                    S[j, q] = Q[bQ, tQ, j, q] if t else P0[at(b, len(P0)), 0, j, q]
-                    W[j, q] = 0.0
-            for j in range(n if t else 0):
-                for q in range(n):
-                    a[j] += A[bA, tA, j, q] * x[q]
-                    for r in range(n):
-                        W[j, r] += A[bA, tA, j, q] * P[q, r]
-            for j in range(n if t else 0):
-                for q in range(n):
-                    for r in range(n):
-                        S[j, q] += W[j, r] * A[bA, tA, q, r]
+        for date, t in enumerate(range(dates - distances.shape[2], dates)):
+            _predict(size, problem, trail, b, t, a, S, W)
+            p, scale, y = trail.path[b, t], scales[own], on(problem.observations, b, t)
+            K, Z, v = trail.gains[b, t], trail.designs[b, t], trail.errors[b, t]
 
             # The tangent touches at the path plus `shift`.
-            for j in range(k):
+            for j in range(len(width)):
                 shift[j] = 0.0 if iterated else a[j] - p[j]
             gap, trusted = 0.0, True
             for _ in range(_MOST_STEPS):
-                change = whole = 0.0
-                for i in range(len(row)):
-                    for j in range(2 * n + 1):
-                        cell[i, j] = 0.0
-                    if row[i] != row[i]:
-                        continue
-                    error = row[i] - d[bd, td, i]
-                    for j in range(n):
-                        cell[i, n + j] = Z[bZ, tZ, i, j]
-                    if i < values.shape[1]:
-                        error -= values[own, i, date]
-                        for j in range(k):
-                            turn = 0.0
-                            for q in range(k):
-                                turn += curvatures[own, j, q, i, date] * shift[q]
-                            slope = slopes[own, j, i, date] + turn
-                            error += slope * p[j] + 0.5 * turn * shift[j]
-                            cell[i, n + j] += slope
-                            change += (turn * scale[j]) ** 2
-                            whole += ((cell[i, n + j] - turn) * scale[j]) ** 2
-                    cell[i, 2 * n] = error
-                if change > _TRUSTED**2 * whole:
+                d, design = on(problem.observation_intercept, b, t), on(problem.design, b, t)
+                for i in range(len(y)):
+                    v[i] = y[i] - d[i]
+                    assign(size, Z[i], design[i])
+                change = _add_tangents(width, local, own, date, p, shift, scale, Z, v)
+                if change > _TRUSTED:
                     trusted = False
                     if iterated:
                         break
-                    for j in range(k):
-                        shift[j] *= 0.9 * _TRUSTED * math.sqrt(whole / change)
+                    add_scaled(width, shift, 0.9 * _TRUSTED / change - 1.0, shift)
                     continue
-                _absorb(size, row, h[bh, th], a, S, cell, x, P)
+                assign(size, x, a)
+                symmetrize(size, P, S)
+                _absorb(size, y, on(problem.noise_var, b, t), K, Z, v, x, P)
                 if not iterated:
                     break
-
-                gap = reach = 0.0
-                for j in range(k):
+                for j in range(len(width)):
                     step[j] = x[j] - p[j] - shift[j]
-                    gap = max(gap, abs(step[j]) / scale[j])
-                    reach = max(reach, abs(shift[j]) / scale[j])
+                gap, reach = _largest(step, scale), _largest(shift, scale)
                 if not gap > _ROUNDING:
                     break
-                _weigh_curvatures(size, width, cell, curvatures[own], date, W)
+                _weigh_curvatures(width, v, local.curvatures[own], date, W)
                 _solve_loop(width, P, W, step, work[0], _LEAST_DETERMINANT)
-                for j in range(k):
-                    shift[j] += step[j]
+                add_scaled(width, shift, 1.0, step)
                 # The expansion itself is no more exact than this.
-                if gap < reach**2:
+                if gap < reach * reach:
                     break
 
-            # Out of the expansion's reach, a date that swings back and forth takes shorter strides.
-            stride, swing, before, moved = strides[b, t], 0.0, 0.0, 0.0
-            for j in range(k):
-                shift[j] = shift[j] if iterated else a[j] - p[j]
-                swing += shift[j] * stride[j] / scale[j] ** 2
-                before += (stride[j] / scale[j]) ** 2
-            swings = iterated and not trusted and swing < -0.5 * before
-            stride[k] = stride[k] / 2 if swings else 1.0 if trusted else min(1.5 * stride[k], 1.0)
-            for j in range(k):
-                moved = max(moved, abs(shift[j]) / scale[j])
-                stride[j] = stride[k] * shift[j]
-                p[j] += stride[j]
-            distances[0, own, date] = moved if x[0] == x[0] else math.nan
+            for j in range(0 if iterated else len(width)):
+                shift[j] = a[j] - p[j]
+            _stride(p, shift, scale, trail.strides[b, t], trusted, iterated)
+            distances[0, own, date] = _largest(shift, scale) if x[0] == x[0] else math.nan
             distances[1, own, date] = gap
-            for j in range(n):
-                means[b, t, j] = x[j]
-                for q in range(n):
-                    covariances[b, t, j, q] = P[j, q]
+            assign(size, trail.means[b, t], x)
+            assign(size, trail.covariances[b, t], P)
+
+
+@inner
+def _predict(
+    size: Size, problem: Problem, trail: Trail, b: int, t: int, a: Array, S: Array, W: Array
+) -> None:
+    """`N(a, S)`, given the dates before `t`."""
+    assign(size, a, on(problem.state_intercept if t else problem.initial_mean, b, t))
+    assign(size, S, on(problem.shock_cov if t else problem.initial_cov, b, t))
+    if t > 0:
+        A = on(problem.transition, b, t)
+        add_product(size, a, 1.0, trail.means[b, t - 1], A.T)
+        multiply(size, W, A, trail.covariances[b, t - 1])
+        add_product(size, S, 1.0, A, W.T)
+
+
+@inner
+def _add_tangents(
+    width: Size,
+    local: Local,
+    b: int,
+    t: int,
+    p: Array,
+    shift: Array,
+    scale: Array,
+    Z: Array,
+    v: Array,
+) -> float:
+    """Those at `p + shift`. Returns the share by which the shift has changed the design."""
+    change = whole = 0.0
+    for i in range(local.values.shape[1]):
+        v[i] -= local.values[b, i, t]
+        for j in range(len(width) if v[i] == v[i] else 0):
+            turn = 0.0
+            for q in range(len(width)):
+                turn += local.curvatures[b, j, q, i, t] * shift[q]
+            slope = local.slopes[b, j, i, t] + turn
+            v[i] += slope * p[j] + 0.5 * turn * shift[j]
+            Z[i, j] += slope
+            change += (turn * scale[j]) ** 2
+            whole += ((Z[i, j] - turn) * scale[j]) ** 2
+    return math.sqrt(change / whole)
 
 
 @inner
 def _absorb(
-    size: Size, row: Array, noise: Array, a: Array, S: Array, cell: Array, x: Array, P: Array
+    size: Size, y: Array, h: Array, K: Array, Z: Array, v: Array, x: Array, P: Array
 ) -> None:
-    """From `N(a, S)` to `N(x, P)`, a cell at a time. `cell` comes with the data less intercepts."""
-    n, m = len(size), vector(ALONE, size)
-    for j in range(n):
-        x[j] = a[j]
-        for q in range(n):
-            P[j, q] = 0.5 * (S[j, q] + S[q, j])
-    for i in range(len(row)):
-        if row[i] != row[i]:
+    """Update `N(x, P)` a cell at a time, fill `K`, and turn `v` into `F⁻¹ v`."""
+    m, later, _, _ = vectors(ALONE, size)
+    for i in range(len(y)):
+        assign(size, K[i], 0.0)
+        if y[i] != y[i]:
+            v[i] = 0.0
             continue
-        variance, error = noise[i], cell[i, 2 * n]
-        for j in range(n):
-            total = 0.0
-            for q in range(n):
-                total += P[j, q] * cell[i, n + q]
-            m[j] = total
-            variance += cell[i, n + j] * total
-            error -= cell[i, n + j] * x[j]
+        multiply(size, m, Z[i], P)
+        variance, error = h[i] + dot(size, Z[i], m), v[i] - dot(size, Z[i], x)
         precision = 1.0 / variance if variance > 0.0 else math.nan
-        cell[i, 2 * n] = error * precision
-        for j in range(n):
-            gain = cell[i, j] = m[j] * precision
-            x[j] += gain * error
-            for q in range(n):
-                P[j, q] -= gain * m[q]
+        v[i] = error * precision
+        add_scaled(size, K[i], precision, m)
+        add_scaled(size, x, v[i], m)
+        add_outer(size, P, -precision, m, m)
+    assign(size, later, 0.0)
+    for i in range(len(y) - 1, -1, -1):
+        v[i] -= dot(size, K[i], later)
+        add_scaled(size, later, v[i], Z[i])
 
 
 @inner
-def _weigh_curvatures(
-    size: Size, width: Size, cell: Array, curvatures: Array, t: int, W: Array
+def _stride(
+    p: Array, shift: Array, scale: Array, last: Array, trusted: bool, iterated: bool
 ) -> None:
+    """Move `p`. Out of the expansion's reach, a date that swings takes shorter strides."""
+    swing = before = 0.0
+    for j in range(len(p)):
+        swing += shift[j] * last[j] / scale[j] ** 2
+        before += (last[j] / scale[j]) ** 2
+    swings = iterated and not trusted and swing < -0.5 * before
+    last[-1] = last[-1] / 2 if swings else 1.0 if trusted else min(1.5 * last[-1], 1.0)
+    for j in range(len(p)):
+        last[j] = last[-1] * shift[j]
+        p[j] += last[j]
+
+
+@inner
+def _largest(values: Array, scale: Array) -> float:
+    largest = 0.0
+    for j in range(len(scale)):
+        largest = max(largest, abs(values[j]) / scale[j])
+    return largest
+
+
+@inner
+def _weigh_curvatures(width: Size, u: Array, curvatures: Array, t: int, W: Array) -> None:
     """`W = Σ u_i H_i`, for `u = F⁻¹ v`. A move of the tangent moves the filtered mean by `P W`."""
-    n, k, s = len(size), len(width), vector(ALONE, size)
-    for j in range(n):
-        s[j] = 0.0
-        for q in range(n):
-            W[j, q] = 0.0
-    for i in range(len(cell) - 1, -1, -1):
-        u = cell[i, 2 * n]
-        for j in range(n):
-            u -= cell[i, j] * s[j]
-        for j in range(n):
-            s[j] += cell[i, n + j] * u
-        if i < curvatures.shape[2]:
-            for j in range(k):
-                for q in range(k):
-                    W[j, q] += u * curvatures[j, q, i, t]
+    assign(width, W, 0.0)
+    for i in range(curvatures.shape[2]):
+        for j in range(len(width)):
+            for q in range(len(width)):
+                W[j, q] += u[i] * curvatures[j, q, i, t]
 
 
 @inner
@@ -228,24 +226,17 @@ def _solve_loop(
 ) -> None:
     """Divide `values` by `I - left right`, unless that has a determinant below `least`."""
     k, determinant = len(width), 1.0
+    multiply(width, loop, left, right)
     for j in range(k):
-        loop[j, k] = values[j]
-        for q in range(k):
-            loop[j, q] = 1.0 if j == q else 0.0
-            for r in range(k):
-                loop[j, q] -= left[j, r] * right[r, q]
+        loop[j, j], loop[j, k] = loop[j, j] - 1.0, values[j]
     for j in range(k):
-        determinant *= loop[j, j]
-        inverse = 1.0 / loop[j, j]
-        for r in range(k + 1):
-            loop[j, r] *= inverse
+        determinant *= -loop[j, j]
         for q in range(k):
-            ratio = loop[q, j] if q != j else 0.0
+            ratio = loop[q, j] / loop[j, j] if q != j else 0.0
             for r in range(k + 1):
                 loop[q, r] -= ratio * loop[j, r]
-    if determinant >= least:
-        for j in range(k):
-            values[j] = loop[j, k]
+    for j in range(k if determinant >= least else 0):
+        values[j] = -loop[j, k] / loop[j, j]
 
 
 @kernel
@@ -253,137 +244,82 @@ def backward(
     size: Size,
     width: Size,
     problem: Problem,
-    curvatures: Array,
     trail: Trail,
     iterated: bool,
-    d_intercepts: Array,
-    d_slopes: Array,
+    tangents: Local,
     gradient: Problem,
     work: Array,
 ) -> None:
-    """Add what the tangents' gradients owe to the path's moving: to them, and to `gradient`.
+    """Add what the path's moving owes to `gradient`, and to that of the intercepts and slopes.
 
-    With the gain `K`, `L = I - K Z` and `u = F⁻¹ v`, a change of design moves the filtered mean by
-    `P dZ'u - K dZ x` and its covariance by `-2 K dZ P`. `r` and `G` are those two's gradients.
+    `tangents` has those two gradients, and the curvatures themselves. With the gain `K` and
+    `L = I - K Z`, a change of design moves the filtered mean by `P dZ'u - K dZ x`, and its
+    covariance by `-2 K dZ P`. `r` and `G` are those two's gradients.
     """
-    n, k = len(size), len(width)
-    A = problem.transition
-    dy, dA, dc, dQ, dZ, dd, dh, dx0, dP0 = gradient
-    path, _, means, covariances, cells = trail
-    series, bent = cells.shape[2], curvatures.shape[3]
-    G, L, W = squares(ALONE, size)
-    K, KGP, loop = work[0], work[1], work[2]
-    r, s, Pr, pull = (
-        vector(ALONE, size),
-        vector(ALONE, size),
-        vector(ALONE, size),
-        vector(ALONE, size),
-    )
+    (d_intercepts, d_slopes, curvatures), (K, KGP, loop) = tangents, (work[0], work[1], work[2])
+    (G, L, W), (r, s, Pr, pull) = squares(ALONE, size), vectors(ALONE, size)
+    for b in range(len(trail.path)):
+        assign(size, r, 0.0)
+        assign(size, G, 0.0)
+        for t in range(trail.path.shape[1] - 1, -1, -1):
+            P, x, p = trail.covariances[b, t], trail.means[b, t], trail.path[b, t]
+            Z, u = trail.designs[b, t], trail.errors[b, t]
 
-    for b in range(len(path)):
-        for j in range(n):
-            r[j] = 0.0
-            for q in range(n):
-                G[j, q] = 0.0
-        for t in range(path.shape[1] - 1, -1, -1):
-            P, x, p, cell = covariances[b, t], means[b, t], path[b, t], cells[b, t]
-            for j in range(n):
-                s[j] = 0.0
-                for q in range(n):
-                    L[j, q], W[j, q] = 1.0 if j == q else 0.0, 0.0
-                    for o in range(n):
-                        W[j, q] += G[j, o] * P[o, q]
-            # The cells' own gains and errors become `K` and `u`. `L` holds L', and `s` is Z'u.
-            for i in range(series - 1, -1, -1):
-                u = cell[i, 2 * n]
-                for j in range(n):
-                    u -= cell[i, j] * s[j]
-                    K[i, j] = 0.0
-                    for q in range(n):
-                        K[i, j] += cell[i, q] * L[q, j]
-                K[i, n] = u
-                for j in range(n):
-                    s[j] += cell[i, n + j] * u
-                    KGP[i, j] = 0.0
-                    for q in range(n):
-                        L[j, q] -= cell[i, n + j] * K[i, q]
-                        KGP[i, j] += K[i, q] * W[q, j]
+            # The cells' own gains become `K`. `L` holds L', and `s` is Z'u.
+            multiply(size, W, G, P)
+            assign(size, L, 0.0)
+            for j in range(len(size)):
+                s[j], pull[j], L[j, j] = 0.0, 0.0, 1.0
+            for i in range(len(u) - 1, -1, -1):
+                multiply(size, K[i], trail.gains[b, t, i], L)
+                multiply(size, KGP[i], K[i], W)
+                add_outer(size, L, -1.0, Z[i], K[i])
+                add_scaled(size, s, u[i], Z[i])
 
             # The path's gradient, through this date's tangent.
-            for j in range(n):
-                Pr[j] = pull[j] = 0.0
-                for q in range(n):
-                    Pr[j] += P[j, q] * r[q]
-            for i in range(bent):
-                e = 0.0
-                for j in range(n):
-                    e += K[i, j] * r[j]
-                for j in range(k):
+            multiply(size, Pr, r, P)
+            for i in range(d_slopes.shape[2]):
+                e = dot(size, K[i], r)
+                for j in range(len(width)):
                     slope = d_slopes[b, j, i, t] - d_intercepts[b, i, t] * p[j]
-                    slope += K[i, n] * Pr[j] - 2.0 * KGP[i, j] + e * (p[j] - x[j])
-                    for q in range(k):
+                    slope += u[i] * Pr[j] - 2.0 * KGP[i, j] + e * (p[j] - x[j])
+                    for q in range(len(width)):
                         pull[q] += slope * curvatures[b, j, q, i, t]
             if iterated:
                 # The filtered mean moves its own tangent.
-                _weigh_curvatures(size, width, cell, curvatures[b], t, W)
+                _weigh_curvatures(width, u, curvatures[b], t, W)
                 _solve_loop(width, W, P, pull, loop, -math.inf)
-                for j in range(k):
-                    r[j] += pull[j]
-                    for q in range(n):
-                        Pr[q] += P[q, j] * pull[j]
+                add_scaled(size, r, 1.0, pull)
+                multiply(size, Pr, r, P)
 
-            for i in range(series):
-                e = spread = 0.0
-                for j in range(n):
-                    e += K[i, j] * r[j]
-                    for q in range(n):
-                        spread += K[i, j] * G[j, q] * K[i, q]
-                dy[at(b, len(dy)), t, i] += e
-                dd[at(b, len(dd)), at(t, dd.shape[1]), i] -= e
-                dh[at(b, len(dh)), at(t, dh.shape[1]), i] += spread - e * K[i, n]
-                for j in range(n):
-                    slope = K[i, n] * Pr[j] - 2.0 * KGP[i, j] - e * x[j]
-                    dZ[at(b, len(dZ)), at(t, dZ.shape[1]), i, j] += slope
-                    if i < bent and j < k:
+            for i in range(len(u)):
+                e, dZ = dot(size, K[i], r), on(gradient.design, b, t)[i]
+                multiply(size, loop[0], K[i], G)
+                on(gradient.observations, b, t)[i] += e
+                on(gradient.observation_intercept, b, t)[i] -= e
+                on(gradient.noise_var, b, t)[i] += dot(size, loop[0], K[i]) - e * u[i]
+                for j in range(len(size)):
+                    slope = u[i] * Pr[j] - 2.0 * KGP[i, j] - e * x[j]
+                    dZ[j] += slope
+                    if i < d_slopes.shape[2] and j < len(width):
                         d_slopes[b, j, i, t] += slope
-                if i < bent:
+                if i < d_slopes.shape[2]:
                     d_intercepts[b, i, t] -= e
 
             # Back to the predicted moments, whose gradients `Pr` and `G` then hold.
-            for j in range(n):
-                Pr[j] = 0.0
-                for q in range(n):
-                    Pr[j] += L[j, q] * r[q]
-                    W[j, q] = 0.0
-                    for o in range(n):
-                        W[j, q] += L[j, o] * G[o, q]
-            for j in range(n):
-                for q in range(n):
-                    G[j, q] = 0.5 * (Pr[j] * s[q] + s[j] * Pr[q])
-                    for o in range(n):
-                        G[j, q] += 0.5 * (W[j, o] * L[q, o] + W[q, o] * L[j, o])
-            for j in range(0 if iterated else k):
-                Pr[j] += pull[j]
-            d_mean, d_cov = (dc, dQ) if t else (dx0, dP0)
-            for j in range(n):
-                d_mean[at(b, len(d_mean)), at(t, d_mean.shape[1]), j] += Pr[j]
-                for q in range(n):
-                    d_cov[at(b, len(d_cov)), at(t, d_cov.shape[1]), j, q] += G[j, q]
-            if t == 0:
-                break
-
-            bA, tA = at(b, len(A)), at(t, A.shape[1])
-            for j in range(n):
-                r[j] = 0.0
-                for q in range(n):
-                    r[j] += A[bA, tA, q, j] * Pr[q]
-                    W[j, q] = 0.0
-                    for o in range(n):
-                        W[j, q] += G[j, o] * A[bA, tA, o, q]
-            for j in range(n):
-                for q in range(n):
-                    total, G[j, q] = Pr[j] * means[b, t - 1, q], 0.0
-                    for o in range(n):
-                        total += 2.0 * W[j, o] * covariances[b, t - 1, o, q]
-                        G[j, q] += A[bA, tA, o, j] * W[o, q]
-                    dA[bA, tA, j, q] += total
+            multiply(size, Pr, r, L.T)
+            multiply(size, W, L, G)
+            multiply(size, loop, W, L.T)
+            add_outer(size, loop, 1.0, Pr, s)
+            symmetrize(size, G, loop)
+            add_scaled(size, Pr, 0.0 if iterated else 1.0, pull)
+            d_mean = gradient.state_intercept if t else gradient.initial_mean
+            add_scaled(size, on(d_mean, b, t), 1.0, Pr)
+            add_scaled(size, on(gradient.shock_cov if t else gradient.initial_cov, b, t), 1.0, G)
+            if t > 0:
+                A, dA = on(problem.transition, b, t), on(gradient.transition, b, t)
+                multiply(size, r, Pr, A)
+                multiply(size, W, G, A)
+                add_outer(size, dA, 1.0, Pr, trail.means[b, t - 1])
+                add_product(size, dA, 2.0, W, trail.covariances[b, t - 1])
+                multiply(size, G, A.T, W)

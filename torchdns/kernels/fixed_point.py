@@ -28,8 +28,8 @@ class FixedPoint:
         self._work = np.empty((3, max(n, series), n + 1))
         strides = np.zeros((members, dates, width + 1))
         strides[..., -1] = 1
-        shapes = (n,), (n, n), (series, 2 * n + 1)
-        results = [np.empty((members, dates, *own)) for own in shapes]
+        shapes = (n,), (n, n), (series, n), (series, n), (series,)
+        results = [np.zeros((members, dates, *own)) for own in shapes]
         self._trail = extended.Trail(path, strides, *results)
 
     def find(self, expand: Expand, max_passes: int, in_float32: bool = False) -> None:
@@ -47,7 +47,7 @@ class FixedPoint:
             scales = np.minimum(_sizes(path) + shocks, LARGEST_SCALE * usual)[chosen]
             scales[scales == 0] = 1
             distances = np.empty((2, len(chosen), path.shape[1] - first))
-            known = *self._sizes, problem, local, self._trail, chosen, scales, first
+            known = *self._sizes, problem, local, self._trail, chosen, scales
             extended.forward(*known, self._iterated, distances, self._work)
             move, left = distances
             largest = move.max(1)
@@ -75,12 +75,12 @@ class FixedPoint:
                 path.clip(-FURTHEST * usual[:, None], FURTHEST * usual[:, None], out=path)
         path[dates >= ends[:, None]] = np.nan
 
-    def backward(
-        self, curvatures: Array, d_intercepts: Array, d_slopes: Array, gradient: Problem
-    ) -> None:
-        """Add what the tangents' gradients owe to the path's moving: to them, and to `gradient`."""
-        known = *self._sizes, self._problem, curvatures, self._trail, self._iterated
-        extended.backward(*known, d_intercepts, d_slopes, gradient, self._work)
+    def backward(self, tangents: extended.Local) -> Problem:
+        """What the path's moving owes to the problem. See `extended.backward` for `tangents`."""
+        gradient = Problem(*[np.zeros(array.shape) for array in self._problem])
+        known = *self._sizes, self._problem, self._trail, self._iterated
+        extended.backward(*known, tangents, gradient, self._work)
+        return gradient
 
 
 def _sizes(path: Array) -> Array:

@@ -6,6 +6,7 @@ then floats, or vectors with the same arithmetic. A condition is a number too: 1
 
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -98,30 +99,24 @@ is_number = _by_lane(lambda builder, a: builder.uitofp(builder.fcmp_ordered("=="
 where = _by_lane(lambda builder, test, a, b: builder.select(_is_true(builder, test), a, b))
 
 
-def _function(name: str) -> Any:
-    def emit(builder: Any, value: Any) -> Any:
-        kind, suffix = value.type, "f64" if value.type == DOUBLE else f"v{LANES}f64"
-        function = ir.FunctionType(kind, [kind])
-        known = cgutils.get_or_insert_function(builder.module, function, f"llvm.{name}.{suffix}")
-        return builder.call(known, [value])
-
-    return _by_lane(emit)
+@_by_lane
+def log(builder: Any, value: Any) -> Any:
+    name = "llvm.log.f64" if value.type == DOUBLE else f"llvm.log.v{LANES}f64"
+    kind = ir.FunctionType(value.type, [value.type])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
 
 
-log, sqrt = _function("log"), _function("sqrt")
+def is_anywhere(builder: Any, number: Any) -> Any:
+    flags = _is_true(builder, number)
+    if number.type == DOUBLE:
+        return flags
+    return cgutils.is_not_null(builder, builder.bitcast(flags, ir.IntType(LANES)))
 
 
 @intrinsic
 def anywhere(typing: Any, number: Any) -> Any:
     """Whether any lane is not zero."""
-
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        flags = _is_true(builder, arguments[0])
-        if number is not _EIGHT:
-            return flags
-        return cgutils.is_not_null(builder, builder.bitcast(flags, ir.IntType(LANES)))
-
-    return types.boolean(number), generate
+    return types.boolean(number), lambda _, builder, __, given: is_anywhere(builder, *given)
 
 
 @intrinsic
@@ -165,36 +160,45 @@ def _transfer(move: Callable[[Any, Any, list[Any]], None]) -> Any:
     constant in time is left alone, except `anyway`.
     """
 
+    def define(builder: Any, cells: Any, data: Any, *counts: Any) -> None:
+        members, dates, count, first, t = counts
+
+        def run(lanes: int) -> None:
+            own = [clipped(builder, builder.add(first, t.type(i)), members) for i in range(lanes)]
+            rows = [builder.add(builder.mul(member, dates), date) for member in own]
+            starts = [builder.gep(data, [builder.mul(row, count)]) for row in rows]
+            with cgutils.for_range(builder, count) as loop:
+                pointers = [builder.gep(start, [loop.index]) for start in starts]
+                move(builder, builder.gep(cells, [loop.index]), pointers)
+            builder.ret_void()
+
+        date = clipped(builder, t, dates)
+        if cells.type.pointee != DOUBLE:
+            with builder.if_then(builder.icmp_signed(">", members, t.type(1))):
+                run(LANES)
+        run(1)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        table, field = [
+            context.make_array(kind)(context, builder, own)
+            for kind, own in zip(signature.args, arguments[:2], strict=False)
+        ]
+        members, dates, *own = cgutils.unpack_tuple(builder, field.shape)
+        given = table.data, field.data, members, dates, reduce(builder.mul, own), *arguments[2:4]
+        # A function of its own, since a copy at each use would take far longer to compile.
+        kind = ir.FunctionType(ir.VoidType(), [own.type for own in given])
+        function = cgutils.get_or_insert_function(builder.module, kind, move.__name__)
+        if function.is_declaration:
+            function.linkage = "internal"
+            define(ir.IRBuilder(function.append_basic_block()), *function.args)
+        with builder.if_then(
+            builder.or_(arguments[4], builder.icmp_signed(">", dates, dates.type(1)))
+        ):
+            builder.call(function, given)
+        return context.get_dummy_value()
+
     @intrinsic
     def transfer(typing: Any, table: Any, field: Any, first: Any, t: Any, anyway: Any) -> Any:
-        width = LANES if table.dtype is _EIGHT else 1
-
-        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-            cells = context.make_array(table)(context, builder, arguments[0]).data
-            array = context.make_array(field)(context, builder, arguments[1])
-            members, dates, count, *more = cgutils.unpack_tuple(builder, array.shape)
-            count, one = builder.mul(count, *more) if more else count, members.type(1)
-
-            def run(lanes: int) -> None:
-                own = [builder.add(arguments[2], one.type(lane)) for lane in range(lanes)]
-                rows = [builder.mul(clipped(builder, member, members), dates) for member in own]
-                date = clipped(builder, arguments[3], dates)
-                starts = [builder.mul(builder.add(row, date), count) for row in rows]
-                with cgutils.for_range(builder, count) as loop:
-                    places = [builder.add(start, loop.index) for start in starts]
-                    pointers = [builder.gep(array.data, [place]) for place in places]
-                    move(builder, builder.gep(cells, [loop.index]), pointers)
-
-            with builder.if_then(builder.or_(arguments[4], builder.icmp_signed(">", dates, one))):
-                if width == 1:
-                    run(1)
-                else:
-                    with builder.if_else(builder.icmp_signed("==", members, one)) as branches:
-                        for branch, lanes in zip(branches, (1, width), strict=True):
-                            with branch:
-                                run(lanes)
-            return context.get_dummy_value()
-
         return types.void(table, field, types.intp, types.intp, types.boolean), generate
 
     return transfer

@@ -1,9 +1,9 @@
 """The mean recursion and its reverse pass, given the gains: `v = y - d - z'x`, `x += k v`."""
 
-from torchdns.kernels.arrays import Array, Gains, Path, Problem, Tables
-from torchdns.kernels.compiler import Size, at, kernel, vector
+from torchdns.kernels.arrays import Gains, Path, Problem, Slopes, Tables
+from torchdns.kernels.compiler import Size, at, kernel, vectors
 from torchdns.kernels.lanes import everywhere, fetch, flush, in_lanes, is_number, where
-from torchdns.kernels.rows import add_scaled, assign, dot
+from torchdns.kernels.rows import add_outer, add_scaled, assign, dot, multiply
 
 
 @kernel
@@ -16,7 +16,7 @@ def forward(
     densities, means = in_lanes(lanes, path.log_likelihoods), in_lanes(lanes, path.means)
     matrices, rows = in_lanes(lanes, tables.matrices), in_lanes(lanes, tables.rows)
     A, Z, y, d, c = matrices[0], matrices[2], rows[0], rows[1], rows[2]
-    errors, x, before = in_lanes(lanes, path.errors), vector(lanes, size), vector(lanes, size)
+    errors, (x, before, _, _) = in_lanes(lanes, path.errors), vectors(lanes, size)
 
     for group in range(len(errors)):
         first, own, total = group * len(lanes), at(group, len(gains.slot)), everywhere(lanes, 0.0)
@@ -52,26 +52,22 @@ def backward(
     problem: Problem,
     gains: Gains,
     path: Path,
-    d_densities: Array,
-    d_means: Array,
-    d_gains: Array,
-    d_variances: Array,
+    slopes: Slopes,
     gradient: Problem,
     tables: Tables,
 ) -> None:
-    """Add to `gradient`, `d_gains` and `d_variances`. An empty array is a gradient not in use.
+    """Add to `gradient`, of which the data's and their intercept's may be empty, and to `slopes`.
 
     `r` is the gradient of `x`. Each cell's `x` is rebuilt from the one after it, not stored.
     """
     dys, dAs, dcs, _, dZs, dds, _, dx0, _ = gradient
     gain, precision = in_lanes(lanes, gains.gain), in_lanes(lanes, gains.precision)
-    d_gain, d_variance = in_lanes(lanes, d_gains), in_lanes(lanes, d_variances)
+    d_gain, d_variance = in_lanes(lanes, slopes.gains), in_lanes(lanes, slopes.variances)
     means, errors = in_lanes(lanes, path.means), in_lanes(lanes, path.errors)
     matrices, rows = in_lanes(lanes, tables.matrices), in_lanes(lanes, tables.rows)
     A, Z, dA, dZ = matrices[0], matrices[2], matrices[4], matrices[5]
     weights, given, dy, dd, dc = rows[0], rows[1], rows[2], rows[4], rows[5]
-    x, r, later = vector(lanes, size), vector(lanes, size), vector(lanes, size)
-    last, has_offsets = errors.shape[1] - 1, len(dds) > 0
+    (x, r, later, _), last, has_offsets = vectors(lanes, size), errors.shape[1] - 1, len(dds) > 0
 
     for group in range(len(errors)):
         first, own = group * len(lanes), at(group, len(gains.slot))
@@ -79,9 +75,9 @@ def backward(
         for t in range(last, -1, -1):
             fetch(A, problem.transition, first, t, t == last)
             fetch(Z, problem.design, first, t, t == last)
-            fetch(weights, d_densities, first, t, t == last)
-            if len(d_means):
-                fetch(given, d_means, first, t, True)
+            fetch(weights, slopes.log_likelihoods, first, t, t == last)
+            if len(slopes.means):
+                fetch(given, slopes.means, first, t, True)
                 add_scaled(size, r, 1.0, given)
             s, weight = gains.slot[own, t], weights[0]
             assign(size, x, means[group, t])
@@ -109,8 +105,6 @@ def backward(
             flush(dc, dcs if t else dx0, first, t, t < 2)
             if t > 0:
                 assign(size, later, r)
-                assign(size, r, 0.0)
-                for j in range(len(size)):
-                    add_scaled(size, r, later[j], A[j])
-                    add_scaled(size, dA[j], later[j], means[group, t - 1])
+                multiply(size, r, later, A)
+                add_outer(size, dA, 1.0, later, means[group, t - 1])
                 flush(dA, dAs, first, t, t == 1)

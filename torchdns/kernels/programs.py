@@ -9,23 +9,34 @@ import numpy as np
 from torchdns.kernels import arrays
 from torchdns.kernels.arrays import LANES, LEAST_FOR_LANES, Array, Program, Workspace
 from torchdns.kernels.compiler import ALONE, Size, array_from, inner, kernel
-from torchdns.kernels.lanes import below, everywhere, fetch, flush, in_lanes, sqrt, where
+from torchdns.kernels.lanes import below, everywhere, fetch, flush, in_lanes, where
 
 
-def run(program: Program, blocks: Any, addresses: Sequence[int]) -> None:
+def run(
+    program: Program,
+    blocks: Any,
+    members: int,
+    addresses: Sequence[int],
+    groups: slice | None = None,
+) -> None:
     """Add the outputs to their blocks; or, given more addresses, the inputs' gradients to theirs.
+
+    Over several dates, the first output takes the place of the first input.
 
     Args:
         program: What to run.
-        blocks: For each input and then each output: its members (1 if shared), and its numbers.
+        blocks: For each input and then each output: its members, its dates, its numbers, and the
+            numbers of the blocks before it.
+        members: Of the batch.
         addresses: Where those blocks lie, as float64. For the reverse pass the outputs' hold their
             gradients, and the inputs' gradients follow: at 0 where none is wanted.
+        groups: Those groups of lanes that are to be run, if not all.
     """
-    if blocks[-1, 0] < LEAST_FOR_LANES:
-        lanes, work = ALONE, np.empty((3, program.places, 1))
-    else:
-        lanes, work = (0,) * LANES, Workspace().empty("all", 3, program.places, LANES)
-    _run(lanes, *program[:-1], blocks, np.array(addresses, np.intp), work)
+    known = *program[:-1], blocks, np.array(addresses, np.intp)
+    if members < LEAST_FOR_LANES:
+        return _run(ALONE, *known, 0, members, np.empty((3, program.places, 1)))
+    first, stop = (groups.start * LANES, groups.stop * LANES) if groups else (0, members)
+    _run((0,) * LANES, *known, first, stop, Workspace().new(0, "all", (3, program.places, LANES)))
 
 
 @kernel
@@ -33,107 +44,110 @@ def _run(
     lanes: Size,
     arguments: int,
     constants: Array,
-    steps: Any,
+    runs: Any,
+    operands: Any,
     outputs: Any,
     blocks: Any,
     addresses: Any,
+    first_member: int,
+    stop: int,
     work: Array,
 ) -> None:
-    width, members, is_reverse = len(lanes), blocks[-1, 0], len(addresses) > len(blocks)
-    x, dx, results = in_lanes(lanes, work)[0], in_lanes(lanes, work)[1], in_lanes(lanes, work)[2]
-    for first in range(0, members, width):
+    numbers, dates, is_reverse = in_lanes(lanes, work), blocks[-1, 1], len(addresses) > len(blocks)
+    x, dx, results, inputs = numbers[0], numbers[1], numbers[2], blocks[arguments, 3]
+    for first in range(first_member, stop, len(lanes)):
         # Spare lanes repeat the last member, and must not count.
-        for lane in range(width):
-            work[2, 0, lane] = first + lane < members
-        counts, start = results[0], 0
-        for block in range(arguments):
-            fetch(x[start:], array_from(addresses[block], blocks[block]), first, 0, True)
-            start += blocks[block, 1]
+        for lane in range(len(lanes)):
+            work[2, 0, lane] = first + lane < blocks[-1, 0]
+        counts = results[0]
         for place in range(len(constants)):
-            x[start + place] = everywhere(lanes, constants[place])
-        start += len(constants)
+            x[inputs + place] = everywhere(lanes, constants[place])
+        for t in range(dates):
+            for block in range(arguments):
+                field = array_from(addresses[block], blocks[block])
+                fetch(x[blocks[block, 3] :], field, first, t, t == 0)
+            _forward(lanes, runs, operands, work)
 
-        _forward(lanes, steps, start, work)
-
-        for place in range(start + len(steps) if is_reverse else 0):
-            dx[place] = everywhere(lanes, 0.0)
-        done = 0
-        for block in range(arguments, len(blocks)):
-            field, own = array_from(addresses[block], blocks[block]), outputs[done:]
-            done += blocks[block, 1]
-            if is_reverse:
-                fetch(results, field, first, 0, True)
-            for place in range(blocks[block, 1]):
+            for place in range(len(dx) if is_reverse else 0):
+                dx[place] = everywhere(lanes, 0.0)
+            for block in range(len(blocks) - 1, arguments - 1, -1):
+                field = array_from(addresses[block], blocks[block])
+                own = outputs[blocks[block, 3] - inputs :]
                 if is_reverse:
-                    dx[own[place]] += where(counts, results[place], 0.0)
+                    fetch(results, field, first, t, True)
+                    for place in range(blocks[block, 2]):
+                        dx[own[place]] += where(counts, results[place], 0.0)
                 else:
-                    results[place] = where(counts, x[own[place]], 0.0)
-            if not is_reverse:
-                flush(results, field, first, 0, True)
-        if not is_reverse:
-            continue
+                    for place in range(blocks[block, 2]):
+                        results[place] = where(counts, x[own[place]], 0.0)
+                    flush(results, field, first, t, t == dates - 1)
+            for place in range(blocks[0, 2] if t < dates - 1 else 0):
+                x[place] = results[place]
 
-        _backward(lanes, steps, start, work)
-        start = 0
-        for block in range(arguments):
+        if is_reverse:
+            _backward(lanes, runs, operands, work)
+        for block in range(arguments if is_reverse else 0):
             address = addresses[len(blocks) + block]
             if address != 0:
-                flush(dx[start:], array_from(address, blocks[block]), first, 0, True)
-            start = start + blocks[block, 1]
+                flush(dx[blocks[block, 3] :], array_from(address, blocks[block]), first, 0, True)
 
 
 @inner
-def _forward(lanes: Size, steps: Any, start: int, work: Array) -> None:
-    x, width = in_lanes(lanes, work)[0], len(lanes)
-    for step in range(len(steps)):
-        code, a, b, place = steps[step, 0], steps[step, 1], steps[step, 2], start + step
+def _forward(lanes: Size, runs: Any, operands: Any, work: Array) -> None:
+    """Each instruction has a loop of its own: choosing one takes longer than a step does."""
+    x, y, a, b, c = in_lanes(lanes, work)[0], operands[0], operands[1], operands[2], operands[3]
+    for run in range(len(runs)):
+        code, steps = runs[run, 0], range(runs[run, 1], runs[run, 2])
         if code == arrays.MULTIPLY:
-            x[place] = x[a] * x[b]
-        elif code == arrays.ADD:
-            x[place] = x[a] + x[b]
-        elif code == arrays.SUBTRACT:
-            x[place] = x[a] - x[b]
-        elif code == arrays.DIVIDE:
-            x[place] = x[a] / x[b]
-        elif code == arrays.BELOW:
-            x[place] = below(x[a], x[b])
-        elif code == arrays.WHERE:
-            x[place] = where(x[a], x[b], x[steps[step, 3]])
-        elif code == arrays.SQRT:
-            x[place] = sqrt(x[a])
-        else:
-            for lane in range(width):
-                u = work[0, a, lane]
-                if code == arrays.SOFTPLUS:
-                    u = (u if u > 0.0 else 0.0) + math.log1p(math.exp(-abs(u)))
-                else:
-                    u = math.exp(u) if code == arrays.EXP else math.expm1(u)
-                work[0, place, lane] = u
-
-
-@inner
-def _backward(lanes: Size, steps: Any, start: int, work: Array) -> None:
-    x, dx, width = in_lanes(lanes, work)[0], in_lanes(lanes, work)[1], len(lanes)
-    for step in range(len(steps) - 1, -1, -1):
-        code, a, b = steps[step, 0], steps[step, 1], steps[step, 2]
-        y, dy = x[start + step], dx[start + step]
-        if code == arrays.MULTIPLY:
-            dx[a] += dy * x[b]
-            dx[b] += dy * x[a]
+            for i in steps:
+                x[y[i]] = x[a[i]] * x[b[i]]
         elif code <= arrays.SUBTRACT:
-            dx[a] += dy
-            dx[b] += dy if code == arrays.ADD else -1.0 * dy
+            for i in steps:
+                x[y[i]] = x[a[i]] + (1.0 if code == arrays.ADD else -1.0) * x[b[i]]
         elif code == arrays.DIVIDE:
-            dx[a] += dy / x[b]
-            dx[b] -= dy / x[b] * y
+            for i in steps:
+                x[y[i]] = x[a[i]] / x[b[i]]
+        elif code == arrays.BELOW:
+            for i in steps:
+                x[y[i]] = below(x[a[i]], x[b[i]])
         elif code == arrays.WHERE:
-            dx[b] += where(x[a], dy, 0.0)
-            dx[steps[step, 3]] += where(x[a], 0.0, dy)
-        elif code == arrays.SOFTPLUS:
-            for lane in range(width):
-                slope = -math.expm1(-work[0, start + step, lane])
-                work[1, a, lane] += work[1, start + step, lane] * slope
-        elif code == arrays.SQRT:
-            dx[a] += dy * 0.5 / y
-        elif code != arrays.BELOW:
-            dx[a] += dy * (y if code == arrays.EXP else y + 1.0)
+            for i in steps:
+                x[y[i]] = where(x[a[i]], x[b[i]], x[c[i]])
+        else:
+            for i in steps:
+                for lane in range(len(lanes)):
+                    u = work[0, a[i], lane]
+                    if code == arrays.SOFTPLUS:
+                        u = (u if u > 0.0 else 0.0) + math.log1p(math.exp(-abs(u)))
+                    elif code == arrays.SQRT:
+                        u = math.sqrt(u)
+                    else:
+                        u = math.exp(u) if code == arrays.EXP else math.expm1(u)
+                    work[0, y[i], lane] = u
+
+
+@inner
+def _backward(lanes: Size, runs: Any, operands: Any, work: Array) -> None:
+    x, dx = in_lanes(lanes, work)[0], in_lanes(lanes, work)[1]
+    for run in range(len(runs) - 1, -1, -1):
+        code = runs[run, 0]
+        for i in range(np.intp(runs[run, 2]) - 1, np.intp(runs[run, 1]) - 1, -1):
+            y, a, b, dy = operands[0, i], operands[1, i], operands[2, i], dx[operands[0, i]]
+            if code == arrays.MULTIPLY:
+                dx[a] += dy * x[b]
+                dx[b] += dy * x[a]
+            elif code <= arrays.SUBTRACT:
+                dx[a] += dy
+                dx[b] += dy if code == arrays.ADD else -1.0 * dy
+            elif code == arrays.DIVIDE:
+                dx[a] += dy / x[b]
+                dx[b] -= dy / x[b] * x[y]
+            elif code == arrays.WHERE:
+                dx[b] += where(x[a], dy, 0.0)
+                dx[operands[3, i]] += where(x[a], 0.0, dy)
+            elif code > arrays.WHERE:
+                for lane in range(len(lanes)):
+                    u = work[0, y, lane]
+                    slope = 0.5 / u if code == arrays.SQRT else u + (code == arrays.EXPM1)
+                    slope = -math.expm1(-u) if code == arrays.SOFTPLUS else slope
+                    work[1, a, lane] += work[1, y, lane] * slope

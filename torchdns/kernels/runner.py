@@ -13,10 +13,10 @@ from torchdns.kernels.arrays import (
     LANES,
     LEAST_FOR_LANES,
     Array,
-    Flags,
     Gains,
     Path,
     Problem,
+    Slopes,
     Smoothed,
     Tables,
     Workspace,
@@ -28,6 +28,8 @@ _Result = TypeVar("_Result")
 
 # Waking a thread costs about as much as filtering this many cells times states.
 _WORK_PER_THREAD = 100_000
+# Up to this many cells a call's own cost hides that of spare lanes.
+_FEW_CELLS = 6000
 _UNUSED = np.empty((0, 1, 1))
 
 
@@ -35,54 +37,41 @@ class Share:
     """The members of a batch that one thread filters. Each `place` has its own part of `memory`."""
 
     def __init__(
-        self, problem: Problem, members: slice, memory: Workspace, in_lanes: bool, place: int = 0
+        self, problem: Problem, members: slice, memory: Workspace, in_lanes: bool, place: int
     ) -> None:
         self.problem, self.members, self.count = problem, members, members.stop - members.start
         y, A, _, Q, Z, _, h, _, P0 = problem
         (_, dates, series), n = y.shape, A.shape[-1]
         self.size = size_for(n)
         # With many states, rows are long enough to be vectors themselves.
-        wide = in_lanes and self.count >= LEAST_FOR_LANES and isinstance(self.size, tuple)
-        width, self._place = LANES if wide else 1, place
-        self._memory = memory if wide else None
-        self.lanes, (same_gaps, self._repeats), empty = (0,) * width, _gaps(y, width), self._empty
-        self._shared = same_gaps and max(len(A), len(Q), len(Z), len(h), len(P0)) == 1
-        groups = -(-self.count // width)
-        own = 1 if self._shared else groups
+        width = LANES if in_lanes and isinstance(self.size, tuple) else 1
+        self.lanes, groups = (0,) * width, -(-self.count // width)
+        self._new = new = functools.partial(memory.new, place) if width > 1 else _new
+        self._shared = len(A) + len(Q) + len(Z) + len(h) + len(P0) == 5 and _have_the_same_gaps(y)
+        own, most = 1 if self._shared else groups, max(series, n)
 
         # Slots that are never reached are never touched, so they take no memory.
         self.gains = Gains(
             np.empty((own, dates), np.int64),
-            empty("gain", dates, own, series, n, width),
-            empty("precision", dates, own, series, width),
-            empty("log scale", dates, own, width),
-            empty("covariance", dates, own, n, n, width),
+            new("gain", (dates, own, series, n, width)),
+            new("precision", (dates, own, series, width)),
+            new("log scale", (dates, own, width)),
+            new("covariance", (dates, own, n, n, width)),
         )
         self.path = Path(
-            empty("totals", groups, width),
-            empty("log-likelihoods", groups, dates, width),
-            empty("means", groups, dates, n, width),
-            empty("errors", groups, dates, series, width),
+            new("totals", (groups, width)),
+            new("log-likelihoods", (groups, dates, width)),
+            new("means", (groups, dates, n, width)),
+            new("errors", (groups, dates, series, width)),
         )
-        most = max(series, n)
         self._tables = Tables(
-            self._zeros("matrices", 7, most, n, width), self._zeros("rows", 6, most, width)
+            new("matrices", (7, most, n, width), True), new("rows", (6, most, width), True)
         )
-
-    def _empty(self, use: str, *shape: int) -> Array:
-        if self._memory is None:
-            return np.empty(shape)
-        return self._memory.empty((self._place, use), *shape)
-
-    def _zeros(self, use: str, *shape: int) -> Array:
-        array = self._empty(use, *shape)
-        array.fill(0)
-        return array
 
     def forward(self) -> None:
-        known = self.size, self.lanes, self.problem
-        covariances.forward(*known, self._repeats, self.gains, self._tables)
-        means.forward(*known, self.gains, self.path, self._tables)
+        known = self.size, self.lanes, self.problem, self.gains
+        covariances.forward(*known, self._tables)
+        means.forward(*known, self.path, self._tables)
 
     def by_member(self, by_lane: Array) -> Array:
         """`(groups, dates, ..., lanes)` as a new array `(members, dates, ...)`."""
@@ -103,53 +92,33 @@ class Share:
         return smoothed._replace(covariances=(covs + covs.swapaxes(-1, -2)) / 2)
 
     def backward(
-        self, d_likelihoods: Array, d_means: Array, d_covs: Array, skip: set[str]
-    ) -> Problem:
+        self, d_likelihoods: Array, d_means: Array, d_covs: Array, gradient: Problem
+    ) -> None:
         gains, slots = self.gains, max(self.gains.slot[:, -1].tolist()) + 1
-        shapes = zip(Problem._fields, self.problem, strict=True)
-        gradient = Problem(
-            *[_UNUSED if name in skip else np.zeros(own.shape) for name, own in shapes]
-        )
-        d_gains = (
-            self._zeros("gain's gradient", slots, *gains.gain.shape[1:]),
-            self._zeros("variance's gradient", slots, *gains.precision.shape[1:]),
-        )
         d_covs = d_covs[self.members]
         if self._shared and len(d_covs):
             d_covs = d_covs.sum(0, keepdims=True)
-        upstream = d_likelihoods[self.members, :, None], d_means[self.members], d_covs
-        d_likelihoods, d_means, d_covs = map(self._with_spare_lanes, upstream)
-        known, found = (self.size, self.lanes, self.problem, gains), (gradient, self._tables)
-        means.backward(*known, self.path, d_likelihoods, d_means, *d_gains, *found)
-        covariances.backward(*known, *d_gains, d_covs, *found)
-        return gradient
-
-    def _with_spare_lanes(self, upstream: Array) -> Array:
-        """Those repeat the last member, and so must not count."""
-        spare = -len(upstream) % len(self.lanes)
-        return (
-            np.concatenate([upstream, np.zeros((spare, *upstream.shape[1:]))])
-            if spare
-            else upstream
-        )
+        upstream = [d_likelihoods[self.members, :, None], d_means[self.members], d_covs]
+        for place, own in enumerate(upstream):
+            # Spare lanes repeat the last member, and so must not count.
+            if spare := -len(own) % len(self.lanes):
+                upstream[place] = np.concatenate([own, np.zeros((spare, *own.shape[1:]))])
+        d_gains = self._new("gain's gradient", (slots, *gains.gain.shape[1:]), True)
+        d_variances = self._new("variance's gradient", (slots, *gains.precision.shape[1:]), True)
+        known = self.size, self.lanes, self.problem, gains
+        found = Slopes._make([*upstream, d_gains, d_variances]), gradient, self._tables
+        means.backward(*known, self.path, *found)
+        covariances.backward(*known, *found)
 
 
-def _gaps(observations: Array, width: int) -> tuple[bool, Flags]:
-    """Whether all members lack the same cells; and by group, the dates that repeat the last's."""
-    missing = np.isnan(observations)
-    gaps = np.count_nonzero(missing)
-    if len(missing) > 1 and (not gaps or (missing == missing[0]).all()):
-        missing = missing[:1]
-    (members, dates, series), cells = missing.shape, missing.ravel()
-    repeats = np.empty((-(-members // width), dates), np.bool_)
-    repeats.fill(True)
-    if gaps:
-        member, date = divmod(
-            np.flatnonzero(cells[series:] != cells[:-series]) // series + 1, dates
-        )
-        repeats[member // width, date] = False
-    repeats[:, 0] = False
-    return members == 1, repeats
+def _new(use: str, shape: tuple[int, ...], zeroed: bool = False) -> Array:
+    return np.zeros(shape) if zeroed else np.empty(shape)
+
+
+def _have_the_same_gaps(observations: Array) -> bool:
+    if len(observations) == 1 or not (missing := np.isnan(observations)).any():
+        return True
+    return bool((missing == missing[0]).all())
 
 
 class FilterRun:
@@ -166,13 +135,13 @@ class FilterRun:
         memory: Workspace | None = None,
         in_lanes: bool = True,
     ) -> None:
-        self._problem, memory = problem, memory or Workspace()
-        _, dates, series = problem.observations.shape
+        self._problem, (_, dates, series) = problem, problem.observations.shape
         spans = shared_out(members, dates * series * problem.transition.shape[-1], threads)
+        # A search needs lanes in any case, and so is spared compiling the other kernels as well.
+        is_search = memory is not None and dates * series <= _FEW_CELLS
+        in_lanes &= is_search or members >= LEAST_FOR_LANES * len(spans)
         self._shares = [
-            Share(
-                _part(problem, span) if len(spans) > 1 else problem, span, memory, in_lanes, place
-            )
+            Share(_part(problem, span, members), span, memory or Workspace(), in_lanes, place)
             for place, span in enumerate(spans)
         ]
         in_threads(Share.forward, self._shares)
@@ -196,17 +165,23 @@ class FilterRun:
         self, d_likelihoods: Array, d_means: Array, d_covs: Array, skip: set[str]
     ) -> Problem:
         """The problem's gradient. `skip` may name the observations and their intercept."""
-        parts = in_threads(
-            lambda share: share.backward(d_likelihoods, d_means, d_covs, skip), self._shares
-        )
-        if len(parts) == 1:
-            return parts[0]
-        return Problem(
-            *(
-                np.concatenate(pieces) if len(array) > 1 else np.sum(pieces, axis=0)
-                for array, *pieces in zip(self._problem, *parts, strict=True)
+        shapes = zip(Problem._fields, self._problem, strict=True)
+        whole = Problem(*[_UNUSED if name in skip else np.zeros(own.shape) for name, own in shapes])
+        if len(self._shares) == 1:
+            self._shares[0].backward(d_likelihoods, d_means, d_covs, whole)
+            return whole
+
+        def of_a_share(share: Share) -> Problem:
+            own = Problem(
+                *[part[share.members] if len(part) > 1 else part.copy() for part in whole]
             )
-        )
+            share.backward(d_likelihoods, d_means, d_covs, own)
+            return own
+
+        for total, *parts in zip(whole, *in_threads(of_a_share, self._shares), strict=True):
+            if len(total) == 1:
+                np.sum(parts, 0, out=total)
+        return whole
 
 
 def shared_out(members: int, work_each: int, threads: int) -> list[slice]:
@@ -220,6 +195,8 @@ def shared_out(members: int, work_each: int, threads: int) -> list[slice]:
 
 
 def in_threads(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+    if len(items) == 1:
+        return [work(items[0])]
     others: list[Callable[[], _Result]] = []
     for item in items[1:]:
         try:
@@ -230,8 +207,10 @@ def in_threads(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> list
     return [work(items[0]), *[finish() for finish in others]]
 
 
-def _part(problem: Problem, members: slice) -> Problem:
-    return Problem(*[array[members] if len(array) > 1 else array for array in problem])
+def _part(problem: Problem, own: slice, members: int) -> Problem:
+    if own.stop - own.start == members:
+        return problem
+    return Problem(*[array[own] if len(array) > 1 else array for array in problem])
 
 
 def _joined(parts: Sequence[Array]) -> Array:

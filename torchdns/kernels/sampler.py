@@ -3,7 +3,8 @@
 import math
 
 from torchdns.kernels.arrays import Array
-from torchdns.kernels.compiler import ALONE, Size, kernel, squares, vector
+from torchdns.kernels.compiler import ALONE, Size, kernel, squares, vectors
+from torchdns.kernels.rows import add_product, assign, multiply
 
 _LOST = 1e-13
 
@@ -17,23 +18,17 @@ def sample_backward(
     As in `sampling.backward_laws`, a root of the joint covariance of `(x_{t+1}, x_t)` is taken
     column by column; `twice` has twice the length of `size`. `A`, `c` and `Q` are constant in time.
     """
-    n = len(size)
-    S, x, scale = squares(ALONE, twice)[0], vector(ALONE, twice), vector(ALONE, twice)
+    n, S, (x, scale, _, _) = len(size), squares(ALONE, twice)[0], vectors(ALONE, twice)
     for b in range(len(paths)):
         for t in range(paths.shape[1] - 1, -1, -1):
+            multiply(size, S[n:], covs[b, t], A[b].T)
+            assign(size, S, Q[b])
+            add_product(size, S, 1.0, A[b], S[n:])
+            assign(size, x, c[b])
+            add_product(size, x, 1.0, means[b, t], A[b].T)
             for j in range(n):
-                x[j], x[n + j] = c[b, j], means[b, t, j]
-                for k in range(n):
-                    x[j] += A[b, j, k] * means[b, t, k]
-                    S[n + j, n + k], S[n + k, j] = covs[b, t, j, k], 0.0
-                    for q in range(n):
-                        S[n + k, j] += A[b, j, q] * covs[b, t, q, k]
-            for j in range(n):
-                for k in range(n):
-                    S[j, k] = Q[b, j, k]
-                    for q in range(n):
-                        S[j, k] += A[b, j, q] * S[n + q, k]
-                scale[j] = scale[n + j] = S[j, j]
+                x[n + j], scale[j], scale[n + j] = means[b, t, j], S[j, j], S[j, j]
+                assign(size, S[n + j, n:], covs[b, t, j])
 
             for j in range(n if t == paths.shape[1] - 1 else 0, 2 * n):
                 if S[j, j] <= _LOST * scale[j]:

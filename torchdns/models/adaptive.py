@@ -14,7 +14,6 @@ from torchdns.kalman import FilterState, Forecast, StateSpace
 from torchdns.kalman.backends import Backend, run_filter
 from torchdns.kalman.calls import Posed, in_full_precision
 from torchdns.kalman.horizons import Horizon, dates_in
-from torchdns.kernels.market_rules import LEAST_DATES, Market, Rules
 from torchdns.layers import Positive, Roots
 from torchdns.models.base import (
     SHARED_INPUTS,
@@ -28,6 +27,7 @@ from torchdns.models.base import (
 from torchdns.models.factor_curve import SLOPE_SIGN
 from torchdns.models.parts.future import Future
 from torchdns.models.parts.market import read_market, with_new_fields
+from torchdns.models.parts.market_rules import LEAST_DATES, Market, Rules
 from torchdns.models.parts.motion import (
     adaptive_loadings,
     fields_by_date,
@@ -267,7 +267,7 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
         jumps = on_factors(posed.inputs["jump_covariances"])
         if (scale := posed.inputs.get("shock_scale")) is not None:
             jumps = scaled(jumps, widened("shock_scale", scale, 4))
-        return means, covs - jumps
+        return means, covs - jumps[..., posed.first :, :, :]
 
     def _maturities_of(self, maturities: Tensor | None) -> Tensor:
         return self.maturities if maturities is None else maturities[..., 0, :]

@@ -177,10 +177,8 @@ class YieldCurveModel(Explaining):
     ) -> CurvePaths:
         """As `KalmanFilter.simulate`; the result also has `yields` and `factors`."""
         drawn = super().simulate(observations, horizon, paths, **options)
-        yields, factors = (
-            drawn.observations[..., : len(self.maturities)],
-            drawn.states[..., : len(self.factor_names)],
-        )
+        yields = drawn.observations[..., : len(self.maturities)]
+        factors = drawn.states[..., : len(self.factor_names)]
         return CurvePaths(drawn.observations, drawn.states, yields, factors)
 
     # The system.
@@ -265,7 +263,7 @@ class YieldCurveModel(Explaining):
 
     @property
     def _like(self) -> Tensor:
-        return self.maturities
+        return self._buffers["maturities"]  # type: ignore[return-value]
 
     # Help for starts.
 

@@ -142,10 +142,8 @@ class FactorCurveModel(YieldCurveModel):
         """The system of the yields, with a row for each of the data's other columns."""
         if not self.survey_names:
             return system
-        count, decay = (
-            len(self.factor_names),
-            {"decay": inputs["decay"]} if "decay" in inputs else {},
-        )
+        count = len(self.factor_names)
+        decay = {"decay": inputs["decay"]} if "decay" in inputs else {}
         months = self._like.new_tensor([own.maturity for own in self._surveys])
         loadings, offset = self._curve_by_date(months, decay)
         offset = torch.zeros_like(loadings[..., 0]) if offset is None else offset

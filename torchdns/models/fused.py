@@ -60,14 +60,9 @@ class DefaultForm(Form):
         A, c, Q, Z, h, x0, P0 = fields
         self.problem = Problem(observations, A, c, Q, Z, np.zeros(h[:1].shape), h, x0, P0)
 
-    def unused(self, needed: Sequence[bool]) -> set[str]:
-        return {"observation_intercept"} if needed[0] else {"observations", "observation_intercept"}
-
     def pull_back(self, gradient: Problem) -> Sequence[Array]:
-        upstream, found = (
-            [getattr(gradient, name) for name in _FIELDS],
-            [*map(np.zeros, self._shapes)],
-        )
+        upstream = [getattr(gradient, name) for name in _FIELDS]
+        found = list(map(np.zeros, self._shapes))
         self._plan.run(_addresses(self._raws + upstream + found))
         return [gradient.observations, *found]
 

@@ -4,9 +4,10 @@ Should a release of torch drop one, the answer is the cautious "yes": the filter
 scan, which is slower and always right, and a warning says so.
 """
 
+import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,43 +15,54 @@ from torch import Tensor, nn
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+def _or_yes(question: _Function) -> _Function:
+    @functools.wraps(question)
+    def asked(*subject: Any) -> Any:
+        try:
+            return question(*subject)
+        except AttributeError as error:
+            warnings.warn(
+                f"torch {torch.__version__} lacks a name that torchdns uses ({error}), so the CPU "
+                "kernel and checks of values may be skipped; upgrade torchdns, or use an older "
+                "torch",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            return True
+
+    return cast(_Function, asked)
+
+
+@_or_yes
 def is_transformed() -> bool:
     """Whether `torch.func` or forward-mode differentiation is tracing the current call."""
-    return _or_yes(
-        lambda: (
-            torch._C._are_functorch_transforms_active()
-            or torch.autograd.forward_ad._current_level >= 0
-        )
+    return (
+        torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
     )
 
 
-def is_only_mapped() -> bool:
-    """Whether every transform that traces the current call is a `vmap`."""
-    return not _or_yes(
-        lambda: (
-            torch.autograd.forward_ad._current_level >= 0
-            or any(
-                layer.key() != torch._C._functorch.TransformType.Vmap
-                for layer in torch._C._functorch.get_interpreter_stack()
-            )
-        )
+@_or_yes
+def is_more_than_mapped() -> bool:
+    """Whether any transform that traces the current call is no `vmap`."""
+    return torch.autograd.forward_ad._current_level >= 0 or any(
+        layer.key() != torch._C._functorch.TransformType.Vmap
+        for layer in torch._C._functorch.get_interpreter_stack()
     )
 
 
+@_or_yes
 def has_hooks(module: nn.Module) -> bool:
     """Whether calling the module runs any hook, of its own or of all modules."""
     every = nn.modules.module
-    return _or_yes(
-        lambda: bool(
-            module._forward_hooks
-            or module._forward_pre_hooks
-            or module._backward_hooks
-            or module._backward_pre_hooks
-            or every._global_forward_hooks
-            or every._global_forward_pre_hooks
-            or every._global_backward_hooks
-            or every._global_backward_pre_hooks
-        )
+    return bool(
+        module._forward_hooks
+        or module._forward_pre_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+        or every._global_forward_hooks
+        or every._global_forward_pre_hooks
+        or every._global_backward_hooks
+        or every._global_backward_pre_hooks
     )
 
 
@@ -69,19 +81,7 @@ def is_exporting() -> bool:
     return torch.compiler.is_exporting()
 
 
+@_or_yes
 def is_batched_gradient(gradient: Tensor) -> bool:
     """Whether this stands for many gradients, as under `is_grads_batched`."""
-    return _or_yes(lambda: torch._C._functorch.is_legacy_batchedtensor(gradient))
-
-
-def _or_yes(question: Callable[[], bool]) -> bool:
-    try:
-        return question()
-    except AttributeError as error:
-        warnings.warn(
-            f"torch {torch.__version__} lacks a name that torchdns uses ({error}), so the CPU "
-            "kernel and checks of values may be skipped; upgrade torchdns, or use an older torch",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-        return True
+    return torch._C._functorch.is_legacy_batchedtensor(gradient)

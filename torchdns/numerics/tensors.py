@@ -1,6 +1,5 @@
 """Turning users' values into tensors, and knowing when a tensor's values may be looked at."""
 
-import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -65,7 +64,7 @@ class Movable:
                 return {name: moved(item) for name, item in value.items()}
             return value.to(*args, **options) if isinstance(value, Tensor | Movable) else value
 
-        twin = copy.copy(self)
+        twin = object.__new__(type(self))
         vars(twin).update(moved(vars(self)))
         return twin
 

@@ -4,18 +4,17 @@ The function is run once on tensors that hold, in place of each number, the numb
 makes it. Torch itself then does all the indexing and stacking, and only arithmetic is recorded.
 """
 
-import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdns.kernels import arrays
-from torchdns.kernels.arrays import ADD, BELOW, DIVIDE, MULTIPLY, SUBTRACT, WHERE, Program
+from torchdns.kernels.arrays import ADD, CODES, DIVIDE, MULTIPLY, SUBTRACT, WHERE, Program
+from torchdns.pieces.rules import RULES
 
 _INPUT, _CONSTANT = -1, -2
 # These steps make 0 and 1, so that padding and `ones_like` mean what they say.
@@ -23,13 +22,13 @@ _ZERO, _ONE = 0, 1
 _MOVES = frozenset(
     """__get__ __getitem__ __len__ cat chunk clone contiguous diag_embed dim expand expand_as
     flatten movedim new_ones new_zeros ones_like pad squeeze stack unbind unflatten unsqueeze
-    split view zeros_like
+    reshape split transpose view zeros_like
     """.split()  # noqa: SIM905
 )
 
 
 def trace(
-    function: Callable[..., Any], shapes: Sequence[Sequence[int]]
+    function: Callable[..., Any], shapes: Sequence[Sequence[int]], is_reversible: bool
 ) -> tuple[Program, list[torch.Size]]:
     """The program that maps all the inputs' numbers to all the outputs', and those shapes."""
     tape, count = _Tape(), sum(map(math.prod, shapes))
@@ -40,22 +39,47 @@ def trace(
     )
     found = [tape.steps_of(own) for own in ([outputs] if torch.is_tensor(outputs) else outputs)]
     results = [int(step) for own in found for step in own.flatten().tolist()]
+    program = _program(len(shapes), inputs, tape.steps, results, is_reversible)
+    return program, [own.shape for own in found]
 
-    # Only the steps that lead to a result are kept.
-    needed = set(results)
-    for step, (code, *operands) in reversed(list(enumerate(tape.steps))):
+
+def _program(
+    arguments: int, inputs: list[int], steps: list[Any], results: list[int], is_reversible: bool
+) -> Program:
+    needed, order = _in_order(steps, results)
+    constants = [step for step in sorted(needed) if steps[step][0] == _CONSTANT]
+    places = {step: place for place, step in enumerate([*inputs, *constants])}
+    # Without a reverse pass a place can be used again after its last reader, which fits the cache.
+    last_reader = {own: step for step in order for own in steps[step][1:] if own not in places}
+    last_reader = {} if is_reversible else last_reader | dict.fromkeys(results, -1)
+    table, free, unused = np.zeros((4, len(order)), np.uint32), [], itertools.count(len(places))
+    for column, step in zip(table.T, order, strict=True):
+        operands = steps[step][1:]
+        free += [places[own] for own in set(operands) if last_reader.get(own) == step]
+        places[step] = free.pop() if free else next(unused)
+        column[: 1 + len(operands)] = [places[own] for own in (step, *operands)]
+
+    codes = np.array([steps[step][0] for step in order], int)
+    edges = np.flatnonzero(np.diff(codes, prepend=-1, append=-1))
+    runs = np.column_stack([codes[edges[:-1]], edges[:-1], edges[1:]]).astype(np.uint32)
+    values = np.array([steps[step][1] for step in constants], np.float64)
+    ends = np.array([places[step] for step in results], np.uint32)
+    return Program(arguments, values, runs, table, ends, max(next(unused), len(ends), 1))
+
+
+def _in_order(steps: list[Any], results: list[int]) -> tuple[set[int], list[int]]:
+    """The steps that lead to a result; and the arithmetic among them, in runs of one kind."""
+    needed, turns = set(results), dict[int, int]()
+    for step, (code, *operands) in reversed(list(enumerate(steps))):
         if step in needed and code >= 0:
             needed.update(operands)
-    constants = [step for step in sorted(needed) if tape.steps[step][0] == _CONSTANT]
-    kept = [step for step in sorted(needed) if tape.steps[step][0] >= 0]
-    places = {step: place for place, step in enumerate([*inputs, *constants, *kept])}
-    steps = np.zeros((len(kept), 4), np.uint32)
-    for row, (code, *operands) in zip(steps, (tape.steps[step] for step in kept), strict=True):
-        row[: 1 + len(operands)] = code, *[places[own] for own in operands]
-    values = np.array([tape.steps[step][1] for step in constants], np.float64)
-    ends = np.array([places[step] for step in results], np.uint32)
-    program = Program(len(shapes), values, steps, ends, max(len(places), len(ends)))
-    return program, [own.shape for own in found]
+    # The instructions take turns, and each step joins the first run of its own that it can.
+    for step in sorted(needed):
+        code, *operands = steps[step]
+        if code >= 0:
+            earliest = max([turns.get(own, 0) for own in operands])
+            turns[step] = earliest + (code - earliest) % len(CODES)
+    return needed, sorted(turns, key=turns.__getitem__)
 
 
 class _Tape:
@@ -123,66 +147,8 @@ class _Traced(Tensor):
 
         if name in _MOVES:
             return tape.wrap(func(*map(numbered, args), **options))
-        if (rule := _RULES.get(name.strip("_").replace("truediv", "div"))) is None:
-            raise NotImplementedError(f"a piece cannot use {name}; add a rule for it in {__name__}")
+        if (rule := RULES.get(name.strip("_").replace("truediv", "div"))) is None:
+            raise NotImplementedError(f"a piece cannot use {name}; add a rule to pieces/rules.py")
+        if func is Tensor.where:
+            args = args[1], args[0], args[2]
         return rule(tape.apply, *args, **options)
-
-
-def _sum(apply: Any, x: Tensor, dim: Any = None, keepdim: bool = False) -> Tensor:
-    dim = range(x.ndim) if dim is None else dim
-    for axis in sorted([own % x.ndim for own in np.atleast_1d(dim).tolist()], reverse=True):
-        x = functools.reduce(torch.add, x.unbind(axis))
-        x = x.unsqueeze(axis) if keepdim else x
-    return x
-
-
-def _product(apply: Any, left: Tensor, right: Tensor) -> Tensor:
-    if right.ndim == 1:
-        return (left * right).sum(-1)
-    return (left.unsqueeze(-1) * right.unsqueeze(-3)).sum(-2)
-
-
-def _cholesky(apply: Any, matrix: Tensor) -> tuple[Tensor, Tensor]:
-    columns = []
-    for j in range(len(matrix)):
-        pivot = matrix[j, j : j + 1].sqrt()
-        columns.append(torch.cat([matrix.new_zeros(j), pivot, matrix[j + 1 :, j] / pivot]))
-        matrix = matrix - columns[-1].unsqueeze(-1) * columns[-1]
-    return torch.stack(columns, -1), torch.zeros((), device="cpu")
-
-
-def _solve(apply: Any, matrix: Tensor, right: Tensor) -> Any:
-    """Gauss and Jordan's elimination, in which the largest pivot is swapped into place."""
-    rows, n = list(torch.cat([matrix, right], -1).unbind()), len(matrix)
-    for j in range(n):
-        for k in range(j + 1, n):
-            swap = rows[j][j].square() < rows[k][j].square()
-            rows[j], rows[k] = (
-                apply(WHERE, swap, rows[k], rows[j]),
-                apply(WHERE, swap, rows[j], rows[k]),
-            )
-        rows[j] = rows[j] / rows[j][j]
-        rows = [row if k == j else row - row[j] * rows[j] for k, row in enumerate(rows)]
-    return SimpleNamespace(result=(solved := torch.stack(rows)[:, n:]), inverse=solved)
-
-
-def _instruction(code: int, swapped: bool = False) -> Callable[..., Tensor]:
-    return lambda apply, *operands, threshold=None: apply(code, *operands[:: 1 - 2 * swapped])
-
-
-_CODES = {"add": ADD, "sub": SUBTRACT, "mul": MULTIPLY, "div": DIVIDE, "lt": BELOW, "where": WHERE}
-_CODES |= {name: getattr(arrays, name.upper()) for name in ("sqrt", "exp", "expm1", "softplus")}
-_RULES: dict[str, Callable[..., Any]] = {
-    **{name: _instruction(code) for name, code in _CODES.items()},
-    **{f"r{name}": _instruction(code, swapped=True) for name, code in _CODES.items()},
-    "neg": lambda apply, x: apply(SUBTRACT, 0, x),
-    "sigmoid": lambda apply, x: (-apply(arrays.SOFTPLUS, -x)).exp(),
-    "square": lambda apply, x: x * x,
-    "masked_fill": lambda apply, x, mask, value: apply(WHERE, mask, value, x),
-    "to": lambda apply, x, like, **options: x,
-    "sum": _sum,
-    "matmul": _product,
-    "linalg_cholesky_ex": _cholesky,
-    "linalg_solve_ex": _solve,
-    "linalg_inv_ex": lambda apply, x: _solve(apply, x, torch.eye(len(x)).to("cpu", x.dtype)),
-}

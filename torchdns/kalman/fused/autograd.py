@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdns.kalman import scan
-from torchdns.kalman.fused.forms import Fields, Form, Stated, Wanted
+from torchdns.kalman.fused.forms import Fields, Stated, Wanted
 from torchdns.kalman.fused.passes import TensorPass
 from torchdns.kalman.outputs import Filtered
 from torchdns.kalman.smoothing import smooth
@@ -57,7 +57,7 @@ def by_definition(
     """The gradients from torch's own operations, which autograd can differentiate again."""
 
     def definition(*tensors: Tensor) -> Sequence[Tensor]:
-        system, y = Form.by_name[stated.form].system(tensors, stated.axes), tensors[0]
+        system, y = stated._replace(tensors=tensors).system(), tensors[0]
         if wanted == "total":
             return [scan.log_likelihood(system, y)]
         if wanted == "filter":

@@ -20,6 +20,9 @@ class Stated(NamedTuple):
     tensors: Sequence[Tensor]
     axes: Sequence[int]
 
+    def system(self) -> StateSpace:
+        return Form.by_name[self.form].system(self.tensors, self.axes)
+
 
 class Form:
     """A map in NumPy from a stated problem's arrays, each `(members or 1, ...)`, to the kernel's.
@@ -28,6 +31,8 @@ class Form:
     """
 
     by_name: ClassVar[dict[str, type["Form"]]] = {}
+    #: The place among the arrays of the observations' intercept, if that is one of them.
+    intercept_at: ClassVar[int | None] = None
     problem: Problem
 
     def __init_subclass__(cls) -> None:
@@ -36,13 +41,9 @@ class Form:
     def __init__(self, arrays: Sequence[Array]) -> None:
         raise NotImplementedError
 
-    def unused(self, needed: Sequence[bool]) -> set[str]:
-        """Which of the observations and their intercept need no gradient."""
-        raise NotImplementedError
-
     def pull_back(self, gradient: Problem) -> Sequence[Array]:
         """The gradient of each array, or of its broadcast, given that of `problem`."""
-        raise NotImplementedError
+        return gradient
 
     @staticmethod
     def states(tensors: Sequence[Tensor]) -> int:
@@ -57,6 +58,8 @@ class Form:
 class Fields(Form):
     """The data, and then a system's fields as they are."""
 
+    intercept_at = Problem._fields.index("observation_intercept")
+
     def __init__(self, arrays: Sequence[Array]) -> None:
         observations, *fields = arrays
         timed = [
@@ -64,13 +67,6 @@ class Fields(Form):
             for name, array in zip(_FIELDS, fields, strict=True)
         ]
         self.problem = Problem(observations, *timed)
-
-    def unused(self, needed: Sequence[bool]) -> set[str]:
-        optional = ("observations", "observation_intercept")
-        return {name for name in optional if not needed[Problem._fields.index(name)]}
-
-    def pull_back(self, gradient: Problem) -> Sequence[Array]:
-        return gradient
 
     @staticmethod
     def states(tensors: Sequence[Tensor]) -> int:

@@ -37,7 +37,9 @@ class ArrayPass:
         d_covariances: Array = _NO_COVARIANCES,
     ) -> Sequence[Array]:
         """`d_likelihoods` is `(members, dates or 1)`."""
-        unused = self.form.unused(needed)
+        unused = set() if needed[0] else {"observations"}
+        if self.form.intercept_at is None or not needed[self.form.intercept_at]:
+            unused.add("observation_intercept")
         return self.form.pull_back(self.run.backward(d_likelihoods, d_means, d_covariances, unused))
 
 
@@ -57,7 +59,7 @@ class TensorPass:
             arrays = [run.log_likelihoods(), run.means(), run.covariances()]
         else:
             arrays = [run.totals(), *(run.smoothed() if wanted == "smoother" else ())]
-        return [_to_tensor(own.reshape(self._batch + own.shape[1:]), self._dtype) for own in arrays]
+        return list(map(self._shaped, arrays))
 
     def gradients(
         self, upstream: Sequence[Tensor | None], needed: Sequence[bool]
@@ -83,6 +85,10 @@ class TensorPass:
         if math.prod(leading) not in (1, self._members):
             array = np.broadcast_to(array, self._batch + own).copy()
         return np.ascontiguousarray(array).reshape(-1, *own)
+
+    def _shaped(self, array: Array) -> Tensor:
+        """`(members, ...)` in the shape of the batch."""
+        return _to_tensor(array.reshape(self._batch + array.shape[1:]), self._dtype)
 
     def _unflatten(self, slope: Array, place: int) -> Tensor:
         (shape, dtype), axes = self._layouts[place], self.axes[place]

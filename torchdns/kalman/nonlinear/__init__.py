@@ -70,7 +70,8 @@ def _failure(system: BentSystem, observations: Tensor, failed: Tensor) -> Filter
     cells = observations.expand(*failed.shape, -1)[(*member, row)]
     cause = system.bend.out_of_reach(cells.detach()) or (
         "the data there may lie beyond what the measurement can reach, the parameters far from the "
-        "data, or too many series free of noise"
+        "data, or too many series free of noise; should the passes not converge only for want of "
+        "more, raise max_passes"
     )
     return FilterError(
         f"the extended filter did not converge (max_passes={system.max_passes}) on a plausible "

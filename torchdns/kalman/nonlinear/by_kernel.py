@@ -18,7 +18,7 @@ from torchdns.kalman.nonlinear.passes import passes
 from torchdns.kalman.nonlinear.tangents import BentSystem, tangents_at, with_tangents
 from torchdns.kalman.system import StateSpace
 from torchdns.kernels import extended
-from torchdns.kernels.arrays import Array, Flags, Problem
+from torchdns.kernels.arrays import Array, Flags
 from torchdns.kernels.bonds import BondYields
 from torchdns.kernels.fixed_point import FixedPoint
 from torchdns.kernels.floor import Floor
@@ -40,10 +40,8 @@ def settle_by_kernel(
     """As `nonlinear.settle`."""
     stated = Fields.of(system.with_independent_noise(), observations)
     batch, tensors = system.batch_shape_with(observations), (*stated.tensors, *system.bend.tensors)
-    few, wanted = (
-        batch.numel() * observations.shape[-2] < _DATES_FOR_THREADS,
-        torch.is_grad_enabled(),
-    )
+    few = batch.numel() * observations.shape[-2] < _DATES_FOR_THREADS
+    wanted = torch.is_grad_enabled()
     with serial_torch() if few else nullcontext():
         solved = Passes(system, stated, batch, start)
         intercepts, slopes = solved.tangents(wanted)
@@ -63,7 +61,6 @@ class Passes(TensorPass):
     ) -> None:
         super().__init__(stated, batch)
         self.system, self.start, bend, like = system, start, system.bend, stated.tensors[0]
-        self.problem = self._pass.form.problem
         self._path = path = self._pass.run.means()[..., : bend.width].copy()
         if not np.isfinite(path).all():
             refuse_infinities(like)
@@ -80,7 +77,7 @@ class Passes(TensorPass):
         ]
         dated = self._kernel is not None and self._kernel.dated
         self._constants = [
-            self._by_member(own) if dated else own.numpy(force=True)
+            self._flatten(own, 2) if dated else own.numpy(force=True)
             for own in (self._kernel.constants if self._kernel else ())
         ]
 
@@ -91,7 +88,7 @@ class Passes(TensorPass):
             expansion = enumerate(own.expand(states, curvatures=True, first=first), start=2)
             return extended.Local(*[self._rows(part, axes) for axes, part in expansion]), chosen
 
-        self._fixed_point = FixedPoint(self.problem, path, system.iterated)
+        self._fixed_point = FixedPoint(self._pass.form.problem, path, system.iterated)
         self._fixed_point.find(expand, system.max_passes, like.dtype != torch.float64)
         self.path = shaped.to(like)
 
@@ -107,31 +104,28 @@ class Passes(TensorPass):
         self._spans = self._expansions(slice(None), 0)
         values, slopes, self._curvatures = _joined(self._spans)
         both = values - (slopes * self._path.mT.copy()[:, :, None]).sum(1), slopes
-        return [
-            torch.from_numpy(own.reshape(self._batch + own.shape[1:])).to(self.path) for own in both
-        ]
+        return list(map(self._shaped, both))
 
     @np.errstate(all="ignore")
     def pull_back(self, upstream: Sequence[Tensor], needed: Sequence[bool]) -> list[Tensor | None]:
         """The gradients of the tangents, the stated tensors and the bend's, given the first."""
         tangents = [self._rows(own, axes).copy() for axes, own in enumerate(upstream, start=2)]
-        gradient, like = Problem(*[np.zeros(array.shape) for array in self.problem]), self.path
-        self._fixed_point.backward(self._curvatures, tangents[0], tangents[1], gradient)
+        gradient = self._fixed_point.backward(extended.Local._make([*tangents, self._curvatures]))
         fields = [
-            self._unflatten(slope, place).to(like.device) if needed[place] else None
+            self._unflatten(slope, place).to(self.path.device) if needed[place] else None
             for place, slope in enumerate(gradient)
         ]
-
-        def shaped(array: Array) -> Tensor:
-            return torch.from_numpy(array.reshape(self._batch + array.shape[1:])).to(like)
-
         if self._kernel is None:
-            return [*map(shaped, tangents), *fields, *[None] * len(self.system.bend.tensors)]
+            return [*map(self._shaped, tangents), *fields, *[None] * len(self.system.bend.tensors)]
         parts = [
             span.backward(*[own[..., t : t + _DATES_AT_ONCE] for own in tangents])
             for span, t in zip(self._spans, itertools.count(0, _DATES_AT_ONCE))
         ]
-        return [None, None, *fields, *[shaped(np.sum(own, 0)) for own in zip(*parts, strict=True)]]
+        sums = [self._shaped(np.sum(own, 0)) for own in zip(*parts, strict=True)]
+        return [None, None, *fields, *sums]
+
+    def _shaped(self, array: Array) -> Tensor:
+        return super()._shaped(array).to(self.path)
 
     def _expansions(self, members: Any, first: int) -> list[Any]:
         assert self._kernel is not None
@@ -143,11 +137,6 @@ class Passes(TensorPass):
                 known = [own[members if len(own) > 1 else slice(None), dates] for own in known]
             spans.append(kernel(*known, *arrays, path[:, dates]))
         return spans
-
-    def _by_member(self, rows: Tensor) -> Array:
-        """`(members or 1, dates, width)`. What all members share is not copied."""
-        is_shared = rows.shape[:-2].numel() == 1
-        return self._rows(rows if is_shared else rows.expand(*self._batch, -1, -1), 2)
 
     @staticmethod
     def _unfinished(
@@ -182,12 +171,8 @@ class _Moving(torch.autograd.Function):
     def forward(
         ctx: Any, solved: Passes, intercepts: Tensor, slopes: Tensor, *tensors: Tensor
     ) -> tuple[Tensor, Tensor]:
-        ctx.solved, ctx.system, ctx.axes, ctx.start = (
-            solved,
-            solved.system,
-            solved.axes,
-            solved.start,
-        )
+        ctx.solved, ctx.system = solved, solved.system
+        ctx.axes, ctx.start = solved.axes, solved.start
         ctx.save_for_backward(solved.path, *tensors)
         return intercepts.view_as(intercepts), slopes.view_as(slopes)
 

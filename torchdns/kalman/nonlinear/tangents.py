@@ -1,5 +1,6 @@
 """A system with a bend, and the linear one that touches it along a path of states."""
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -21,10 +22,16 @@ class BentSystem(StateSpace):
         return BentSystem(linear, bend, self.iterated, self.max_passes)
 
 
-def signal(system: StateSpace, states: Tensor) -> Tensor:
-    """`(..., dates, series)`: the observations at these states, without noise."""
-    values = system.over_time("observation_intercept") + matvec(system.over_time("design"), states)
-    return values + system.bend(states, system.series) if isinstance(system, BentSystem) else values
+def signal(system: StateSpace, states: Tensor, first: int = 0) -> Tensor:
+    """`(..., dates, series)`: the observations without noise, at the states from `first` on."""
+    dates = slice(first, None)
+    values = system.during("observation_intercept", dates) + matvec(
+        system.during("design", dates), states
+    )
+    if not isinstance(system, BentSystem):
+        return values
+    whole = torch.cat([states[..., :first, :], states], -2)
+    return values + system.bend(whole, system.series)[..., dates, :]
 
 
 def tangents_at(bend: Bend, path: Tensor, curvatures: bool = False) -> tuple[Tensor, ...]:

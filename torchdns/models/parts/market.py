@@ -4,28 +4,18 @@ Nothing here has a parameter, so a fit computes it once. Row `t` uses only the r
 except for the variances of its own jump, which change no prediction.
 """
 
-import itertools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdns.kernels import market_rules as k
-from torchdns.kernels.market_rules import Market, Memory, Rules
-from torchdns.models.parts.recursions import (
-    accumulate,
-    carry_forward,
-    latest_positive,
-    since_last,
-)
-from torchdns.numerics import Array
+from torchdns.models.parts import market_rules as k
+from torchdns.models.parts.market_rules import Market, Memory, Rules
+from torchdns.models.parts.recursions import accumulate, carry_forward, latest_positive, since_last
 from torchdns.numerics.linalg import broadcast, identity_like, solve
-from torchdns.numerics.threads import kernel_threads
-from torchdns.pieces.choosing import needs_gradient, suit_a_kernel
+from torchdns.pieces import piece
 
 
 def read_market(
@@ -39,52 +29,23 @@ def read_market(
         rules: The model's settings.
         memory: From the rows before these, if there were any.
     """
-    (dates, m), of_memory = yields.shape[-2:], k.widths(yields.shape[-1])[0]
-    memory = yields.new_zeros(sum(of_memory)) if memory is None else memory
-    if lacking := sum(of_memory) - memory.shape[-1]:
+    width = sum(k.widths(yields.shape[-1])[0])
+    memory = yields.new_zeros(width) if memory is None else memory
+    if lacking := width - memory.shape[-1]:
         memory = pad(memory, (0, lacking))
-    tensors = yields, loadings, memory
+    memory, *fields = _read(memory, loadings, yields, rules=rules)
+    return Market(*fields), memory
+
+
+@piece(1, 2, 2, recursive=True)
+def _read(memory: Tensor, loadings: Tensor, yields: Tensor, *, rules: Rules) -> tuple[Tensor, ...]:
+    (dates, m), widths = yields.shape[-2:], k.widths(yields.shape[-1])[0]
     batch = broadcast(yields.shape[:-2], memory.shape[:-1], loadings.shape[:-2])
-    if suit_a_kernel(tensors) and not needs_gradient(tensors):
-        return _read_by_kernel(*tensors, rules, batch)
-    first = memory.expand(*batch, -1).reshape(-1, 1, sum(of_memory)).split_with_sizes(of_memory, -1)
+    first = memory.expand(*batch, -1).reshape(-1, 1, sum(widths)).split([*widths], -1)
     y = yields.expand(*batch, -1, -1).reshape(-1, dates, m)
     reading = _Reading(y, loadings.expand(*batch, m, 3).reshape(-1, m, 3), rules, Memory(*first))
-    fields = (field.reshape(*batch, dates, -1) for field in reading.market())
-    last = [getattr(reading, name)[:, -1] for name in Memory._fields]
-    return Market(*fields), torch.cat(last, -1).reshape(*batch, -1)
-
-
-def _read_by_kernel(
-    yields: Tensor, loadings: Tensor, memory: Tensor, rules: Rules, batch: Sequence[int]
-) -> tuple[Market, Tensor]:
-    from torchdns.kernels import market
-    from torchdns.kernels.runner import in_threads, shared_out
-
-    def by_member(tensor: Tensor, axes: int) -> Array:
-        copy = np.empty((*batch, *tensor.shape[-axes:]))
-        copy[...] = tensor.numpy(force=True)
-        return copy.reshape(-1, *tensor.shape[-axes:])
-
-    def as_given(array: Array, *shape: int) -> Tensor:
-        return torch.from_numpy(array.reshape(*batch, *shape, -1)).to(yields.dtype)
-
-    y, Z, flat = by_member(yields, 2), by_member(loadings, 2), by_member(memory, 1)
-    (members, dates, m), (of_memory, of_rows) = y.shape, k.widths(y.shape[-1])
-    edges = itertools.pairwise(itertools.accumulate(of_memory, initial=0))
-    memories = [flat[:, start:stop].copy() for start, stop in edges]
-    rows = [np.empty((members * dates, width)) for width in of_rows]
-
-    def read(own: slice) -> None:
-        before = Memory(*[field[own] for field in memories])
-        found = Market(*[field[own.start * dates : own.stop * dates] for field in rows])
-        cells = market.Cells(*np.empty((len(market.Cells._fields), m)))
-        market.read(y[own], Z[own], rules, before, found, cells, np.empty(k.RECENT_MOVES))
-
-    in_threads(read, shared_out(members, 10 * dates * m, kernel_threads()))
-    return Market(*[as_given(field, dates) for field in rows]), as_given(
-        np.concatenate(memories, 1)
-    )
+    last = torch.cat([getattr(reading, name)[:, -1] for name in Memory._fields], -1)
+    return last.reshape(*batch, -1), *[own.reshape(*batch, dates, -1) for own in reading.market()]
 
 
 def with_new_fields(row: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -121,10 +82,8 @@ class _Reading:
         self.last_row_seen = carry_forward(first.last_row_seen, seen.to(y), self.quoted)
         self.changes = self.quotes.diff(dim=1)
         # Cells that the quoted row before has too, and cells that any earlier row has.
-        self.paired, self.repeated = (
-            seen * self.last_row_seen[:, :-1],
-            seen * self.ever_seen[:, :-1],
-        )
+        self.paired = seen * self.last_row_seen[:, :-1]
+        self.repeated = seen * self.ever_seen[:, :-1]
 
     def _count_time(self) -> None:
         """What the time since the last quote does to a date's variance and to its mean."""
@@ -132,7 +91,8 @@ class _Reading:
         self.steps = self.empty_rows[:, :-1] + 1
         ahead = months * self.empty_rows[:, :-1]
         beyond = (ahead - k.FREE_MONTHS).clamp_min(0)
-        self.reverting = -(-rate * (ahead + months - k.FREE_MONTHS).clamp(0, months)).expm1()
+        late = (ahead + months - k.FREE_MONTHS).clamp_min(0).clamp_max(months)
+        self.reverting = -(-rate * late).expm1()
         # The variance that a reverting curve can gain is bounded, so time counts for ever less.
         remaining = (-2 * rate * beyond).exp()
         counted = ahead - beyond + ((1 - remaining) / (2 * rate) if rate else beyond)
@@ -146,14 +106,13 @@ class _Reading:
         self.squares = self.repeated * self.changes.square() / self.spans
         largest = self.squares.amax(-1, keepdim=True)
         self.recent_moves = latest_positive(self.first.recent_moves, largest)
-        count = (self.recent_moves > 0).sum(-1, keepdim=True)
-        middle = k.RECENT_MOVES - 1 - count // 2
-        usual = self.recent_moves.sort(-1).values.gather(-1, middle)
-        self.usual_move = usual[:, 1:]
+        self.usual_move = _median_of_positives(self.recent_moves[:, 1:])
         # The first moves have none before them to be judged by. If the next ones show that they
         # were jumps, the record starts again.
-        overrated = self.rules.strictness * usual[:, :-1] > self.usual_move
-        self.goes_on = (~overrated | (count[:, 1:] > k.FIRST_MOVES)).to(usual)
+        before = _median_of_positives(self.recent_moves[:, :-1, -k.FIRST_MOVES :])
+        overrated = self.rules.strictness * before > self.usual_move
+        is_sure = self.recent_moves[:, 1:, -1 - k.FIRST_MOVES, None] > 0
+        self.goes_on = (~overrated | is_sure).to(before)
 
     def _fit_factors(self) -> None:
         """The factors' change is fitted to the maturities that two neighbouring rows both quote."""
@@ -161,7 +120,7 @@ class _Reading:
         ridge = k.RIDGE + k.RIDGE_FOR_GAPS * (1 - self.paired.sum(-1, keepdim=True) / known)
         # A jump that no other maturity shares is not the factors'.
         squares = self.rules.strictness * self.paired * self.changes.square()
-        second = pad(squares, (0, 1)).topk(2).values[..., 1:]
+        second = pad(squares, (0, 1)).sort(-1).values[..., -2:-1]
         alone = _ratio(squares, (self.usual_move * self.steps).maximum(4 * second))
         shared = self.changes * alone.clamp_min(1).rsqrt()
 
@@ -217,7 +176,7 @@ class _Reading:
     def _decayed(self, start: Tensor, rows: Tensor, half_life: float) -> Tensor:
         # Time is counted when the next quote comes, so that empty rows leave every mean as it is.
         half_lives = self.quoted * self.steps * (self.rules.months / half_life)
-        return accumulate(start, rows, self.goes_on * 0.5**half_lives)
+        return accumulate(start, rows, self.goes_on * (half_lives * math.log(0.5)).exp())
 
     def market(self) -> Market:
         fast, slow = _means(self.fast_sums[:, :-1]), _means(self.slow_sums[:, :-1])
@@ -251,7 +210,7 @@ class _Reading:
         last = self.factors[:, :-1]
         gap = k.RETURN * (_trailing_mean(self.lasting_sums) - last)
         slopes = self.loadings[:, None, :, 1].masked_fill(self.ever_seen[:, :-1] == 0, math.inf)
-        at_longest = (gap @ self.loadings.mT).gather(-1, slopes.argmin(-1, keepdim=True))
+        at_longest = (gap @ self.loadings.mT).gather(-1, (-slopes).argmax(-1, keepdim=True))
         return last + gap - pad(at_longest, (0, 2))
 
     def _factor_jumps(self, covariances: Tensor, floor: Tensor) -> Tensor:
@@ -288,6 +247,13 @@ def _means(sums: Tensor) -> _Variances:
         _ratio(squares, cells),
         (residuals + k.BORROWED * pooled) / (counts + k.BORROWED),
     )
+
+
+def _median_of_positives(values: Tensor) -> Tensor:
+    """The lower one, of an even number of values that are otherwise 0."""
+    ordered, half = values.sort(-1).values, values.shape[-1] // 2
+    half_the_count = (ordered[..., ::2] > 0).sum(-1, keepdim=True)
+    return ordered[..., half - 1 :].gather(-1, half - half_the_count)
 
 
 def _trailing_mean(sums: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchdns.curves.nelson_siegel import average_decay, loadings_at
-from torchdns.kernels.market_rules import Market
+from torchdns.models.parts.market_rules import Market
 from torchdns.numerics.linalg import concatenate, identity_like, matvec
 from torchdns.pieces import piece
 

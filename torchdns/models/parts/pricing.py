@@ -172,12 +172,9 @@ class CurvePricing(KalmanFilter):
             return tuple(
                 self.maturities.tolist() if readable else self.hyperparameters["maturities"]
             )
-        plain = (
-            maturities
-            if isinstance(maturities, tuple)
-            else as_maturities(maturities, None, False).tolist()
-        )
-        return tuple([float(months) for months in plain])
+        if not isinstance(maturities, tuple):
+            maturities = as_maturities(maturities, None, False).tolist()
+        return tuple([float(months) for months in maturities])
 
     def _factors(self, factors: Any) -> Tensor:
         values, count = as_tensor(factors, "factors", self._like), len(self.factor_names)

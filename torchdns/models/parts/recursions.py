@@ -1,6 +1,7 @@
 """Recursions over dates, for models that read their own data. Time is axis 1, after the members.
 
-Each result has the value before the first date as row 0, and so one row more than the data.
+Each result has the value before the first date as row 0, and so one row more than the data. For
+a single date none looks at a value to find a place, so that a recursive piece can use them.
 """
 
 import torch
@@ -12,6 +13,8 @@ from torchdns.kalman.scan import associative_scan
 
 def carry_forward(first: Tensor, rows: Tensor, fresh: Tensor) -> Tensor:
     """`first` and then `rows`, with each cell that is not `fresh` taken from the row before."""
+    if rows.shape[1] == 1:
+        return torch.cat([first, torch.where(fresh, rows, first)], 1)
     dates = torch.arange(1, rows.shape[1] + 1, device=rows.device).unsqueeze(-1)
     source = pad((dates * fresh).cummax(1).values, (0, 0, 1, 0))
     joined = torch.cat([first, rows], 1)
@@ -36,6 +39,8 @@ def since_last(first: Tensor, rows: Tensor, fresh: Tensor) -> Tensor:
 
 def latest_positive(first: Tensor, rows: Tensor) -> Tensor:
     """The last positive values of the one column `rows`, as many as `first` holds; 0 for none."""
+    if rows.shape[1] == 1:
+        return carry_forward(first, torch.cat([first[..., 1:], rows], -1), rows > 0)
     width = first.shape[-1]
     values = torch.cat([first[:, 0], rows[..., 0]], 1)
     is_empty = (values <= 0).to(torch.uint8)

@@ -1,4 +1,4 @@
-"""The numbers and the layout that the market's recursions share, in torch and in the kernel."""
+"""The numbers by which a market is read, and the layout of what is found and remembered."""
 
 from typing import Any, NamedTuple
 
