@@ -9,7 +9,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from torchdns.cli.options.parsing import ITEMS, items
 from torchdns.cli.runs import saved_run
-from torchdns.cli.tables import check_file, show
+from torchdns.cli.tables import check_second_file, show
 from torchdns.errors import InputError
 from torchdns.files import write_csv
 
@@ -38,9 +38,7 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
         raise InputError(
             f"--coverage must lie between 0 and 1, such as 0.9; got {options.coverage:g}"
         )
-    if options.report is not None and options.report == options.out:
-        raise InputError("--out and --report must be different files")
-    check_file(options.report, options.overwrite)
+    check_second_file(options, "report")
     result, covariates = saved_run.open_run(options)
     forecast = result.forecast_distribution(
         options.horizon,

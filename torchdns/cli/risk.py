@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from jsonargparse import ArgumentParser, Namespace
 
 from torchdns.cli.runs import saved_run
-from torchdns.cli.tables import check_file
+from torchdns.cli.tables import check_second_file
 from torchdns.errors import DataWarning, FitWarning, InputError, require_choice
 from torchdns.files import write_csv
 
@@ -65,9 +65,7 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
     from torchdns.data.labels import months_of
     from torchdns.report import write_risk_report
 
-    if options.report is not None and options.report == options.out:
-        raise InputError("--out and --report must be different files")
-    check_file(options.report, options.overwrite)
+    check_second_file(options, "report")
     for name in options.book:
         require_choice("--book", name, list(inspect.signature(read_cash_flows).parameters)[2:])
     result, covariates = saved_run.open_run(options)

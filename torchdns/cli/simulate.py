@@ -7,8 +7,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from torchdns.cli.options.parsing import ITEMS, items
 from torchdns.cli.runs import saved_run
-from torchdns.cli.tables import check_file, show
-from torchdns.errors import InputError
+from torchdns.cli.tables import check_second_file, show
 from torchdns.files import write_atomically, write_csv
 
 
@@ -28,9 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace, parser: ArgumentParser) -> None:
     import numpy as np
 
-    if options.out is not None and options.out == options.paths_out:
-        raise InputError("--out and --paths_out must be different files")
-    check_file(options.paths_out, options.overwrite)
+    check_second_file(options, "paths_out")
     result, covariates = saved_run.open_run(options)
     drawn = result.simulate(
         options.horizon, options.paths, seed=options.seed, covariates=covariates

@@ -14,3 +14,10 @@ def show(title: str, table: Any, digits: int = 3) -> None:
 def check_file(path: str | None, overwrite: bool) -> None:
     if path is not None and local_path(path).is_file() and not overwrite:
         raise InputError(f"{path} already exists; choose another name, or pass --overwrite")
+
+
+def check_second_file(options: Any, name: str) -> None:
+    """The same for the option `name`, which writes beside `--out`."""
+    if (path := getattr(options, name)) is not None and path == options.out:
+        raise InputError(f"--out and --{name} must be different files")
+    check_file(path, options.overwrite)

@@ -26,7 +26,7 @@ from torchdns.kernels.rows import (
     assign,
     dot,
     multiply,
-    subtract_scaled,
+    subtract_outer,
     symmetrize,
 )
 
@@ -103,8 +103,8 @@ def forward(size: Size, lanes: Size, problem: Problem, gains: Gains, tables: Tab
                     total, product = total + log(product), zero + 1.0
                 assign(size, K, 0.0)
                 add_scaled(size, K, w, m)
-                add_outer(size, P, -1.0 * w, m, m)
-                subtract_scaled(size, probe, dot(size, z, probe) * w, m)
+                subtract_outer(size, P, w, m, m)
+                add_scaled(size, probe, -1.0 * dot(size, z, probe), K)
             log_scale[s, group] = -0.5 * (total + log(product))
             symmetrize(size, covariance[s, group], P)
 

@@ -265,19 +265,12 @@ def backward(
             P, x, p = trail.covariances[b, t], trail.means[b, t], trail.path[b, t]
             Z, u = trail.designs[b, t], trail.errors[b, t]
 
-            # The cells' own gains become `K`. `L` holds L', and `s` is Z'u.
             multiply(size, W, G, P)
-            assign(size, L, 0.0)
-            for j in range(len(size)):
-                s[j], pull[j], L[j, j] = 0.0, 0.0, 1.0
-            for i in range(len(u) - 1, -1, -1):
-                multiply(size, K[i], trail.gains[b, t, i], L)
-                multiply(size, KGP[i], K[i], W)
-                add_outer(size, L, -1.0, Z[i], K[i])
-                add_scaled(size, s, u[i], Z[i])
+            _whole_gains(size, trail.gains[b, t], Z, u, W, K, KGP, L, s)
 
             # The path's gradient, through this date's tangent.
             multiply(size, Pr, r, P)
+            assign(size, pull, 0.0)
             for i in range(d_slopes.shape[2]):
                 e = dot(size, K[i], r)
                 for j in range(len(width)):
@@ -313,13 +306,44 @@ def backward(
             add_outer(size, loop, 1.0, Pr, s)
             symmetrize(size, G, loop)
             add_scaled(size, Pr, 0.0 if iterated else 1.0, pull)
-            d_mean = gradient.state_intercept if t else gradient.initial_mean
-            add_scaled(size, on(d_mean, b, t), 1.0, Pr)
-            add_scaled(size, on(gradient.shock_cov if t else gradient.initial_cov, b, t), 1.0, G)
-            if t > 0:
-                A, dA = on(problem.transition, b, t), on(gradient.transition, b, t)
-                multiply(size, r, Pr, A)
-                multiply(size, W, G, A)
-                add_outer(size, dA, 1.0, Pr, trail.means[b, t - 1])
-                add_product(size, dA, 2.0, W, trail.covariances[b, t - 1])
-                multiply(size, G, A.T, W)
+            _back_a_date(size, problem, trail, gradient, b, t, Pr, G, r, W)
+
+
+@inner
+def _whole_gains(
+    size: Size, own: Array, Z: Array, u: Array, GP: Array, K: Array, KGP: Array, L: Array, s: Array
+) -> None:
+    """From the cells' `own` gains: the rows of `K'` and `K'GP`, `L'`, and `s = Z'u`."""
+    assign(size, L, 0.0)
+    for j in range(len(size)):
+        s[j], L[j, j] = 0.0, 1.0
+    for i in range(len(u) - 1, -1, -1):
+        multiply(size, K[i], own[i], L)
+        multiply(size, KGP[i], K[i], GP)
+        add_outer(size, L, -1.0, Z[i], K[i])
+        add_scaled(size, s, u[i], Z[i])
+
+
+@inner
+def _back_a_date(
+    size: Size,
+    problem: Problem,
+    trail: Trail,
+    gradient: Problem,
+    b: int,
+    t: int,
+    da: Array,
+    G: Array,
+    r: Array,
+    W: Array,
+) -> None:
+    """From the predicted moments' gradients, `da` and `G`, to the date before's, `r` and `G`."""
+    add_scaled(size, on(gradient.state_intercept if t else gradient.initial_mean, b, t), 1.0, da)
+    add_scaled(size, on(gradient.shock_cov if t else gradient.initial_cov, b, t), 1.0, G)
+    if t > 0:
+        A, dA = on(problem.transition, b, t), on(gradient.transition, b, t)
+        multiply(size, r, da, A)
+        multiply(size, W, G, A)
+        add_outer(size, dA, 1.0, da, trail.means[b, t - 1])
+        add_product(size, dA, 2.0, W, trail.covariances[b, t - 1])
+        multiply(size, G, A.T, W)

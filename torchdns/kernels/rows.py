@@ -5,7 +5,6 @@ take longer to compile. The first argument of each function is as long as a row.
 transposed, as `A.T`, and a number stands for every cell.
 """
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -28,9 +27,10 @@ class _Cells(NamedTuple):
 
 
 class _Code:
-    def __init__(self, context: Any, builder: Any, kind: Any, size: Any) -> None:
+    def __init__(self, context: Any, builder: Any, kind: Any, size: Any, negated: bool) -> None:
         self.builder, self.length = builder, length_of(context, builder, kind, size)
         self.is_short = isinstance(kind, BaseTuple)
+        self._combine = builder.fsub if negated else builder.fadd
 
     def at(self, cells: Any, index: Any) -> Any:
         if not isinstance(cells, _Cells):
@@ -81,10 +81,9 @@ class _Code:
         for address, _, new in self.vectors(target, source):
             self.builder.store(new, address, align=8)
 
-    def add(self, target: _Cells, scale: Any, source: _Cells, negated: bool = False) -> None:
-        combine = self.builder.fsub if negated else self.builder.fadd
+    def add(self, target: _Cells, scale: Any, source: _Cells) -> None:
         for address, old, *factors in self.vectors(target, scale, source):
-            new = combine(old, self.builder.fmul(*factors, flags=FLAGS), flags=FLAGS)
+            new = self._combine(old, self.builder.fmul(*factors, flags=FLAGS), flags=FLAGS)
             self.builder.store(new, address, align=8)
 
     def add_outer(self, target: _Cells, scale: Any, left: _Cells, right: _Cells) -> None:
@@ -121,7 +120,7 @@ class _Code:
             self.add(row, builder.fmul(repeated(builder, scale, value.type), value), source)
 
 
-def _operation(emit: Callable[..., Any]) -> Any:
+def _operation(emit: Callable[..., Any], negated: bool = False) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         size, rest = arguments[0], cgutils.unpack_tuple(builder, arguments[1])
         for place, kind in enumerate(signature.args[1]):
@@ -130,7 +129,7 @@ def _operation(emit: Callable[..., Any]) -> Any:
                 shape = cgutils.unpack_tuple(builder, array.shape)
                 steps = [None, shape[0]] if kind.layout == "F" else [*shape[1:], None]
                 rest[place] = _Cells(array.data, steps)
-        found = emit(_Code(context, builder, signature.args[0], size), *rest)
+        found = emit(_Code(context, builder, signature.args[0], size, negated), *rest)
         return context.get_dummy_value() if found is None else found
 
     @intrinsic
@@ -144,10 +143,9 @@ def _operation(emit: Callable[..., Any]) -> Any:
 
 #: `target[:] = source`; the same for `(source + source.T) / 2`; and the number `left @ right`.
 assign, symmetrize, dot = map(_operation, (_Code.assign, _Code.symmetrize, _Code.dot))
-#: `target += scale * source`, and `target -= scale * source`.
+#: `target += scale * source`.
 add_scaled = _operation(_Code.add)
-subtract_scaled = _operation(functools.partial(_Code.add, negated=True))
 #: `target[:] = left @ right`, for a row or a matrix `left`; and `target += scale * left @ right`.
 multiply, add_product = _operation(_Code.multiply), _operation(_Code.add_product)
-#: `target += scale * outer(left, right)`.
-add_outer = _operation(_Code.add_outer)
+#: `target += scale * outer(left, right)`, and the same with `-=`.
+add_outer, subtract_outer = _operation(_Code.add_outer), _operation(_Code.add_outer, negated=True)
