@@ -19,8 +19,7 @@ from tests.oracles import close, random_problem
 from torchdns.estimation.optimizer.objective import Objective
 from torchdns.estimation.sample import as_sample
 from torchdns.kalman import nonlinear, scan
-from torchdns.kalman.fused.forms import Fields
-from torchdns.kalman.nonlinear import by_kernel
+from torchdns.kalman.fused.forms import as_fields
 from torchdns.kernels import covariances
 from torchdns.layers import Positive
 from torchdns.numerics.linalg import cholesky
@@ -163,14 +162,6 @@ def test_a_fit_leaves_a_parameter_that_the_likelihood_ignores():
     assert td.fit(model, y, starts=1).log_likelihood == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.parametrize("options", [PAR, SHADOW])
-def test_a_long_path_is_expanded_in_spans(options, monkeypatch):
-    y, (model, _) = started("dns")[1], twins(**options)
-    whole = gradient(model, model.log_prob(y))
-    monkeypatch.setattr(by_kernel, "_DATES_AT_ONCE", 7)
-    close(gradient(model, model.log_prob(y)), whole)
-
-
 @pytest.mark.parametrize("options", FORMS[1:])
 def test_other_models_compile_with_the_kernel_and_have_second_derivatives(options, monkeypatch):
     y, (fused, plain) = started("dns", dates=8)[1], twins(**options)
@@ -231,11 +222,11 @@ def test_the_operators_pass_torchs_checks(name, wanted):
 
     model, y, _ = started(name, dates=8)
     y = torch.stack([y, y + 1, y])
-    form, tensors, axes = model._fused_form(y) or Fields.of(model.system(), y)
+    tensors, axes, form = model._fused_form(y) or as_fields(model.system(), y)
     tensors = [own.detach().clone().requires_grad_(place > 1) for place, own in enumerate(tensors)]
     # NaN is unequal to itself, which the checks would take for a change.
     tensors[0] = tensors[0].nan_to_num(4)
-    call = form, list(axes), [3]
+    call = list(axes), form, [3]
     torch.library.opcheck(torch.ops.torchdns.filter, (tensors, *call, wanted))
     upstream = [own.detach().cos() for own in torch.ops.torchdns.filter(tensors, *call, wanted)]
     plain, needed = [own.detach() for own in tensors], [own.requires_grad for own in tensors]
@@ -244,17 +235,15 @@ def test_the_operators_pass_torchs_checks(name, wanted):
 
 @pytest.mark.parametrize("options", [PAR, SHADOW])
 def test_the_nonlinear_operators_pass_torchs_checks(options):
-    import torchdns.kalman.nonlinear.operator  # noqa: F401
+    from torchdns.kalman.nonlinear.operator import arguments_for
 
     y, (model, _) = started("dns", dates=8, gaps=0)[1], twins(**options)
     system = model._whole_system({})
-    (_, fields, axes), (name, _, constants, own_axes, _) = Fields.of(system, y), system.bend.kernel
-    plain = [own.detach().clone() for own in (*fields, *system.bend.tensors)]
-    call = list(constants), name, [*axes, *own_axes], [], [3, 6, 100, 0], True
-    torch.library.opcheck(
-        torch.ops.torchdns.settle, ([own.clone().requires_grad_() for own in plain], *call)
-    )
-    *upstream, path = torch.ops.torchdns.settle(plain, *call)
+    call, tensors = arguments_for(system, y)
+    plain = [own.detach().clone() for own in tensors]
+    torch.library.opcheck(torch.ops.torchdns.settle, (plain, *call))
+    path = torch.ops.torchdns.settle(plain, *call)
+    upstream = [own.detach().cos() for own in system.bend.expand(path)]
     torch.library.opcheck(torch.ops.torchdns.settle_backward, (plain, *call, path, upstream))
 
 

@@ -19,9 +19,18 @@ from torchdns.models.parts.market_rules import Rules, widths
 from torchdns.pieces import piece
 
 MARKET = [(width,) for width in widths(2)[1]]
+FLOOR = [(4,), (4, 3), (4,)]
+SUMS = {"weights": torch.ones(4, 4, dtype=torch.float64).tril() / 4, "curvatures": True}
+COUPONS = {
+    "spans": torch.tensor([-0.005, -0.01, -0.015, -0.02], dtype=torch.float64),
+    "annuities": torch.tensor([[0.5, 0.5, 0, 0], [0.5] * 4], dtype=torch.float64),
+    "last": torch.tensor([1, 3]),
+}
 #: The shapes of each piece's own axes, and its settings. Positive numbers suit them all.
 PIECES = {
     "curves.affine._adjustment": ([(), (), (3, 3)], {}),
+    "curves.bends._floor_on_a_date": ([(3,), *FLOOR], SUMS),
+    "curves.bends._par_on_a_date": ([(3,), (4,), (4, 3), *FLOOR], SUMS | COUPONS),
     "curves.nelson_siegel.loadings_for": ([(5,), ()], {}),
     "curves.nelson_siegel._with_second_hump": ([(5,), (2,)], {}),
     "curves.shadow.shadow_forwards": ([(4,), (), (3, 3)], {}),
@@ -37,7 +46,7 @@ PIECES = {
     "models.parts.motion.motion_over_a_step": ([(6,)], {"step": 0.25}),
     "models.arbitrage_free._over_a_step": ([(3, 3), (3, 3), ()], {}),
     "models.base.scaled": ([(3, 3), (3,)], {}),
-    "models.fused._fields": ([(4,), (), (3,), (3, 3), (6,), (4,)], {}),
+    "models.fused._fields": ([(3, 3), (6,), (3,), (), (4,), (4,)], {}),
 }
 
 
@@ -54,7 +63,7 @@ def test_every_piece_is_listed():
 
 @pytest.mark.parametrize("name", PIECES)
 @settings(max_examples=6)
-@given(st.integers(0, 999), st.sampled_from([(), (1,), (2,), (11,), (3, 4)]))
+@given(st.integers(0, 999), st.sampled_from([(), (1,), (2,), (11,), (3, 4), (3, 67)]))
 def test_a_kernel_is_its_definition(name, seed, batch):
     module, function = f"torchdns.{name}".rsplit(".", 1)
     kernel, (shapes, options) = getattr(import_module(module), function), PIECES[name]
@@ -63,7 +72,7 @@ def test_a_kernel_is_its_definition(name, seed, batch):
         # Some arguments are shared by a part of the batch, or by all of it.
         leading = [size if rng.random() < 0.7 else 1 for size in batch]
         values = rng.uniform(0.05, 0.6, (*leading, *shape))
-        values += 2 * np.eye(shape[0]) if len(shape) == 2 else 0
+        values += 2 * np.eye(*shape) if len(shape) == 2 else 0
         arguments.append(torch.tensor(values, requires_grad=True))
     whole = torch.broadcast_shapes(*(own.shape[: len(batch)] for own in arguments))
     spread = [own.expand((*whole, *shape)) for own, shape in zip(arguments, shapes, strict=True)]
@@ -156,6 +165,26 @@ def test_threads_keep_their_sums_of_a_shared_gradient_apart(monkeypatch):
     slopes = [torch.autograd.grad(own.sum(), (matrix, vectors)) for own in (found, expected)]
     for pair in zip(*slopes, strict=True):
         close(*pair)
+
+
+@piece(1)
+def weighted(x, *, table):
+    return (x @ table.mT).exp(), x.square()
+
+
+def test_a_table_that_was_changed_in_place_gets_a_new_kernel():
+    x, table = torch.rand(5, 3, dtype=torch.float64), torch.eye(3, dtype=torch.float64)[:2]
+    for _ in range(2):
+        close(weighted(x, table=table)[0], (x @ table.mT).exp())
+        table[0, 1] += 0.5
+
+
+@pytest.mark.parametrize("used", [0, 1])
+def test_an_output_without_a_gradient_is_left_out(used):
+    x = torch.rand(5, 3, dtype=torch.float64, requires_grad=True)
+    table = torch.rand(2, 3, dtype=torch.float64)
+    totals = [own(x, table=table)[used].sum() for own in (weighted, weighted.__wrapped__)]
+    close(*[torch.autograd.grad(own, x)[0] for own in totals])
 
 
 def test_a_piece_names_what_it_cannot_do():

@@ -1,48 +1,35 @@
 """The two ways in which quotes leave a linear curve: as par yields, and by a lower bound.
 
-Both are built from sums `weights @ f(intercept + loadings @ x)`, whose derivatives in the factors
-`x` take one product each. See `Expansion` for the order of the axes.
+Both are built from sums `weights @ f(intercept + loadings @ x)`. Their expansions in the factors
+`x` are pieces, whose batch is the dates.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdns.curves.coupons import Schedule
-from torchdns.kalman.nonlinear.bend import Bend, BendKernel, Expansion
+from torchdns.kalman.nonlinear.bend import Bend, Expansion, as_tangents
 from torchdns.numerics import Array
-from torchdns.numerics.tensors import values_are_readable
+from torchdns.numerics.linalg import matvec
+from torchdns.pieces import piece
 
 # Beyond this many deviations a normal's density is slow to compute, and below rounding even once
 # it is divided by the deviation at maturity 0.
 _FAR = 10.5
-
-
-class _Bonds(NamedTuple):
-    """What par yields need besides the curve, scaled for yields in percent."""
-
-    spans: Tensor  # times a zero yield, the logarithm of its discount factor
-    annuities: Tensor  # times the discount factors, the value of a coupon of 1%
-    last: Tensor
-    inner: Bend | None
+# Of the arguments of `par_bend` and then of `floor_bend`, how many axes are no batch.
+_PAR_AXES, _FLOOR_AXES = (1, 2), (1, 2, 1)
 
 
 def floor_bend(weights: Array, offsets: Tensor, loadings: Tensor, deviations: Tensor) -> Bend:
     """`weights @ ω g((offsets - loadings @ x) / ω)`, for `g(z) = E max(0, N(z, 1))`."""
     table = torch.from_numpy(weights).to(loadings, non_blocking=True)
-    return Bend(
-        partial(_floor, table),
-        (offsets, loadings, deviations),
-        loadings.shape[-1],
-        partial(_floor_expansion, table),
-        kernel=BendKernel("floor", len(table), [table], (1, 2, 1)),
-    )
+    tensors = offsets, loadings, deviations
+    return Bend(partial(_floor, table), tensors, loadings.shape[-1], floor_expansion, [table])
 
 
 def expected_excess(z: Tensor) -> Tensor:
@@ -50,30 +37,45 @@ def expected_excess(z: Tensor) -> Tensor:
     return _excess_derivatives(z)[0]
 
 
-def par_bend(schedule: Schedule, intercept: Tensor, loadings: Tensor, inner: Bend | None) -> Bend:
+def par_bend(schedule: Schedule, intercept: Tensor, loadings: Tensor, floor: Bend | None) -> Bend:
     """Par yields less the linear zero yields, `intercept + loadings @ x` at the schedule's months.
 
-    `inner` is the zero curve's own bend at those months, if it has one.
+    `floor` is the zero curve's own bend at those months, if it has one.
     """
     months, accruals, last = (
         torch.from_numpy(np.asarray(own)).to(loadings.device, non_blocking=True) for own in schedule
     )
+    # Times a zero yield, the logarithm of its discount factor; and times the discount factors,
+    # the value of a coupon of 1%.
     spans, annuities = (months / -1200).to(loadings), (accruals / 100).to(loadings)
-    bonds = _Bonds(spans, annuities, last, inner and replace(inner, tensors=()))
-    tensors = intercept, loadings, *(inner.tensors if inner else ())
-    return Bend(
-        partial(_par, bonds),
-        tensors,
-        loadings.shape[-1],
-        partial(_par_expansion, bonds),
-        kernel=None if inner else BendKernel("par", len(last), [annuities, spans, last], (1, 2)),
-    )
+    constants = [spans, annuities, last, floor.constants[0] if floor else spans[:0]]
+    tensors = intercept, loadings, *(floor.tensors if floor else ())
+    return Bend(partial(_par, *constants), tensors, loadings.shape[-1], par_expansion, constants)
+
+
+def floor_expansion(
+    weights: Tensor, states: Tensor, *tensors: Tensor, curvatures: bool
+) -> Expansion:
+    dated = _at_every_date(tensors, _FLOOR_AXES)
+    return _floor_on_a_date(states, *dated, weights=weights, curvatures=curvatures)
+
+
+def par_expansion(*tensors: Tensor, curvatures: bool) -> Expansion:
+    """Given the constants, the states and the tensors of a `par_bend`."""
+    tables = dict(zip(("spans", "annuities", "last", "weights"), tensors, strict=False))
+    dated = _at_every_date(tensors[5:], _PAR_AXES + _FLOOR_AXES)
+    return _par_on_a_date(tensors[4], *dated, **tables, curvatures=curvatures)
+
+
+def _at_every_date(tensors: Sequence[Tensor], axes: Sequence[int]) -> list[Tensor]:
+    pairs = zip(tensors, axes, strict=False)
+    return [own if own.ndim == count else own.unsqueeze(-1 - count) for own, count in pairs]
 
 
 def _excess_derivatives(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     near = z.clamp(-_FAR, _FAR).mul_(math.sqrt(0.5))
     below = near.erf().add_(1).mul_(0.5)
-    density = z.new_full((), -math.log(2 * math.pi) / 2).addcmul(near, near, value=-1).exp_()
+    density = near.square().add_(math.log(2 * math.pi) / 2).neg_().exp_()
     return density.addcmul(z, below), below, density
 
 
@@ -84,91 +86,72 @@ def _floor(
     return (std * expected_excess(shortfalls / std)) @ weights.mT
 
 
-def _floor_expansion(
-    weights: Tensor,
-    states: Tensor,
-    offsets: Tensor,
-    loadings: Tensor,
-    deviations: Tensor,
-    *,
-    curvatures: bool,
-) -> Expansion:
-    slopes = loadings / -deviations.unsqueeze(-1)
-    derivatives = _excess_derivatives((offsets / deviations).unsqueeze(-1) + slopes @ states.mT)
-    return _sums(weights * deviations.unsqueeze(-2), slopes, derivatives[: 2 + curvatures])
-
-
-def _sums(weights: Tensor, loadings: Tensor, derivatives: Sequence[Tensor]) -> Expansion:
-    """The expansion of `weights @ f`, given the derivatives of `f`, each `(..., nodes, dates)`."""
-    if len(derivatives) == 3 and _suits_the_kernel(weights, loadings, derivatives[0]):
-        from torchdns.kernels.sums import weighted_sums
-
-        arrays = [own.numpy(force=True)[None] for own in (loadings, *derivatives)]
-        return [
-            torch.from_numpy(own[0]) for own in weighted_sums(weights.numpy(force=True), *arrays)
-        ]
-    sums, table, axes = [weights @ derivatives[0]], weights, [weights.shape[-2]]
-    for derivative in derivatives[1:]:
-        table = (loadings.mT.unsqueeze(-2) * table.unsqueeze(-3)).flatten(-3, -2)
-        axes.insert(0, loadings.shape[-1])
-        sums.append((table @ derivative).unflatten(-2, axes))
-    return sums
-
-
-def _suits_the_kernel(*matrices: Tensor) -> bool:
-    """Only the kernel's own passes ask for curvatures without a gradient, so Numba is there."""
-    plain = all(own.ndim == 2 and own.dtype == torch.float64 for own in matrices)
-    return plain and values_are_readable(matrices[0]) and not torch.is_grad_enabled()
-
-
 def _par(
-    bonds: _Bonds, states: Tensor, intercept: Tensor, loadings: Tensor, *others: Tensor
+    spans: Tensor, annuities: Tensor, last: Tensor, weights: Tensor, states: Tensor, *curve: Tensor
 ) -> Tensor:
-    spans, annuities, last, inner = bonds
+    intercept, loadings, *floor = curve
     linear = intercept.unsqueeze(-2) + states @ loadings.mT
-    logs = spans * (linear if inner is None else linear + inner.function(states, *others))
+    logs = spans * (linear + _floor(weights, states, *floor) if floor else linear)
     return -logs[..., last].expm1() / (logs.exp() @ annuities.mT) - linear[..., last]
 
 
-def _par_expansion(
-    bonds: _Bonds,
-    states: Tensor,
+@piece(1, *_FLOOR_AXES)
+def _floor_on_a_date(
+    x: Tensor, offsets: Tensor, loadings: Tensor, std: Tensor, *, weights: Tensor, curvatures: bool
+) -> Expansion:
+    excess, below, density = _excess_derivatives((offsets - matvec(loadings, x)) / std)
+    each = [std * excess, -below.unsqueeze(-1) * loadings]
+    if curvatures:
+        each.append((density / std)[..., None, None] * _outer(loadings, loadings))
+    return as_tangents(_sums(weights, each), x)
+
+
+@piece(1, *_PAR_AXES, *_FLOOR_AXES)
+def _par_on_a_date(
+    x: Tensor,
     intercept: Tensor,
     loadings: Tensor,
-    *others: Tensor,
+    *floor: Tensor,
+    spans: Tensor,
+    annuities: Tensor,
+    last: Tensor,
+    weights: Tensor,
     curvatures: bool,
 ) -> Expansion:
     """The quotient rule for `par = (1 - final) / annuity`, both sums of discount factors."""
-    spans, annuities, last, inner = bonds
-    linear, spans = intercept.unsqueeze(-1) + loadings @ states.mT, spans.unsqueeze(-1)
-    if inner is None:
-        logs, exposures = spans * linear, spans * loadings
-        discounts = logs.exp()
-        annuity = _sums(annuities, exposures, [discounts] * (2 + curvatures))
-        own = exposures.index_select(-2, last).mT.unsqueeze(-1)
-        final = [own * discounts.index_select(-2, last).unsqueeze(-3)]
-        if curvatures:
-            final.append(own.unsqueeze(-3) * final[0].unsqueeze(-4))
-    else:
-        bent = replace(inner, tensors=others).expand(states, curvatures)
-        logs, own = spans * (linear + bent[0]), spans * (loadings.mT.unsqueeze(-1) + bent[1])
-        each = [discounts := logs.exp(), own * discounts.unsqueeze(-3)]
-        if curvatures:
-            turns = spans * bent[2] + own.unsqueeze(-3) * own.unsqueeze(-4)
-            each.append(turns * discounts[..., None, None, :, :])
-        annuity = [annuities @ part for part in each]
-        final = [part.index_select(-2, last) for part in each[1:]]
+    zeros = linear = intercept + matvec(loadings, x)
+    exposures, turns = loadings, []
+    if floor:
+        lift, tilt, *turns = _floor_on_a_date(x, *floor, weights=weights, curvatures=curvatures)
+        zeros, exposures = linear + lift + matvec(tilt, x), loadings + tilt
+    logs, exposures = spans * zeros, spans.unsqueeze(-1) * exposures
+    each = [discounts := logs.exp(), discounts.unsqueeze(-1) * exposures]
+    if curvatures:
+        squares = sum([spans[:, None, None] * own for own in turns], _outer(exposures, exposures))
+        each.append(discounts[..., None, None] * squares)
+    annuity = _sums(annuities, each)
 
-    per = (-1 / annuity[0]).unsqueeze(-3)
-    par = logs.index_select(-2, last).expm1().unsqueeze(-3) * per
-    slopes = final[0].addcmul(par, annuity[1]) * per
+    per = (-1 / annuity[0]).unsqueeze(-1)
+    par = logs.index_select(-1, last).expm1().unsqueeze(-1) * per
+    slopes = each[1].index_select(-2, last).addcmul(par, annuity[1]) * per
     expansion = [
-        par.squeeze(-3) - linear.index_select(-2, last),
-        slopes - loadings.index_select(-2, last).mT.unsqueeze(-1),
+        par.squeeze(-1) - linear.index_select(-1, last),
+        slopes - loadings.index_select(-2, last),
     ]
     if curvatures:
-        total = final[1].addcmul(par.unsqueeze(-3), annuity[2])
-        for left, right in ((slopes, annuity[1]), (annuity[1], slopes)):
-            total = total.addcmul(left.unsqueeze(-3), right.unsqueeze(-4))
-        expansion.append(total.mul_(per.unsqueeze(-3)))
-    return expansion
+        total = each[2].index_select(-3, last).addcmul(par.unsqueeze(-1), annuity[2])
+        crossed = _outer(slopes, annuity[1])
+        expansion.append((total + (crossed + crossed.mT)) * per.unsqueeze(-1))
+    return as_tangents(expansion, x)
+
+
+def _sums(weights: Tensor, each: Sequence[Tensor]) -> list[Tensor]:
+    """The values and the derivatives of `weights @ f`, given those of `f`."""
+    return [
+        (own.movedim(-1 - order, -1) @ weights.mT).movedim(-1, -1 - order)
+        for order, own in enumerate(each)
+    ]
+
+
+def _outer(left: Tensor, right: Tensor) -> Tensor:
+    return left.unsqueeze(-1) * right.unsqueeze(-2)

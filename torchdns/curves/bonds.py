@@ -11,17 +11,21 @@ Each date's bonds fill the first of some *slots*. Two inputs describe them, with
 Payments fall on whole days, so the curve is a table with a row a day, however many bonds there are.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from torchdns.kalman.nonlinear.bend import Bend, BendKernel, Expansion
+from torchdns.errors import InputError
+from torchdns.kalman.nonlinear.bend import Bend, Expansion, as_tangents
 from torchdns.kernels.arrays import PER_DAY
 from torchdns.numerics import Array
 from torchdns.numerics.linalg import broadcast, matvec
+from torchdns.pieces.choosing import must_be_traceable, suit_a_kernel, traced_gradients
 
 BONDS, PAYMENTS = "bonds", "payments"
 DAYS_A_MONTH = 365.25 / 12
@@ -59,38 +63,83 @@ def at_durations(bonds: Tensor, table: Tensor) -> Tensor:
 
 def bond_bend(bonds: Tensor, payments: Tensor, intercept: Tensor, loadings: Tensor) -> Bend:
     """The bonds' yields less the zero yields at their durations, for a curve given by day."""
-    return Bend(
-        partial(_bend, bonds, payments),
-        (intercept, loadings),
-        loadings.shape[-1],
-        partial(_expansion, bonds, payments),
-        kernel=BendKernel("bonds", bonds.shape[-1] // 2, [bonds, payments], (1, 2), dated=True),
-    )
+    function, tensors = partial(_bend, bonds, payments), (intercept, loadings)
+    return Bend(function, tensors, loadings.shape[-1], bond_expansion, [bonds, payments])
 
 
 def _bend(
     bonds: Tensor, payments: Tensor, states: Tensor, intercept: Tensor, loadings: Tensor
 ) -> Tensor:
-    return _moments(bonds, payments, states, intercept, loadings, 0)[0]
+    return _moments(0, bonds, payments, states, intercept, loadings)[0]
 
 
-def _expansion(
-    bonds: Tensor,
-    payments: Tensor,
-    states: Tensor,
-    intercept: Tensor,
-    loadings: Tensor,
-    *,
-    curvatures: bool,
+def bond_expansion(
+    bonds: Tensor, payments: Tensor, states: Tensor, *curve: Tensor, curvatures: bool
 ) -> Expansion:
-    values, slopes, *more = _moments(bonds, payments, states, intercept, loadings, 1 + curvatures)
-    return [values.mT, slopes.transpose(-1, -3), *[own.movedim((-4, -3), (-1, -2)) for own in more]]
+    """Given the constants, the states of the last dates, and the tensors of a `bond_bend`."""
+    last = slice(-states.shape[-2], None)
+    given = bonds[..., last, :], payments[..., last, :], states
+    if any(own.requires_grad for own in given) or not suit_a_kernel([*given, *curve]):
+        return _expansion(*given, *curve, order=1 + curvatures)
+    return _ByKernel.apply(*given, *curve)[: 2 + curvatures]
+
+
+def _expansion(*tensors: Any, order: int = 1) -> Expansion:
+    return as_tangents(_moments(order, *tensors), tensors[2])
+
+
+class _ByKernel(torch.autograd.Function):
+    """`_expansion` of order 2. The intercepts and the slopes have a gradient, by the curve."""
+
+    @staticmethod
+    def forward(ctx: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
+        from torchdns.kernels import bonds, extended
+
+        size, quoted, batch = _for_the_kernel(tensors)
+        (*rows, n), slots = quoted.path.shape, quoted.bonds.shape[-1] // 2
+        *local, kept = [np.zeros((*rows, slots, *own)) for own in ((), (n,), (n, n), (n + 1,))]
+        room = np.zeros((slots, n + 1, n + 1))
+        if not bonds.expand(size, quoted, extended.Local(*local), kept, room):
+            raise InputError("bonds and payments do not belong together; use a BondPanel's inputs")
+        found = [torch.from_numpy(own).view(*batch, *own.shape[1:]).to(tensors[2]) for own in local]
+        ctx.save_for_backward(torch.from_numpy(kept), *tensors)
+        ctx.mark_non_differentiable(found[2])
+        return tuple(found)
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
+        from torchdns.kernels import bonds
+
+        kept, *tensors = ctx.saved_tensors
+        if must_be_traceable(upstream[:2]):
+            return (*traced_gradients(_expansion, tensors, upstream[:2], ctx.needs_input_grad),)
+        size, quoted, batch = _for_the_kernel(tensors)
+        given = [_by_member(own, batch, axes) for axes, own in enumerate(upstream[:2], start=2)]
+        found = np.zeros_like(quoted.intercept), np.zeros_like(quoted.loadings)
+        bonds.pull_back(size, quoted, kept.numpy(), (given[0], given[1].copy()), found)
+        return None, None, None, *[torch.from_numpy(x).view(*batch, *x.shape[1:]) for x in found]
+
+
+def _for_the_kernel(tensors: Sequence[Tensor]) -> tuple[Any, Any, Sequence[int]]:
+    from torchdns.kernels.bonds import Quoted
+    from torchdns.kernels.compiler import size_for
+
+    axes = 2, 2, 2, 1, 2
+    batch = broadcast(*[own.shape[:-count] for own, count in zip(tensors, axes, strict=True)])
+    # Bonds that all members share are not copied out.
+    wide = [batch if own.ndim > 2 else () for own in tensors[:2]] + [batch] * 3
+    return size_for(tensors[2].shape[-1]), Quoted(*map(_by_member, tensors, wide, axes)), batch
+
+
+def _by_member(tensor: Tensor, batch: Sequence[int], axes: int) -> Array:
+    own = tensor.shape[-axes:]
+    return tensor.double().expand(*batch, *own).contiguous().view(-1, *own).numpy(force=True)
 
 
 def _moments(
-    bonds: Tensor, payments: Tensor, states: Tensor, intercept: Tensor, loadings: Tensor, order: int
+    order: int, bonds: Tensor, payments: Tensor, states: Tensor, intercept: Tensor, loadings: Tensor
 ) -> list[Tensor]:
-    """The bend and its derivatives by date and slot, with the states' axes last.
+    """The bend and its derivatives up to this order, by date and slot.
 
     The derivatives of `ln P` are the mean and the covariance of the payments' exposures.
     """

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdns.errors import InputError, require_choice
 from torchdns.kalman import reference, scan
-from torchdns.kalman.fused.forms import Fields, Stated, Wanted
+from torchdns.kalman.fused.forms import Stated, Wanted, as_fields
 from torchdns.kalman.outputs import Filtered, SmootherOutput
 from torchdns.kalman.smoothing import smooth
 from torchdns.kalman.system import StateSpace
@@ -90,7 +90,7 @@ def _of_own_states(system: StateSpace, first: Tensor, means: Tensor, *covs: Tens
 def run_kernel(stated: Stated, batch: Sequence[int], wanted: Wanted) -> Sequence[Tensor]:
     """The fused back end. In a trace it is an operator, which has no smoother."""
     if not (first := stated.tensors[0]).is_cpu:
-        on_the_host = Stated(stated.form, [own.cpu() for own in stated.tensors], stated.axes)
+        on_the_host = stated._replace(tensors=[own.cpu() for own in stated.tensors])
         return [own.to(first.device) for own in run_kernel(on_the_host, batch, wanted)]
     if is_traced():
         from torchdns.kalman.fused.operator import run_operator
@@ -119,7 +119,7 @@ def _run(
         evidence = reference.later_evidence if backend == "reference" else scan.later_evidence
         return smooth(*problem, run_filter(*problem, backend), evidence)
     if backend == "fused":
-        outputs = run_kernel(Fields.of(*problem), batch, wanted)
+        outputs = run_kernel(as_fields(*problem), batch, wanted)
     elif backend == "scan":
         outputs = (
             [scan.log_likelihood(*problem)] if wanted == "total" else scan.run_filter(*problem)

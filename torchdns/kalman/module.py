@@ -311,7 +311,8 @@ class KalmanFilter(ConstrainedModule):
             given = {name: concatenate([state.inputs[name], given[name]], -2) for name in given}
             y = nn.functional.pad(y, (0, 0, 1, 0), value=torch.nan)
         system = self._whole_system(given, state, y)
-        return Posed(system, y.to(system.design.dtype), int(state is not None), given, memory)
+        y = y if y.dtype is system.design.dtype else y.to(system.design.dtype)
+        return Posed(system, y, int(state is not None), given, memory)
 
     def _shortcut(self, observations: Any, wanted: Wanted) -> Sequence[Tensor]:
         """The kernel's outputs by `_fused_form`; or nothing, and the long way finds any fault."""

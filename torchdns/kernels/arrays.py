@@ -103,8 +103,8 @@ class Workspace:
         return self._blocks[key][:size].reshape(shape)
 
 
-#: The instructions of a `Program`. `WHERE` picks its second operand if its first is not 0.
-ADD, SUBTRACT, MULTIPLY, DIVIDE, BELOW, WHERE, SQRT, EXP, EXPM1, SOFTPLUS = CODES = range(10)
+#: The instructions of a `Program`. `FUSED` is `a b + c`, and `WHERE` is `b if a else c`.
+ADD, SUBTRACT, MULTIPLY, FUSED, DIVIDE, BELOW, WHERE, SQRT, EXP, EXPM1, ERF, SOFTPLUS = range(12)
 
 
 class Program(NamedTuple):

@@ -3,12 +3,10 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from torchdns.errors import InputError
 from torchdns.kernels.arrays import PER_DAY, Array
-from torchdns.kernels.compiler import ALONE, Size, inner, kernel, on, size_for, vectors
+from torchdns.kernels.compiler import Size, inner, kernel, on
 from torchdns.kernels.extended import Local
+from torchdns.kernels.rows import add_outer, add_scaled, assign, dot
 
 
 class Quoted(NamedTuple):
@@ -16,113 +14,82 @@ class Quoted(NamedTuple):
 
     bonds: Array
     payments: Array
+    path: Array
     intercept: Array
     loadings: Array
-    path: Array
-
-
-class BondYields:
-    """`local` is the expansion for the arrays of a `Quoted`. Nothing is kept per payment."""
-
-    def __init__(self, *arrays: Array) -> None:
-        self._quoted = quoted = Quoted(*map(np.ascontiguousarray, arrays))
-        (members, dates, n), slots = quoted.path.shape, quoted.bonds.shape[2] // 2
-        self._size = size_for(n)
-        # For each bond: its value, and that times its exposures and their products.
-        sums = np.zeros((members, dates, slots, n + 1, n + 1))
-        self.local = Local(*[np.zeros((members, *own, slots, dates)) for own in ((), (n,), (n, n))])
-        if not _expand(self._size, quoted, sums, self.local):
-            raise InputError("bonds and payments do not belong together; use a BondPanel's inputs")
-        self._sums = sums[..., n, :].copy()
-
-    def backward(self, d_intercepts: Array, d_slopes: Array) -> tuple[Array, Array]:
-        """The curve's gradients, given those of the tangents, with the path held still."""
-        found = np.zeros_like(self._quoted.intercept), np.zeros_like(self._quoted.loadings)
-        upstream = np.ascontiguousarray(d_intercepts), np.ascontiguousarray(d_slopes)
-        _pull_back(self._size, self._quoted, self._sums, *upstream, *found)
-        return found
 
 
 @inner
 def _value(size: Size, quoted: Quoted, b: int, t: int, day: int, amount: float) -> float:
-    rate = quoted.intercept[b, day]
-    for j in range(len(size)):
-        rate += quoted.loadings[b, day, j] * quoted.path[b, t, j]
+    rate = quoted.intercept[b, day] + dot(size, quoted.loadings[b, day], quoted.path[b, t])
     return amount * math.exp(-PER_DAY * day * rate)
 
 
 @kernel
-def _expand(size: Size, quoted: Quoted, sums: Array, local: Local) -> bool:
-    """Returns whether every slot and day was in range."""
-    n, (bonds, payments, intercept, loadings, path) = len(size), quoted
+def expand(size: Size, quoted: Quoted, local: Local, kept: Array, sums: Array) -> bool:
+    """Fill `local`, which starts at 0. Returns whether every slot and day was in range.
+
+    `sums` is room for each slot's value, and that times its exposures and their products. Their
+    last rows are `kept` for the reverse pass, and nothing is per payment.
+    """
+    n, (bonds, payments, path, intercept, loadings) = len(size), quoted
     for b in range(len(path)):
         for t in range(path.shape[1]):
-            row, terms = on(payments, b, t), on(bonds, b, t)
+            row, terms, sums[:] = on(payments, b, t), on(bonds, b, t), 0.0
             for k in range(0, len(row) - 2, 3):
                 if row[k + 2] == 0.0:
                     continue
-                if not (0 <= row[k] < sums.shape[2] and 0 <= row[k + 1] < loadings.shape[1]):
+                if not (0 <= row[k] < len(sums) and 0 <= row[k + 1] < loadings.shape[1]):
                     return False
-                own, day = sums[b, t, int(row[k])], int(row[k + 1])
+                own, day = sums[int(row[k])], int(row[k + 1])
                 value, span = _value(size, quoted, b, t, day, row[k + 2]), -PER_DAY * day
                 own[n, n] += value
-                for j in range(n):
-                    exposed = value * span * loadings[b, day, j]
-                    own[n, j] += exposed
-                    for q in range(n):
-                        own[j, q] += exposed * span * loadings[b, day, q]
+                add_scaled(size, own[n], value * span, loadings[b, day])
+                add_outer(size, own, value * span * span, loadings[b, day], loadings[b, day])
 
-            for i in range(sums.shape[2]):
-                own, duration = sums[b, t, i], terms[2 * i + 1]
+            for i in range(len(sums)):
+                own, duration = sums[i], terms[2 * i + 1]
                 if duration == 0.0:
                     continue
                 if not 0 < duration < loadings.shape[1] - 0.5:
                     return False
                 scale, per, day = -1 / (PER_DAY * duration), 1 / own[n, n], round(duration)
-                value = terms[2 * i] + scale * math.log(own[n, n]) - intercept[b, day]
-                for j in range(n):
-                    value -= loadings[b, day, j] * path[b, t, j]
-                    local.slopes[b, j, i, t] = scale * per * own[n, j] - loadings[b, day, j]
-                    for q in range(n):
-                        spread = own[j, q] - per * own[n, j] * own[n, q]
-                        local.curvatures[b, j, q, i, t] = scale * per * spread
-                local.values[b, i, t] = value
+                at_zero = math.log(own[n, n]) - per * dot(size, own[n], path[b, t])
+                local.intercepts[b, t, i] = terms[2 * i] + scale * at_zero - intercept[b, day]
+                add_scaled(size, local.slopes[b, t, i], scale * per, own[n])
+                add_scaled(size, local.slopes[b, t, i], -1.0, loadings[b, day])
+                add_outer(size, own, -per, own[n], own[n])
+                add_scaled(size, local.curvatures[b, t, i], scale * per, own)
+                assign(own, kept[b, t, i], own[n])
     return True
 
 
 @kernel
-def _pull_back(
-    size: Size,
-    quoted: Quoted,
-    sums: Array,
-    d_intercepts: Array,
-    d_slopes: Array,
-    d_intercept: Array,
-    d_loadings: Array,
+def pull_back(
+    size: Size, quoted: Quoted, kept: Array, given: tuple[Array, Array], found: tuple[Array, Array]
 ) -> None:
-    """A tangent's intercept is its value less `slopes @ x`, so `pull` is the slopes' gradient."""
-    n, (bonds, payments, _, loadings, path) = len(size), quoted
-    pull = vectors(ALONE, size)[0]
+    """Add to the gradients of the curve, `given` those of the tangents."""
+    n, (bonds, payments, path, _, loadings), (d_intercept, d_loadings) = len(size), quoted, found
     for b in range(len(path)):
         for t in range(path.shape[1]):
             row, terms = on(payments, b, t), on(bonds, b, t)
-            for i in range(sums.shape[2]):
+            x, d_values, d_slopes = path[b, t], given[0][b, t], given[1][b, t]
+            for i in range(len(d_values)):
                 if terms[2 * i + 1] != 0.0:
                     day = round(terms[2 * i + 1])
-                    d_intercept[b, day] -= d_intercepts[b, i, t]
-                    for j in range(n):
-                        d_loadings[b, day, j] -= d_slopes[b, j, i, t]
+                    d_intercept[b, day] -= d_values[i]
+                    add_scaled(size, d_loadings[b, day], -1.0, d_slopes[i])
+                    # From here on, with the value held still in place of the intercept.
+                    add_scaled(size, d_slopes[i], -d_values[i], x)
             for k in range(0, len(row) - 2, 3):
                 if row[k + 2] == 0.0:
                     continue
                 i, day = int(row[k]), int(row[k + 1])
-                own, d_rate = sums[b, t, i], d_intercepts[b, i, t]
-                share = (
-                    _value(size, quoted, b, t, day, row[k + 2]) / own[n] * day / terms[2 * i + 1]
-                )
-                for j in range(n):
-                    pull[j] = d_slopes[b, j, i, t] - d_intercepts[b, i, t] * path[b, t, j]
-                    d_rate += pull[j] * (-PER_DAY * day * loadings[b, day, j] - own[j] / own[n])
+                own, pull = kept[b, t, i], d_slopes[i]
+                share = _value(size, quoted, b, t, day, row[k + 2]) / own[n] * day
+                share /= terms[2 * i + 1]
+                d_rate = d_values[i] - dot(size, pull, own) / own[n]
+                d_rate -= PER_DAY * day * dot(size, pull, loadings[b, day])
                 d_intercept[b, day] += share * d_rate
-                for j in range(n):
-                    d_loadings[b, day, j] += share * (d_rate * path[b, t, j] + pull[j])
+                add_scaled(size, d_loadings[b, day], share * d_rate, x)
+                add_scaled(size, d_loadings[b, day], share, pull)

@@ -33,9 +33,9 @@ _LEAST_DETERMINANT = 0.05
 
 
 class Local(NamedTuple):
-    """A bend along a path. Each array has a first axis for the members; see `Expansion`."""
+    """A bend along a path: an `Expansion`, whose batch is one axis of members."""
 
-    values: Array
+    intercepts: Array
     slopes: Array
     curvatures: Array
 
@@ -104,7 +104,7 @@ def forward(
                 gap, reach = _largest(step, scale), _largest(shift, scale)
                 if not gap > _ROUNDING:
                     break
-                _weigh_curvatures(width, v, local.curvatures[own], date, W)
+                _weigh_curvatures(width, v, local.curvatures[own, date], W)
                 _solve_loop(width, P, W, step, work[0], _LEAST_DETERMINANT)
                 add_scaled(width, shift, 1.0, step)
                 # The expansion itself is no more exact than this.
@@ -148,15 +148,12 @@ def _add_tangents(
 ) -> float:
     """Those at `p + shift`. Returns the share by which the shift has changed the design."""
     change = whole = 0.0
-    for i in range(local.values.shape[1]):
-        v[i] -= local.values[b, i, t]
+    for i in range(local.intercepts.shape[2]):
+        v[i] -= local.intercepts[b, t, i]
         for j in range(len(width) if v[i] == v[i] else 0):
-            turn = 0.0
-            for q in range(len(width)):
-                turn += local.curvatures[b, j, q, i, t] * shift[q]
-            slope = local.slopes[b, j, i, t] + turn
-            v[i] += slope * p[j] + 0.5 * turn * shift[j]
-            Z[i, j] += slope
+            turn = dot(width, local.curvatures[b, t, i, j], shift)
+            v[i] += turn * (p[j] + 0.5 * shift[j])
+            Z[i, j] += local.slopes[b, t, i, j] + turn
             change += (turn * scale[j]) ** 2
             whole += ((Z[i, j] - turn) * scale[j]) ** 2
     return math.sqrt(change / whole)
@@ -211,13 +208,11 @@ def _largest(values: Array, scale: Array) -> float:
 
 
 @inner
-def _weigh_curvatures(width: Size, u: Array, curvatures: Array, t: int, W: Array) -> None:
+def _weigh_curvatures(width: Size, u: Array, curvatures: Array, W: Array) -> None:
     """`W = Σ u_i H_i`, for `u = F⁻¹ v`. A move of the tangent moves the filtered mean by `P W`."""
     assign(width, W, 0.0)
-    for i in range(curvatures.shape[2]):
-        for j in range(len(width)):
-            for q in range(len(width)):
-                W[j, q] += u[i] * curvatures[j, q, i, t]
+    for i in range(len(curvatures)):
+        add_scaled(width, W, u[i], curvatures[i])
 
 
 @inner
@@ -274,13 +269,12 @@ def backward(
             for i in range(d_slopes.shape[2]):
                 e = dot(size, K[i], r)
                 for j in range(len(width)):
-                    slope = d_slopes[b, j, i, t] - d_intercepts[b, i, t] * p[j]
+                    slope = d_slopes[b, t, i, j] - d_intercepts[b, t, i] * p[j]
                     slope += u[i] * Pr[j] - 2.0 * KGP[i, j] + e * (p[j] - x[j])
-                    for q in range(len(width)):
-                        pull[q] += slope * curvatures[b, j, q, i, t]
+                    add_scaled(width, pull, slope, curvatures[b, t, i, j])
             if iterated:
                 # The filtered mean moves its own tangent.
-                _weigh_curvatures(width, u, curvatures[b], t, W)
+                _weigh_curvatures(width, u, curvatures[b, t], W)
                 _solve_loop(width, W, P, pull, loop, -math.inf)
                 add_scaled(size, r, 1.0, pull)
                 multiply(size, Pr, r, P)
@@ -295,9 +289,9 @@ def backward(
                     slope = u[i] * Pr[j] - 2.0 * KGP[i, j] - e * x[j]
                     dZ[j] += slope
                     if i < d_slopes.shape[2] and j < len(width):
-                        d_slopes[b, j, i, t] += slope
+                        d_slopes[b, t, i, j] += slope
                 if i < d_slopes.shape[2]:
-                    d_intercepts[b, i, t] -= e
+                    d_intercepts[b, t, i] -= e
 
             # Back to the predicted moments, whose gradients `Pr` and `G` then hold.
             multiply(size, Pr, r, L.T)

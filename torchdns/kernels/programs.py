@@ -7,36 +7,29 @@ from typing import Any
 import numpy as np
 
 from torchdns.kernels import arrays
-from torchdns.kernels.arrays import LANES, LEAST_FOR_LANES, Array, Program, Workspace
-from torchdns.kernels.compiler import ALONE, Size, array_from, inner, kernel
+from torchdns.kernels.arrays import Array, Program, Workspace
+from torchdns.kernels.compiler import Size, array_from, inner, kernel
 from torchdns.kernels.lanes import below, everywhere, fetch, flush, in_lanes, where
 
 
-def run(
-    program: Program,
-    blocks: Any,
-    members: int,
-    addresses: Sequence[int],
-    groups: slice | None = None,
-) -> None:
+def run(program: Program, blocks: Any, lanes: int, groups: slice, addresses: Sequence[int]) -> None:
     """Add the outputs to their blocks; or, given more addresses, the inputs' gradients to theirs.
 
-    Over several dates, the first output takes the place of the first input.
+    A batch is rows of members. Over several dates, the first output takes the first input's place.
 
     Args:
         program: What to run.
-        blocks: For each input and then each output: its members, its dates, its numbers, and the
-            numbers of the blocks before it.
-        members: Of the batch.
-        addresses: Where those blocks lie, as float64. For the reverse pass the outputs' hold their
+        blocks: For each input and then each output: its members in a row, its dates, its numbers,
+            the numbers of the blocks before it, and the bytes from one row to the next.
+        lanes: The members in a group, which lies within one row.
+        groups: Those that are to be run.
+        addresses: Where the blocks lie, as float64. For the reverse pass the outputs' hold their
             gradients, and the inputs' gradients follow: at 0 where none is wanted.
-        groups: Those groups of lanes that are to be run, if not all.
     """
+    shape = 3, program.places, lanes
+    work = np.empty(shape) if lanes == 1 else Workspace().new(0, "all", shape)
     known = *program[:-1], blocks, np.array(addresses, np.intp)
-    if members < LEAST_FOR_LANES:
-        return _run(ALONE, *known, 0, members, np.empty((3, program.places, 1)))
-    first, stop = (groups.start * LANES, groups.stop * LANES) if groups else (0, members)
-    _run((0,) * LANES, *known, first, stop, Workspace().new(0, "all", (3, program.places, LANES)))
+    _run((0,) * lanes, *known, groups.start, groups.stop, work)
 
 
 @kernel
@@ -49,13 +42,14 @@ def _run(
     outputs: Any,
     blocks: Any,
     addresses: Any,
-    first_member: int,
+    start: int,
     stop: int,
     work: Array,
 ) -> None:
     numbers, dates, is_reverse = in_lanes(lanes, work), blocks[-1, 1], len(addresses) > len(blocks)
     x, dx, results, inputs = numbers[0], numbers[1], numbers[2], blocks[arguments, 3]
-    for first in range(first_member, stop, len(lanes)):
+    for group in range(start, stop):
+        row, first = divmod(group * len(lanes), blocks[-1, 0] + -blocks[-1, 0] % len(lanes))
         # Spare lanes repeat the last member, and must not count.
         for lane in range(len(lanes)):
             work[2, 0, lane] = first + lane < blocks[-1, 0]
@@ -64,14 +58,14 @@ def _run(
             x[inputs + place] = everywhere(lanes, constants[place])
         for t in range(dates):
             for block in range(arguments):
-                field = array_from(addresses[block], blocks[block])
+                field = array_from(addresses[block] + row * blocks[block, 4], blocks[block])
                 fetch(x[blocks[block, 3] :], field, first, t, t == 0)
             _forward(lanes, runs, operands, work)
 
             for place in range(len(dx) if is_reverse else 0):
                 dx[place] = everywhere(lanes, 0.0)
             for block in range(len(blocks) - 1, arguments - 1, -1):
-                field = array_from(addresses[block], blocks[block])
+                field = array_from(addresses[block] + row * blocks[block, 4], blocks[block])
                 own = outputs[blocks[block, 3] - inputs :]
                 if is_reverse:
                     fetch(results, field, first, t, True)
@@ -89,7 +83,8 @@ def _run(
         for block in range(arguments if is_reverse else 0):
             address = addresses[len(blocks) + block]
             if address != 0:
-                flush(dx[blocks[block, 3] :], array_from(address, blocks[block]), first, 0, True)
+                field = array_from(address + row * blocks[block, 4], blocks[block])
+                flush(dx[blocks[block, 3] :], field, first, 0, True)
 
 
 @inner
@@ -101,6 +96,9 @@ def _forward(lanes: Size, runs: Any, operands: Any, work: Array) -> None:
         if code == arrays.MULTIPLY:
             for i in steps:
                 x[y[i]] = x[a[i]] * x[b[i]]
+        elif code == arrays.FUSED:
+            for i in steps:
+                x[y[i]] = x[a[i]] * x[b[i]] + x[c[i]]
         elif code <= arrays.SUBTRACT:
             for i in steps:
                 x[y[i]] = x[a[i]] + (1.0 if code == arrays.ADD else -1.0) * x[b[i]]
@@ -119,8 +117,8 @@ def _forward(lanes: Size, runs: Any, operands: Any, work: Array) -> None:
                     u = work[0, a[i], lane]
                     if code == arrays.SOFTPLUS:
                         u = (u if u > 0.0 else 0.0) + math.log1p(math.exp(-abs(u)))
-                    elif code == arrays.SQRT:
-                        u = math.sqrt(u)
+                    elif code in (arrays.SQRT, arrays.ERF):
+                        u = math.sqrt(u) if code == arrays.SQRT else math.erf(u)
                     else:
                         u = math.exp(u) if code == arrays.EXP else math.expm1(u)
                     work[0, y[i], lane] = u
@@ -133,9 +131,11 @@ def _backward(lanes: Size, runs: Any, operands: Any, work: Array) -> None:
         code = runs[run, 0]
         for i in range(np.intp(runs[run, 2]) - 1, np.intp(runs[run, 1]) - 1, -1):
             y, a, b, dy = operands[0, i], operands[1, i], operands[2, i], dx[operands[0, i]]
-            if code == arrays.MULTIPLY:
+            if arrays.MULTIPLY <= code <= arrays.FUSED:
                 dx[a] += dy * x[b]
                 dx[b] += dy * x[a]
+                if code == arrays.FUSED:
+                    dx[operands[3, i]] += dy
             elif code <= arrays.SUBTRACT:
                 dx[a] += dy
                 dx[b] += dy if code == arrays.ADD else -1.0 * dy
@@ -150,4 +150,6 @@ def _backward(lanes: Size, runs: Any, operands: Any, work: Array) -> None:
                     u = work[0, y, lane]
                     slope = 0.5 / u if code == arrays.SQRT else u + (code == arrays.EXPM1)
                     slope = -math.expm1(-u) if code == arrays.SOFTPLUS else slope
+                    if code == arrays.ERF:
+                        slope = 2.0 / math.sqrt(math.pi) * math.exp(-(work[0, a, lane] ** 2))
                     work[1, a, lane] += work[1, y, lane] * slope

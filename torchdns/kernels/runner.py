@@ -91,14 +91,11 @@ class Share:
         smoother.smooth(self.size, self.problem, gains, self.path, smoothed)
         return smoothed._replace(covariances=(covs + covs.swapaxes(-1, -2)) / 2)
 
-    def backward(
-        self, d_likelihoods: Array, d_means: Array, d_covs: Array, gradient: Problem
-    ) -> None:
+    def backward(self, given: Sequence[Array], gradient: Problem) -> None:
         gains, slots = self.gains, max(self.gains.slot[:, -1].tolist()) + 1
-        d_covs = d_covs[self.members]
-        if self._shared and len(d_covs):
-            d_covs = d_covs.sum(0, keepdims=True)
-        upstream = [d_likelihoods[self.members, :, None], d_means[self.members], d_covs]
+        upstream = [given[0][self.members, :, None], *[own[self.members] for own in given[1:]]]
+        if self._shared and len(upstream[2]):
+            upstream[2] = upstream[2].sum(0, keepdims=True)
         for place, own in enumerate(upstream):
             # Spare lanes repeat the last member, and so must not count.
             if spare := -len(own) % len(self.lanes):
@@ -135,7 +132,7 @@ class FilterRun:
         memory: Workspace | None = None,
         in_lanes: bool = True,
     ) -> None:
-        self._problem, (_, dates, series) = problem, problem.observations.shape
+        self.problem, (_, dates, series) = problem, problem.observations.shape
         spans = shared_out(members, dates * series * problem.transition.shape[-1], threads)
         # A search needs lanes in any case, and so is spared compiling the other kernels as well.
         is_search = memory is not None and dates * series <= _FEW_CELLS
@@ -147,7 +144,7 @@ class FilterRun:
         in_threads(Share.forward, self._shares)
 
     def totals(self) -> Array:
-        return _joined([own.path.totals.flatten()[: own.count] for own in self._shares])
+        return _joined([own.path.totals.reshape(-1)[: own.count] for own in self._shares])
 
     def log_likelihoods(self) -> Array:
         return _joined([share.by_member(share.path.log_likelihoods) for share in self._shares])
@@ -161,21 +158,19 @@ class FilterRun:
     def smoothed(self) -> Smoothed:
         return Smoothed(*map(_joined, zip(*in_threads(Share.smooth, self._shares), strict=True)))
 
-    def backward(
-        self, d_likelihoods: Array, d_means: Array, d_covs: Array, skip: set[str]
-    ) -> Problem:
-        """The problem's gradient. `skip` may name the observations and their intercept."""
-        shapes = zip(Problem._fields, self._problem, strict=True)
+    def backward(self, given: Sequence[Array], skip: set[str]) -> Problem:
+        """The problem's gradient, `given` the first three of `Slopes`. See `means.backward`."""
+        shapes = zip(Problem._fields, self.problem, strict=True)
         whole = Problem(*[_UNUSED if name in skip else np.zeros(own.shape) for name, own in shapes])
         if len(self._shares) == 1:
-            self._shares[0].backward(d_likelihoods, d_means, d_covs, whole)
+            self._shares[0].backward(given, whole)
             return whole
 
         def of_a_share(share: Share) -> Problem:
             own = Problem(
                 *[part[share.members] if len(part) > 1 else part.copy() for part in whole]
             )
-            share.backward(d_likelihoods, d_means, d_covs, own)
+            share.backward(given, own)
             return own
 
         for total, *parts in zip(whole, *in_threads(of_a_share, self._shares), strict=True):

@@ -22,7 +22,7 @@ from torchdns.models.parts.pricing import SHARED_INPUTS as SHARED_INPUTS
 from torchdns.models.parts.pricing import Curve as Curve
 from torchdns.models.parts.pricing import Quotes
 from torchdns.numerics import Array
-from torchdns.numerics.linalg import concatenate, matvec
+from torchdns.numerics.linalg import concatenate, intercept_for
 from torchdns.numerics.regressions import typical_move
 from torchdns.numerics.tensors import as_tensor, refuse_infinities
 from torchdns.pieces import piece
@@ -215,7 +215,7 @@ class YieldCurveModel(Explaining):
             offset = shift
             varying.add("observation_intercept")
         if mean_shift is None:
-            intercept = mean - matvec(A, mean)
+            intercept = intercept_for(A, mean)
         else:
             means = mean.unsqueeze(-2) + widened("mean_shift", mean_shift, factors)
             before = concatenate([means[..., :1, :], means[..., :-1, :]], -2)

@@ -85,3 +85,8 @@ def is_exporting() -> bool:
 def is_batched_gradient(gradient: Tensor) -> bool:
     """Whether this stands for many gradients, as under `is_grads_batched`."""
     return torch._C._functorch.is_legacy_batchedtensor(gradient)
+
+
+def plain_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
+    """`function.apply` outside `torch.func`, without the time that it spends looking for that."""
+    return super(torch.autograd.Function, function).apply  # type: ignore[misc]

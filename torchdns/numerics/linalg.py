@@ -31,6 +31,13 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix * vector.unsqueeze(-2)).sum(-1)
 
 
+def intercept_for(transition: Tensor, mean: Tensor) -> Tensor:
+    """That of an autoregression with this mean."""
+    if transition.ndim + mean.ndim == 3:
+        return mean.addmv(transition, mean, alpha=-1)
+    return mean - matvec(transition, mean)
+
+
 def root_of(variances: Tensor) -> Tensor:
     """Square roots, with a zero gradient at 0, where the true one would turn 0 into NaN."""
     zero = variances <= 0

@@ -11,7 +11,7 @@ from torchdns.numerics.internals import constant_in_traces
 
 # Operations that multiply matrices, or whose derivatives do.
 _PRODUCTS = frozenset(
-    """matmul __matmul__ __rmatmul__ mm bmm addmm baddbmm baddbmm_ einsum linalg_matrix_exp
+    """matmul __matmul__ __rmatmul__ mm bmm addmm addmv baddbmm baddbmm_ einsum linalg_matrix_exp
     linalg_cholesky_ex linalg_inv_ex linalg_slogdet linalg_solve_ex linalg_solve_triangular
     """.split()  # noqa: SIM905
 )

@@ -38,7 +38,12 @@ def as_tensor(value: Any, name: str, like: Tensor | None = None) -> Tensor:
         except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"{name} must hold only numbers, in equal rows: {error}") from None
     tensor: Tensor = value
-    return tensor.double() if like is None else tensor.to(like)
+    if like is None:
+        return tensor.double()
+    # Even a `to` that does nothing costs a share of a small model's gradient.
+    return (
+        tensor if tensor.dtype is like.dtype and tensor.is_cpu and like.is_cpu else tensor.to(like)
+    )
 
 
 def as_rows(value: Any, name: str, like: Tensor | None = None) -> Tensor:

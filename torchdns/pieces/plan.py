@@ -1,8 +1,10 @@
 """A piece's program, and how arguments of given shapes are laid out for it."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
+from ctypes import addressof, c_char
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,18 +12,21 @@ import torch
 from torch import Tensor
 
 from torchdns.kernels import programs
-from torchdns.kernels.arrays import LANES, Program
+from torchdns.kernels.arrays import LANES, LEAST_FOR_LANES, Array
 from torchdns.kernels.runner import in_threads, shared_out
 from torchdns.numerics.linalg import broadcast
 from torchdns.numerics.threads import kernel_threads
+from torchdns.pieces.tracing import Trace
+
+_LONG = 8 * LANES
 
 
 class Plan:
-    """`shapes` are the outputs', and `run` takes the addresses that `programs.run` does.
+    """`shapes` are the outputs'.
 
     Args:
         definition: The function, with its settings.
-        trace: From the arguments' own shapes to its program, and to those of its outputs.
+        trace: From the arguments' own shapes to its trace.
         axes: As for `piece`.
         recursive: As for `piece`.
         shapes: The arguments' whole shapes.
@@ -30,7 +35,7 @@ class Plan:
     def __init__(
         self,
         definition: Callable[..., Any],
-        trace: Callable[[Any], tuple[Program, Sequence[Any]]],
+        trace: Callable[[Any], Trace],
         axes: Sequence[int],
         recursive: bool,
         shapes: Sequence[torch.Size],
@@ -38,44 +43,72 @@ class Plan:
         batches = [shape[: len(shape) - own] for shape, own in zip(shapes, axes, strict=True)]
         own = [shape[len(batch) :] for shape, batch in zip(shapes, batches, strict=True)]
         batch = broadcast(*batches)
-        members = math.prod(batch)
-        # An argument that only a part of the batch shares is copied out to the whole of it.
-        counts = [1 if math.prod(leading) == 1 else members for leading in batches]
+        # A long last axis is run row by row, which spares copying what each row shares along it.
+        cut = len(batch) - 1 if batch[-1:] >= (_LONG,) else 0
+        spread = [_spread_out(leading, batch, cut) for leading in batches]
         self._layouts = [
-            whole if count == 1 else (*batch, *shape)
-            for whole, shape, count in zip(shapes, own, counts, strict=True)
+            whole if math.prod(leading) == math.prod(wide) else (*wide, *shape)
+            for whole, leading, wide, shape in zip(shapes, batches, spread, own, strict=True)
         ]
 
         traced = (*own[:-1], (1, *own[-1][1:])) if recursive else tuple(own)
-        program, results = trace(traced)
+        self._trace = trace(traced)
+        results: Sequence[Sequence[int]] = self._trace.shapes
         sizes, dates = list(map(math.prod, (*traced, *results))), [1] * (len(own) + len(results))
         if recursive:
             results = [results[0], *[(own[-1][0], *shape[1:]) for shape in results[1:]]]
             dates[len(own) - 1 :] = [own[-1][0], 1, *[own[-1][0]] * (len(results) - 1)]
-        columns = counts + [members] * len(results), dates, sizes, np.cumsum(sizes) - sizes
         self.definition, self.shapes = definition, [(*batch, *shape) for shape in results]
-        blocks = np.array(columns, np.intp).T.copy()
-        self.run = functools.partial(programs.run, program, blocks, members)
-        self._groups, self._work = -(-members // LANES), dates[-1] * program.operands.shape[1]
+        self._blocks = []
+        for wide, length, size in zip(spread + [batch] * len(results), dates, sizes, strict=True):
+            members, has_rows = math.prod(wide[cut:]), math.prod(wide[:cut]) > 1
+            self._blocks.append([members, length, size, 0, 8 * members * length * size * has_rows])
+        self._lanes = LANES if members >= LEAST_FOR_LANES else 1
+        self._groups = slice(0, math.prod(batch[:cut]) * -(-members // self._lanes))
+        self._work = dates[-1] * self._trace.program(None).operands.shape[1]
+        self._kernels: dict[Any, Callable[[slice, list[int]], None]] = {}
+
+    def _kernel(self, reversed_from: tuple[bool, ...] | None) -> Callable[[slice, list[int]], None]:
+        """`programs.run`, which still wants the groups and the addresses. See `Trace.program`."""
+        if reversed_from not in self._kernels:
+            chosen = [True] * len(self._layouts) + list(reversed_from or [True] * len(self.shapes))
+            blocks = np.array(self._blocks, np.intp)[chosen]
+            blocks[1:, 3] = blocks[:-1, 2].cumsum()
+            program = self._trace.program(reversed_from)
+            self._kernels[reversed_from] = partial(programs.run, program, blocks, self._lanes)
+        return self._kernels[reversed_from]
+
+    def arrays(self, tensors: Sequence[Tensor]) -> list[Array]:
+        """The outputs, in float64."""
+        blocks, found = _as_blocks(tensors, self._layouts), list(map(np.zeros, self.shapes))
+        kernel, addresses = self._kernel(None), list(map(_address, blocks + found))
+        self._shared_out(lambda groups: kernel(groups, addresses))
+        return found
 
     def outputs(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        found = [torch.from_numpy(np.zeros(shape)) for shape in self.shapes]
-        blocks = _as_blocks(tensors, self._layouts) + found
-        self._shared_out(functools.partial(self.run, [own.data_ptr() for own in blocks]))
+        found = tuple(map(torch.from_numpy, self.arrays(tensors)))
         if (dtype := tensors[0].dtype) is torch.float64:
-            return tuple(found)
+            return found
         return tuple([own.to(dtype) for own in found])
 
     def gradients(
-        self, tensors: Sequence[Tensor], upstream: Sequence[Tensor], needed: Sequence[bool]
+        self, tensors: Sequence[Tensor], upstream: Sequence[Any], needed: Sequence[bool]
     ) -> list[Tensor | None]:
-        """Autograd sums each over any axes along which its argument was copied out."""
-        blocks = _as_blocks((*tensors, *upstream), self._layouts + self.shapes)
+        """Autograd sums each over any axes along which its argument was copied out.
 
-        def run(groups: slice | None) -> list[Any]:
+        `upstream` may hold None, and arrays that are laid out as those of `arrays`.
+        """
+        given = tuple([own is not None for own in upstream])
+        shapes = [*self._layouts, *compress(self.shapes, given)]
+        blocks, kernel = (
+            _as_blocks([*tensors, *compress(upstream, given)], shapes),
+            self._kernel(given),
+        )
+
+        def run(groups: slice) -> list[Any]:
             pairs = zip(self._layouts, needed, strict=True)
-            own = [torch.from_numpy(np.zeros(shape)) if wanted else None for shape, wanted in pairs]
-            self.run([0 if block is None else block.data_ptr() for block in blocks + own], groups)
+            own = [np.zeros(shape) if wanted else None for shape, wanted in pairs]
+            kernel(groups, list(map(_address, blocks + own)))
             return own
 
         # Each thread has sums of its own, since all add to those of a shared argument.
@@ -83,21 +116,35 @@ class Plan:
         for parts in others:
             for total, part in zip(found, parts, strict=True):
                 if total is not None:
-                    total.add_(part)
-        return found
+                    total += part
+        return [None if own is None else torch.from_numpy(own) for own in found]
 
     def _shared_out(self, work: Callable[[Any], Any]) -> list[Any]:
         """The results of some work on groups of lanes, one for each thread that is worth waking."""
-        if self._groups == 1:
-            return [work(None)]
-        return in_threads(work, shared_out(self._groups, self._work, kernel_threads()))
+        if self._groups.stop == 1:
+            return [work(self._groups)]
+        return in_threads(work, shared_out(self._groups.stop, self._work, kernel_threads()))
 
 
-def _as_blocks(tensors: Sequence[Tensor], shapes: Sequence[Any]) -> list[Any]:
+def _spread_out(own: Sequence[int], batch: Sequence[int], cut: int) -> tuple[int, ...]:
+    """An argument's batch shape, whole on either side of `cut` unless all that side shares it."""
+    own, sides = (1,) * (len(batch) - len(own)) + tuple(own), (slice(cut), slice(cut, None))
+    return sum([tuple((batch if math.prod(own[side]) > 1 else own)[side]) for side in sides], ())
+
+
+def _address(block: Any) -> int:
+    if type(block) is np.ndarray:
+        # NumPy's own `ctypes` takes several times as long.
+        return addressof(c_char.from_buffer(block))  # type: ignore[arg-type]
+    return 0 if block is None else block.data_ptr()
+
+
+def _as_blocks(tensors: Sequence[Any], shapes: Sequence[Any]) -> list[Any]:
     """The kernel is given only addresses, so each must hold just these numbers, in order."""
     return [
         own
-        if own.dtype is torch.float64 and own.shape == shape and own.is_contiguous()
+        if type(own) is np.ndarray
+        or (own.dtype is torch.float64 and own.shape == shape and own.is_contiguous())
         else own.double().expand(shape).contiguous()
         for own, shape in zip(tensors, shapes, strict=True)
     ]

@@ -74,7 +74,7 @@ def _exchanges(n: int) -> Iterator[tuple[int, int]]:
 def _product(apply: Any, left: Tensor, right: Tensor) -> Tensor:
     if right.ndim == 1:
         return (left * right).sum(-1)
-    return (left.unsqueeze(-1) * right.unsqueeze(-3)).sum(-2)
+    return (left.unsqueeze(-1) * (right if left.ndim == 1 else right.unsqueeze(-3))).sum(-2)
 
 
 def _cholesky(apply: Any, matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,7 +100,7 @@ def _solve(apply: Any, matrix: Tensor, right: Tensor) -> Any:
 
 
 _CODES = {"add": ADD, "sub": SUBTRACT, "mul": MULTIPLY, "div": DIVIDE, "lt": BELOW, "and": MULTIPLY}
-_CODES |= {name: getattr(arrays, name.upper()) for name in ("sqrt", "exp", "expm1", "softplus")}
+_CODES |= {own: getattr(arrays, own.upper()) for own in ("sqrt", "exp", "expm1", "erf", "softplus")}
 #: By the function's name, less any underscores at its ends.
 RULES: dict[str, Rule] = {
     **{name: _instruction(code) for name, code in _CODES.items()},
@@ -126,6 +126,9 @@ RULES: dict[str, Rule] = {
     "masked_fill": lambda apply, x, mask, value: apply(WHERE, mask, value, x),
     **dict.fromkeys(["maximum", "clamp_min"], lambda apply, x, y: apply(WHERE, x < y, y, x)),
     **dict.fromkeys(["minimum", "clamp_max"], lambda apply, x, y: apply(WHERE, x < y, x, y)),
+    "clamp": lambda apply, x, low, high: apply(
+        WHERE, x < low, low, apply(WHERE, x > high, high, x)
+    ),
     # Along an axis.
     "sum": _reduction(torch.add),
     "any": _reduction(lambda x, y: x | y),
@@ -139,6 +142,7 @@ RULES: dict[str, Rule] = {
     "sort": _sort,
     # Matrices.
     "matmul": _product,
+    "addmv": lambda apply, x, matrix, vector, alpha=1: x + alpha * (matrix @ vector),
     "linalg_cholesky_ex": _cholesky,
     "linalg_solve_ex": _solve,
     "linalg_inv_ex": lambda apply, x: _solve(apply, x, torch.eye(len(x)).to("cpu", x.dtype)),

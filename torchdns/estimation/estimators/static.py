@@ -13,7 +13,7 @@ from torchdns.curves.bonds import BONDS, durations_in_months
 from torchdns.curves.maturities import as_maturities
 from torchdns.data import BondPanel
 from torchdns.errors import FitWarning, InputError
-from torchdns.kalman.nonlinear.tangents import BentSystem, signal, tangents_at, with_tangents
+from torchdns.kalman.nonlinear.tangents import BentSystem, signal, with_tangents
 from torchdns.models import DynamicNelsonSiegel
 from torchdns.models.factor_curve import FactorCurveModel
 from torchdns.numerics import Array
@@ -118,7 +118,7 @@ def _fit_bonds(bonds: BondPanel, decay: float | None) -> StaticCurve:
         model.decay, factors = decay, observed.new_zeros(1, 3)
         system = cast(BentSystem, model._whole_system(bonds.inputs))
         for _ in range(_GAUSS_NEWTON_STEPS):
-            line = with_tangents(system, *tangents_at(system.bend, factors))
+            line = with_tangents(system, *system.bend.expand(factors))
             target = observed - line.observation_intercept[0]
             factors = torch.linalg.lstsq(
                 line.design[0], target[:, None], driver="gelsd"

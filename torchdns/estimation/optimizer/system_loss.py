@@ -81,7 +81,8 @@ class SystemLoss:
                 system = StateSpace(**fields, time_varying=self.system.time_varying)
                 bend = tensors[len(fields) :]
                 if isinstance(self.system, BentSystem):
-                    system = self.system.changed(system, self.system.bend.stack(bend))
+                    stacked = self.system.bend.stack(bend, bool(self.batch_shape))
+                    system = self.system.changed(system, stacked)
                 return [(self._linear(system, raw, warm), penalties)]
             except RuntimeError:
                 # A system built with in-place writes or `.item()` is the same, one row at a time.

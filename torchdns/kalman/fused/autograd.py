@@ -7,48 +7,41 @@ import torch
 from torch import Tensor
 
 from torchdns.kalman import scan
-from torchdns.kalman.fused.forms import Fields, Stated, Wanted
+from torchdns.kalman.fused.forms import Stated, Wanted, as_fields
 from torchdns.kalman.fused.passes import TensorPass
 from torchdns.kalman.outputs import Filtered
 from torchdns.kalman.smoothing import smooth
-from torchdns.numerics.internals import is_transformed
+from torchdns.numerics.internals import is_transformed, plain_apply
 from torchdns.pieces.choosing import must_be_traceable, needs_gradient, traced_gradients
 
 
 def run_fused(stated: Stated, batch: Sequence[int], wanted: Wanted) -> Sequence[Tensor]:
     if not needs_gradient(stated.tensors):
         return TensorPass(stated, batch, wanted).outputs(wanted)
-    return _Fused.apply(stated.form, stated.axes, batch, wanted, *stated.tensors)
+    return _apply((stated[1:], batch, wanted), *stated.tensors)
 
 
 class _Fused(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any,
-        form: str,
-        axes: Sequence[int],
-        batch: Sequence[int],
-        wanted: str,
-        *tensors: Tensor,
-    ) -> tuple[Tensor, ...]:
-        ctx.form, ctx.axes, ctx.wanted = form, axes, wanted
-        ctx.batch, ctx.done = batch, TensorPass(Stated(form, tensors, axes), batch, wanted)
+    def forward(ctx: Any, plain: Any, *tensors: Tensor) -> tuple[Tensor, ...]:
+        form, batch, wanted = plain
+        done = TensorPass(Stated(tensors, *form), batch, wanted)
+        ctx.plain, ctx.done = plain, None if wanted == "smoother" else done
         ctx.save_for_backward(*tensors)
         ctx.set_materialize_grads(False)
-        outputs = tuple(ctx.done.outputs(wanted))
-        if wanted == "smoother":
-            ctx.done = None
-        return outputs
+        return done.outputs(wanted)
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
-        stated, needed = Stated(ctx.form, ctx.saved_tensors, ctx.axes), ctx.needs_input_grad[4:]
         # The forward pass is let go here. A second backward pass filters again.
-        done, ctx.done = ctx.done, None
-        if ctx.wanted == "smoother" or must_be_traceable(upstream):
-            return None, None, None, None, *by_definition(stated, ctx.wanted, upstream, needed)
-        done = done or TensorPass(stated, ctx.batch)
-        return None, None, None, None, *done.gradients(upstream, needed)
+        (form, batch, wanted), done, ctx.done = ctx.plain, ctx.done, None
+        stated, needed = Stated(ctx.saved_tensors, *form), ctx.needs_input_grad[1:]
+        if wanted == "smoother" or must_be_traceable(upstream):
+            return None, *by_definition(stated, wanted, upstream, needed)
+        return None, *(done or TensorPass(stated, batch)).gradients(upstream, needed)
+
+
+_apply = plain_apply(_Fused)
 
 
 def by_definition(
@@ -64,7 +57,7 @@ def by_definition(
             return scan.run_filter(system, y)
         if is_transformed():
             return smooth(system, y, scan.run_filter(system, y), scan.later_evidence)
-        filtered = run_fused(Fields.of(system, y), system.batch_shape_with(y), "filter")
+        filtered = run_fused(as_fields(system, y), system.batch_shape_with(y), "filter")
         return smooth(system, y, Filtered(*filtered), scan.later_evidence)
 
     return traced_gradients(definition, stated.tensors, upstream, needed)

@@ -2,106 +2,95 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdns.kalman.fused.forms import Form, Stated
-from torchdns.kernels.arrays import Array, Workspace
+from torchdns.kalman.fused.forms import FORMS, RANKS, Stated
+from torchdns.kernels.arrays import Array, Problem, Workspace
 from torchdns.kernels.runner import FilterRun
 from torchdns.numerics.threads import kernel_threads
 
 _NO_MEANS, _NO_COVARIANCES = np.empty((0, 0, 0)), np.empty((0, 0, 0, 0))
-
-
-class ArrayPass:
-    """The forward pass over a form's arrays, kept for the reverse pass."""
-
-    def __init__(
-        self,
-        form: str,
-        arrays: Sequence[Array],
-        members: int,
-        memory: Workspace | None = None,
-        in_lanes: bool = True,
-    ) -> None:
-        self.form = Form.by_name[form](arrays)
-        self.run = FilterRun(self.form.problem, members, kernel_threads(), memory, in_lanes)
-
-    def gradients(
-        self,
-        needed: Sequence[bool],
-        d_likelihoods: Array,
-        d_means: Array = _NO_MEANS,
-        d_covariances: Array = _NO_COVARIANCES,
-    ) -> Sequence[Array]:
-        """`d_likelihoods` is `(members, dates or 1)`."""
-        unused = set() if needed[0] else {"observations"}
-        if self.form.intercept_at is None or not needed[self.form.intercept_at]:
-            unused.add("observation_intercept")
-        return self.form.pull_back(self.run.backward(d_likelihoods, d_means, d_covariances, unused))
+_INTERCEPT = Problem._fields.index("observation_intercept")
 
 
 class TensorPass:
-    """The same over a stated problem, whose tensors share the batch shape `batch`."""
+    """The forward pass over a problem whose tensors share a `batch`, kept for the reverse pass."""
 
-    def __init__(self, stated: Stated, batch: Sequence[int], wanted: str = "filter") -> None:
-        form, tensors, axes = stated
-        self._batch, self._members, self._dtype = tuple(batch), math.prod(batch), tensors[1].dtype
-        self._layouts, self.axes = [(own.shape, own.dtype) for own in tensors], axes
-        arrays = list(map(self._flatten, tensors, axes))
-        self._pass = ArrayPass(form, arrays, self._members, in_lanes=wanted != "smoother")
+    def __init__(
+        self,
+        stated: Stated,
+        batch: Sequence[int],
+        wanted: str = "filter",
+        memory: Workspace | None = None,
+    ) -> None:
+        self.stated, self._batch, self._members = stated, tuple(batch), math.prod(batch)
+        (tensors, axes, form), self._plan = stated, None
+        arrays = list(map(_to_numpy, tensors[:1] if form else tensors))
+        if form:
+            self._plan = FORMS[form].plan(tuple([own.shape for own in tensors[1:]]))
+            arrays, axes = arrays + self._plan.arrays(tensors[1:]), (2, *RANKS.values())
+        problem = Problem(*map(self._flatten, arrays, axes, (1, *RANKS.values())))
+        self.run = FilterRun(problem, self._members, kernel_threads(), memory, wanted != "smoother")
 
-    def outputs(self, wanted: str) -> list[Tensor]:
-        run = self._pass.run
+    def outputs(self, wanted: str) -> tuple[Tensor, ...]:
         if wanted == "filter":
-            arrays = [run.log_likelihoods(), run.means(), run.covariances()]
+            arrays = [self.run.log_likelihoods(), self.run.means(), self.run.covariances()]
         else:
-            arrays = [run.totals(), *(run.smoothed() if wanted == "smoother" else ())]
-        return list(map(self._shaped, arrays))
+            arrays = [self.run.totals(), *(self.run.smoothed() if wanted == "smoother" else ())]
+        return tuple(map(self._shaped, arrays))
 
-    def gradients(
-        self, upstream: Sequence[Tensor | None], needed: Sequence[bool]
-    ) -> list[Tensor | None]:
+    def gradients(self, upstream: Sequence[Tensor | None], needed: Sequence[bool]) -> list[Any]:
         """Those of the stated tensors, given those of the total or of the filter's outputs."""
         arrays = [np.zeros((self._members, 1)), _NO_MEANS, _NO_COVARIANCES]
         for index, grad in enumerate(upstream):
             if grad is not None:
                 own = grad.shape[len(self._batch) :] or (1,)
                 arrays[index] = np.ascontiguousarray(_to_numpy(grad).reshape(self._members, *own))
-        slopes = self._pass.gradients(needed, *arrays)
-        return [
-            self._unflatten(slopes[place], place) if wanted else None
-            for place, wanted in enumerate(needed)
-        ]
+        unused = set() if needed[0] else {"observations"}
+        if self._plan or not needed[_INTERCEPT]:
+            unused.add("observation_intercept")
+        slopes = self.run.backward(arrays, unused)
+        if not self._plan:
+            return self._unflattened(slopes, needed)
+        given = [own if own.size else None for own in slopes[1:]]
+        found = self._plan.gradients(self.stated.tensors[1:], given, needed[1:])
+        return self._unflattened(slopes, needed[:1]) + found
 
-    def _flatten(self, tensor: Tensor, axes: int) -> Array:
-        """`(members or 1, ...)`, contiguous."""
-        array = _to_numpy(tensor)
-        if array.ndim == axes:
-            return np.ascontiguousarray(array[None])
-        leading, own = array.shape[: array.ndim - axes], array.shape[array.ndim - axes :]
+    def _flatten(self, array: Array, axes: int, rank: int) -> Array:
+        """As in a `Problem`, and contiguous. `rank` counts the axes at one date."""
+        if array.ndim == rank:
+            return np.ascontiguousarray(array[None, None])
+        leading, own = array.shape[:-axes], array.shape[-axes:]
         if math.prod(leading) not in (1, self._members):
             array = np.broadcast_to(array, self._batch + own).copy()
-        return np.ascontiguousarray(array).reshape(-1, *own)
+        return np.ascontiguousarray(array).reshape(-1, *[1] * (axes == rank), *own)
 
     def _shaped(self, array: Array) -> Tensor:
         """`(members, ...)` in the shape of the batch."""
-        return _to_tensor(array.reshape(self._batch + array.shape[1:]), self._dtype)
+        tensor = torch.from_numpy(array.reshape(self._batch + array.shape[1:]))
+        return (
+            tensor if (dtype := self.stated.tensors[1].dtype) is torch.float64 else tensor.to(dtype)
+        )
 
-    def _unflatten(self, slope: Array, place: int) -> Tensor:
-        (shape, dtype), axes = self._layouts[place], self.axes[place]
-        if slope.size == shape.numel():
-            return _to_tensor(slope.reshape(shape), dtype)
-        whole = slope.reshape(self._batch + tuple(shape[len(shape) - axes :]))
-        return _to_tensor(whole, dtype).sum_to_size(shape)
+    def _unflattened(self, slopes: Problem, needed: Sequence[bool]) -> list[Any]:
+        """In float64, which autograd takes for any dtype."""
+
+        def shaped(slope: Array, like: Tensor, axes: int) -> Tensor:
+            if slope.size == like.numel():
+                return torch.from_numpy(slope.reshape(like.shape))
+            return (
+                torch.from_numpy(slope)
+                .view(self._batch + like.shape[-axes:])
+                .sum_to_size(like.shape)
+            )
+
+        rows = zip(needed, slopes, self.stated.tensors, self.stated.axes, strict=False)
+        return [shaped(own, like, axes) if wanted else None for wanted, own, like, axes in rows]
 
 
 def _to_numpy(tensor: Tensor) -> Array:
     return (tensor if tensor.dtype is torch.float64 else tensor.double()).numpy(force=True)
-
-
-def _to_tensor(array: Array, dtype: torch.dtype) -> Tensor:
-    tensor = torch.from_numpy(array)
-    return tensor if dtype is torch.float64 else tensor.to(dtype)

@@ -15,7 +15,7 @@ from torchdns.errors import FilterError, FitWarning
 from torchdns.kalman.backends import Backend, backend_for
 from torchdns.kalman.nonlinear.passes import passes
 from torchdns.kalman.nonlinear.runaway import ran_away
-from torchdns.kalman.nonlinear.tangents import BentSystem, tangents_at, with_tangents
+from torchdns.kalman.nonlinear.tangents import BentSystem, with_tangents
 from torchdns.kalman.system import StateSpace
 from torchdns.numerics.tensors import is_traced, values_can_be_checked
 
@@ -52,13 +52,14 @@ def settle(
     The kernel begins from the path `start`, in the members where that is not NaN.
     """
     is_fused = backend_for(system, observations, backend) == "fused"
-    if is_fused and torch.compiler.is_compiling() and system.bend.kernel and observations.is_cpu:
+    is_named = system.bend.derivatives is not None and observations.is_cpu
+    if is_fused and is_named and torch.compiler.is_compiling():
         from torchdns.kalman.nonlinear.operator import settle_by_operator
 
         return settle_by_operator(system, observations)
     if is_traced() or not is_fused:
         path = passes(system, observations, backend)
-        return with_tangents(system, *tangents_at(system.bend, path)), path
+        return with_tangents(system, *system.bend.expand(path)), path
     from torchdns.kalman.nonlinear.by_kernel import settle_by_kernel
 
     return settle_by_kernel(system, observations, start)

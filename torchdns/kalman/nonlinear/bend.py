@@ -3,35 +3,18 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-#: A function's values `(..., series, dates)`, its slopes `(..., states, series, dates)` and, if
-#: asked for, its curvatures `(..., states, states, series, dates)`. With dates last, the
-#: arithmetic runs along long rows.
+from torchdns.numerics.linalg import matvec
+
+#: The intercepts `(..., dates, series)` of a function's tangents; their slopes, with one more axis
+#: for the states; and if asked for, its curvatures, with two.
 Expansion = Sequence[Tensor]
 # So many at a time keep the work in cache.
 _STATES_AT_ONCE = 2048
-
-
-class BendKernel(NamedTuple):
-    """A bend's expansion on the CPU, with a reverse pass of its own.
-
-    Attributes:
-        name: Of the kernel: "floor", "par" or "bonds".
-        series: How many series it bends.
-        constants: Its first arguments, which have no gradient.
-        axes: Of each of the bend's tensors, how many are no batch.
-        dated: Whether the constants are `(..., dates, width)`. Otherwise they have no batch.
-    """
-
-    name: str
-    series: int
-    constants: Sequence[Tensor]
-    axes: Sequence[int]
-    dated: bool = False
 
 
 @dataclass(frozen=True)
@@ -43,20 +26,22 @@ class Bend:
             It may leave out the last series.
         tensors: Its other arguments.
         width: How many of the first states it reads.
-        derivatives: `(states, *tensors, curvatures=)` to an `Expansion`; by default autograd's.
-            It is given some of the dates, unless the bend is `stacked` or its kernel `dated`.
+        derivatives: `(*constants, states, *tensors, curvatures=)` to an `Expansion`, for the last
+            dates; by default autograd's. A compiled graph finds it by its name in its module.
+        constants: Tensors that have no gradient, and are never swapped.
         stacked: Whether the states and all tensors have a first axis of independent members.
+        mapped: Whether `vmap` takes those members, and so all the dates.
         out_of_reach: From one date's data to why no state can give them, if that is known.
-        kernel: What the fused back end may run in place of `derivatives`.
     """
 
     function: Callable[..., Tensor]
     tensors: Sequence[Tensor]
     width: int
     derivatives: Callable[..., Expansion] | None = None
+    constants: Sequence[Tensor] = ()
     stacked: bool = False
+    mapped: bool = False
     out_of_reach: Callable[[Tensor], str | None] = lambda cells: None
-    kernel: BendKernel | None = None
 
     def __call__(self, states: Tensor, series: int) -> Tensor:
         """`(..., dates, series)`, at whole states."""
@@ -70,24 +55,23 @@ class Bend:
 
     def expand(self, states: Tensor, curvatures: bool = False, first: int = 0) -> Expansion:
         """Along a path of states, from its date `first` on."""
-        if self.derivatives is None or self.stacked or (self.kernel and self.kernel.dated):
-            derivatives = self.derivatives or partial(_by_autograd, self.function)
-            whole = derivatives(states, *self.tensors, curvatures=curvatures)
-            return [part[..., first:] for part in whole]
-        spans = states[..., first:, :].split(_STATES_AT_ONCE, -2)
-        parts = [self.derivatives(span, *self.tensors, curvatures=curvatures) for span in spans]
-        if len(parts) == 1:
-            return parts[0]
-        return [torch.cat(pieces, -1) for pieces in zip(*parts, strict=True)]
+        if self.derivatives and not self.mapped:
+            known = *self.constants, states[..., first:, :], *self.tensors
+            return self.derivatives(*known, curvatures=curvatures)
+        derivatives = self.derivatives or partial(_by_autograd, self.function)
+        whole = derivatives(states, *self.tensors, curvatures=curvatures)
+        return [own.tensor_split([first], -2 - order)[1] for order, own in enumerate(whole)]
 
-    def stack(self, tensors: Sequence[Tensor]) -> "Bend":
+    def stack(self, tensors: Sequence[Tensor], has_a_batch: bool) -> "Bend":
         """Many such bends in one, given each tensor with a first axis for them."""
+        if self.derivatives and not has_a_batch:
+            return replace(self, tensors=tensors, stacked=True)
 
         def derivatives(states: Tensor, *own: Tensor, curvatures: bool) -> Expansion:
             return replace(self, tensors=own).expand(states, curvatures)
 
-        mapped = torch.func.vmap(self.function), tensors, self.width, torch.func.vmap(derivatives)
-        return Bend(*mapped, stacked=True, kernel=self.kernel)
+        both = torch.func.vmap(self.function), torch.func.vmap(derivatives)
+        return Bend(both[0], tensors, self.width, both[1], stacked=True, mapped=True)
 
     def by_date(self) -> "Bend":
         """The bend whose tensors' last batch axis is time."""
@@ -96,6 +80,11 @@ class Bend:
             return self.function(states.unsqueeze(-2), *tensors).squeeze(-2)
 
         return Bend(function, self.tensors, self.width)
+
+
+def as_tangents(derivatives: Sequence[Tensor], states: Tensor) -> Expansion:
+    """From a function's values and its derivatives at the states."""
+    return derivatives[0] - matvec(derivatives[1], states), *derivatives[1:]
 
 
 def call_with(module: nn.Module, values: dict[str, Tensor], function: Callable[[], Any]) -> Any:
@@ -123,13 +112,11 @@ def _by_autograd(
     values = function(states, *tensors)
     copied = states.expand(values.shape[-1], *values.shape[:-1], -1)
     gradient = torch.func.grad(lambda x: function(x, *tensors).diagonal(0, 0, -1).sum())
-
-    def dates_last(by_series: Tensor) -> Tensor:
-        return by_series.movedim((-1, 0), (-3, -2))
-
     if not curvatures:
-        return values.mT, dates_last(gradient(copied))
+        return as_tangents([values, gradient(copied).movedim(0, -2)], states)
     slopes, pull_back = torch.func.vjp(gradient, copied)[:2]
     units = torch.eye(states.shape[-1], dtype=states.dtype, device=states.device)
-    rows = [dates_last(pull_back(unit.expand_as(slopes))[0]) for unit in units]
-    return values.mT, dates_last(slopes), torch.stack(rows, -4)
+    rows = [pull_back(unit.expand_as(slopes))[0] for unit in units]
+    return as_tangents(
+        [values, slopes.movedim(0, -2), torch.stack(rows, -2).movedim(0, -3)], states
+    )

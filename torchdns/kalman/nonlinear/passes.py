@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchdns.kalman.backends import Backend, run_filter
-from torchdns.kalman.nonlinear.tangents import BentSystem, tangents_at, with_tangents
+from torchdns.kalman.nonlinear.tangents import BentSystem, with_tangents
 from torchdns.kalman.parallel import predict
 from torchdns.kernels.arrays import FURTHEST, LARGEST_SCALE
 from torchdns.numerics.tensors import values_can_be_checked
@@ -28,7 +28,7 @@ def passes(system: BentSystem, observations: Tensor, backend: Backend) -> Tensor
     share, before = torch.ones_like(path[..., :1]), torch.zeros_like(path)
     size = torch.full_like(path[..., :1, :1], torch.inf)
     for _ in range(system.max_passes):
-        tangents = with_tangents(system, *tangents_at(system.bend, path))
+        tangents = with_tangents(system, *system.bend.expand(path))
         _, means, covs = run_filter(tangents, observations, backend)
         target = (means if system.iterated else predict(system, means, covs)[0])[..., :width]
         lost = target.isnan()

@@ -34,15 +34,8 @@ def signal(system: StateSpace, states: Tensor, first: int = 0) -> Tensor:
     return values + system.bend(whole, system.series)[..., dates, :]
 
 
-def tangents_at(bend: Bend, path: Tensor, curvatures: bool = False) -> tuple[Tensor, ...]:
-    """The bend's `Expansion` along a path, with the tangents' intercepts in place of its values."""
-    values, slopes, *more = bend.expand(path, curvatures)
-    return values - (slopes * path.mT.contiguous().unsqueeze(-2)).sum(-3), slopes, *more
-
-
-def with_tangents(system: StateSpace, intercepts: Tensor, slopes: Tensor) -> StateSpace:
-    """The linear part of the system, plus those tangents."""
-    design, intercepts = slopes.transpose(-1, -3), intercepts.mT
+def with_tangents(system: StateSpace, intercepts: Tensor, design: Tensor) -> StateSpace:
+    """The linear part of the system, plus a bend's tangents."""
     series, states = system.series - design.shape[-2], system.states - design.shape[-1]
     if series or states:
         design, intercepts = pad(design, (0, states, 0, series)), pad(intercepts, (0, series))

@@ -1,0 +1,73 @@
+"""From a trace's steps to a `Program`: which of them run, in what order, and in which places.
+
+A step is an instruction and the numbers of the steps that it reads.
+"""
+
+import itertools
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from torchdns.kernels.arrays import ADD, FUSED, MULTIPLY, SOFTPLUS, Program
+
+#: What stands for the instruction in steps that hold an input's position, or a number.
+INPUT, CONSTANT = -1, -2
+Steps = dict[int, tuple[Any, ...]]
+
+
+def assemble(
+    arguments: int, inputs: list[int], tape: list[Any], results: list[int], is_reversible: bool
+) -> Program:
+    steps = _needed(tape, results)
+    _fuse(steps, results)
+    order, constants = _in_runs(steps), [step for step in steps if steps[step][0] == CONSTANT]
+    places = {step: place for place, step in enumerate([*inputs, *constants])}
+    # Without a reverse pass a place can be used again after its last reader, which fits the cache.
+    last_reader = {own: step for step in order for own in steps[step][1:] if own not in places}
+    last_reader = {} if is_reversible else last_reader | dict.fromkeys(results, -1)
+    rows, free, unused = [], [], itertools.count(len(places))
+    for step in order:
+        operands = steps[step][1:]
+        free += [places[own] for own in set(operands) if last_reader.get(own) == step]
+        places[step] = free.pop() if free else next(unused)
+        rows.append([places[own] for own in (step, *operands, step, step)[:4]])
+
+    codes = np.array([steps[step][0] for step in order], int)
+    edges = np.flatnonzero(np.diff(codes, prepend=-1, append=-1))
+    runs = np.column_stack([codes[edges[:-1]], edges[:-1], edges[1:]]).astype(np.uint32)
+    values = np.array([steps[step][1] for step in constants], np.float64)
+    table = np.array(rows, np.uint32).reshape(-1, 4).T.copy()
+    ends = np.array([places[step] for step in results], np.uint32)
+    return Program(arguments, values, runs, table, ends, max(next(unused), len(ends), 1))
+
+
+def _needed(tape: list[Any], results: list[int]) -> Steps:
+    """Those that lead to a result."""
+    needed = set(results)
+    for step, (code, *operands) in reversed(list(enumerate(tape))):
+        if step in needed and code >= 0:
+            needed.update(operands)
+    return {step: tape[step] for step in sorted(needed)}
+
+
+def _fuse(steps: Steps, results: list[int]) -> None:
+    """A product that only one sum reads becomes a part of it."""
+    readers = Counter(
+        results + [own for code, *rest in steps.values() if code >= 0 for own in rest]
+    )
+    for step, (code, *operands) in list(steps.items()):
+        for own, other in (operands, operands[::-1]) if code == ADD else ():
+            if steps[own][0] == MULTIPLY and readers[own] == 1:
+                steps[step] = FUSED, *steps.pop(own)[1:], other
+                break
+
+
+def _in_runs(steps: Steps) -> list[int]:
+    """The instructions take turns, and each step joins the first run of its own that it can."""
+    turns = dict[int, int]()
+    for step, (code, *operands) in steps.items():
+        if code >= 0:
+            earliest = max([turns.get(own, 0) for own in operands])
+            turns[step] = earliest + (code - earliest) % (SOFTPLUS + 1)
+    return sorted(turns, key=turns.__getitem__)
