@@ -103,7 +103,11 @@ def _floor_on_a_date(
     each = [std * excess, -below.unsqueeze(-1) * loadings]
     if curvatures:
         each.append((density / std)[..., None, None] * _outer(loadings, loadings))
-    return as_tangents(_sums(weights, each), x)
+    sums = [
+        (own.movedim(-1 - order, -1) @ weights.mT).movedim(-1, -1 - order)
+        for order, own in enumerate(each)
+    ]
+    return as_tangents(sums, x)
 
 
 @piece(1, *_PAR_AXES, *_FLOOR_AXES)
@@ -125,32 +129,22 @@ def _par_on_a_date(
         lift, tilt, *turns = _floor_on_a_date(x, *floor, weights=weights, curvatures=curvatures)
         zeros, exposures = linear + lift + matvec(tilt, x), loadings + tilt
     logs, exposures = spans * zeros, spans.unsqueeze(-1) * exposures
-    each = [discounts := logs.exp(), discounts.unsqueeze(-1) * exposures]
-    if curvatures:
-        squares = sum([spans[:, None, None] * own for own in turns], _outer(exposures, exposures))
-        each.append(discounts[..., None, None] * squares)
-    annuity = _sums(annuities, each)
-
-    per = (-1 / annuity[0]).unsqueeze(-1)
-    par = logs.index_select(-1, last).expm1().unsqueeze(-1) * per
-    slopes = each[1].index_select(-2, last).addcmul(par, annuity[1]) * per
+    coupons = annuities * logs.exp().unsqueeze(-2)
+    per, tilts = -1 / coupons.sum(-1, keepdim=True), coupons @ exposures
+    ending = logs.index_select(-1, last).unsqueeze(-1)
+    par, final = ending.expm1() * per, ending.exp()
+    slopes = (final * exposures.index_select(-2, last)).addcmul(par, tilts) * per
     expansion = [
         par.squeeze(-1) - linear.index_select(-1, last),
         slopes - loadings.index_select(-2, last),
     ]
     if curvatures:
-        total = each[2].index_select(-3, last).addcmul(par.unsqueeze(-1), annuity[2])
-        crossed = _outer(slopes, annuity[1])
-        expansion.append((total + (crossed + crossed.mT)) * per.unsqueeze(-1))
+        squares = sum([spans[:, None, None] * own for own in turns], _outer(exposures, exposures))
+        flat, crossed = squares.flatten(-2), _outer(slopes, tilts)
+        total = (final * flat.index_select(-2, last)).addcmul(par, coupons @ flat)
+        total = total.unflatten(-1, squares.shape[-2:]) + (crossed + crossed.mT)
+        expansion.append(total * per.unsqueeze(-1))
     return as_tangents(expansion, x)
-
-
-def _sums(weights: Tensor, each: Sequence[Tensor]) -> list[Tensor]:
-    """The values and the derivatives of `weights @ f`, given those of `f`."""
-    return [
-        (own.movedim(-1 - order, -1) @ weights.mT).movedim(-1, -1 - order)
-        for order, own in enumerate(each)
-    ]
 
 
 def _outer(left: Tensor, right: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ then floats, or vectors with the same arithmetic. A condition is a number too: 1
 
 import operator
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
@@ -99,11 +99,21 @@ is_number = _by_lane(lambda builder, a: builder.uitofp(builder.fcmp_ordered("=="
 where = _by_lane(lambda builder, test, a, b: builder.select(_is_true(builder, test), a, b))
 
 
-@_by_lane
-def log(builder: Any, value: Any) -> Any:
-    name = "llvm.log.f64" if value.type == DOUBLE else f"llvm.log.v{LANES}f64"
+def _built_in(name: str, builder: Any, value: Any) -> Any:
+    name = f"llvm.{name}.f64" if value.type == DOUBLE else f"llvm.{name}.v{LANES}f64"
     kind = ir.FunctionType(value.type, [value.type])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [value])
+
+
+log, rint = _by_lane(partial(_built_in, "log")), _by_lane(partial(_built_in, "rint"))
+
+
+@_by_lane
+def two_to(builder: Any, whole: Any) -> Any:
+    """The sum's last bits are the exponent's. It is 0 at -1023, and infinite at 1024."""
+    bits = ir.IntType(64) if whole.type == DOUBLE else ir.VectorType(ir.IntType(64), LANES)
+    last = builder.bitcast(builder.fadd(whole, whole.type(2.0**52 + 1023)), bits)
+    return builder.bitcast(builder.shl(last, bits(52)), whole.type)
 
 
 def is_anywhere(builder: Any, number: Any) -> Any:

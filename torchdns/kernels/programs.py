@@ -9,7 +9,9 @@ import numpy as np
 from torchdns.kernels import arrays
 from torchdns.kernels.arrays import Array, Program, Workspace
 from torchdns.kernels.compiler import Size, array_from, inner, kernel
-from torchdns.kernels.lanes import below, everywhere, fetch, flush, in_lanes, where
+from torchdns.kernels.lanes import below, everywhere, fetch, flush, in_lanes, rint, two_to, where
+
+_TAYLOR = tuple(1 / math.factorial(order) for order in range(13, -1, -1))
 
 
 def run(program: Program, blocks: Any, lanes: int, groups: slice, addresses: Sequence[int]) -> None:
@@ -111,17 +113,31 @@ def _forward(lanes: Size, runs: Any, operands: Any, work: Array) -> None:
         elif code == arrays.WHERE:
             for i in steps:
                 x[y[i]] = where(x[a[i]], x[b[i]], x[c[i]])
+        elif code == arrays.EXP:
+            for i in steps:
+                x[y[i]] = _exp(x[a[i]])
         else:
             for i in steps:
                 for lane in range(len(lanes)):
                     u = work[0, a[i], lane]
                     if code == arrays.SOFTPLUS:
                         u = (u if u > 0.0 else 0.0) + math.log1p(math.exp(-abs(u)))
-                    elif code in (arrays.SQRT, arrays.ERF):
-                        u = math.sqrt(u) if code == arrays.SQRT else math.erf(u)
+                    elif code == arrays.SQRT:
+                        u = math.sqrt(u)
                     else:
-                        u = math.exp(u) if code == arrays.EXP else math.expm1(u)
+                        u = math.erf(u) if code == arrays.ERF else math.expm1(u)
                     work[0, y[i], lane] = u
+
+
+@inner
+def _exp(u: Any) -> Any:
+    """As `2^k e^r`, for a small `r`. The C library's would take the lanes one by one."""
+    u = where(below(u, -709.0), -709.0, where(below(710.0, u), 710.0, u))
+    k = rint(u * (1 / math.log(2.0)))
+    r, series = u - k * math.log(2.0), 0.0 * u
+    for coefficient in _TAYLOR:
+        series = series * r + coefficient
+    return series * two_to(k)
 
 
 @inner

@@ -31,6 +31,7 @@ _WORK_PER_THREAD = 100_000
 # Up to this many cells a call's own cost hides that of spare lanes.
 _FEW_CELLS = 6000
 _UNUSED = np.empty((0, 1, 1))
+_VERSIONS: dict[Any, Callable[..., None]] = {}
 
 
 class Share:
@@ -69,9 +70,15 @@ class Share:
         )
 
     def forward(self) -> None:
-        known = self.size, self.lanes, self.problem, self.gains
-        covariances.forward(*known, self._tables)
-        means.forward(*known, self.path, self._tables)
+        self._run(covariances.forward, self._tables)
+        self._run(means.forward, self.path, self._tables)
+
+    def _run(self, kernel: Any, *rest: Any) -> None:
+        """The size and the lanes decide all types, which Numba would be slow to work out again."""
+        given = self.size, self.lanes, self.problem, self.gains, *rest
+        if (key := (kernel, self.lanes, type(self.size) is tuple and self.size)) not in _VERSIONS:
+            _VERSIONS[key] = kernel.compile(tuple(map(kernel.typeof_pyval, given)))
+        _VERSIONS[key](*given)
 
     def by_member(self, by_lane: Array) -> Array:
         """`(groups, dates, ..., lanes)` as a new array `(members, dates, ...)`."""
@@ -102,10 +109,9 @@ class Share:
                 upstream[place] = np.concatenate([own, np.zeros((spare, *own.shape[1:]))])
         d_gains = self._new("gain's gradient", (slots, *gains.gain.shape[1:]), True)
         d_variances = self._new("variance's gradient", (slots, *gains.precision.shape[1:]), True)
-        known = self.size, self.lanes, self.problem, gains
         found = Slopes._make([*upstream, d_gains, d_variances]), gradient, self._tables
-        means.backward(*known, self.path, *found)
-        covariances.backward(*known, *found)
+        self._run(means.backward, self.path, *found)
+        self._run(covariances.backward, *found)
 
 
 def _new(use: str, shape: tuple[int, ...], zeroed: bool = False) -> Array:

@@ -50,7 +50,8 @@ FORMS["default"] = _fields
 
 def stated(model: Any, kind: type, observations: Any) -> Stated | None:
     """The default model's problem in its form, unless the model or the call is unusual."""
-    if not (is_as_defined(model, kind) and isinstance(observations, Tensor)):
+    is_default = isinstance(observations, Tensor) and is_as_defined(model, kind)
+    if not is_default or (model.quotes, model.noise) != ("zero", "diagonal"):
         return None
     # Torch's own tables, since its attribute lookups would take as long as the kernel.
     named, months = model._modules["constrained"]._modules, model._buffers["maturities"]
@@ -59,7 +60,6 @@ def stated(model: Any, kind: type, observations: Any) -> Stated | None:
         len(named) == len(layers)
         and all([is_as_defined(named.get(name), own) for name, own in _LAYERS.items()])
         and all(["raw" in own._parameters and not has_hooks(own) for own in layers])
-        and (model.quotes, model.noise) == ("zero", "diagonal")
         and not (transition.walks or model.batch_shape or transition._stores_value)
         and transition._shocks[0] is shocks
         and observations.ndim > 1
