@@ -103,8 +103,8 @@ class Workspace:
         return self._blocks[key][:size].reshape(shape)
 
 
-#: The instructions of a `Program`. `FUSED` is `a b + c`, and `WHERE` is `b if a else c`.
-ADD, SUBTRACT, MULTIPLY, FUSED, DIVIDE, BELOW, WHERE, SQRT, EXP, EXPM1, ERF, SOFTPLUS = range(12)
+#: The instructions of a `Program`. `FUSED` is `a b + c`, and `CHOOSE` is `c if a < b else d`.
+ADD, SUBTRACT, MULTIPLY, FUSED, DIVIDE, CHOOSE, SQRT, EXP, EXPM1, ERF, SOFTPLUS = range(11)
 
 
 class Program(NamedTuple):
@@ -113,6 +113,6 @@ class Program(NamedTuple):
     arguments: int
     constants: Array
     runs: NDArray[np.uint32]  # (runs, 3): an instruction, and the steps from and to
-    operands: NDArray[np.uint32]  # (4, steps): the places of the result, then of those
+    operands: NDArray[np.uint32]  # (5, steps): the places of the result, then of `a` to `d`
     outputs: NDArray[np.uint32]
     places: int  # Enough for all of those, and for the outputs.

@@ -107,12 +107,9 @@ def _forward(lanes: Size, runs: Any, operands: Any, work: Array) -> None:
         elif code == arrays.DIVIDE:
             for i in steps:
                 x[y[i]] = x[a[i]] / x[b[i]]
-        elif code == arrays.BELOW:
+        elif code == arrays.CHOOSE:
             for i in steps:
-                x[y[i]] = below(x[a[i]], x[b[i]])
-        elif code == arrays.WHERE:
-            for i in steps:
-                x[y[i]] = where(x[a[i]], x[b[i]], x[c[i]])
+                x[y[i]] = where(below(x[a[i]], x[b[i]]), x[c[i]], x[operands[4, i]])
         elif code == arrays.EXP:
             for i in steps:
                 x[y[i]] = _exp(x[a[i]])
@@ -158,10 +155,10 @@ def _backward(lanes: Size, runs: Any, operands: Any, work: Array) -> None:
             elif code == arrays.DIVIDE:
                 dx[a] += dy / x[b]
                 dx[b] -= dy / x[b] * x[y]
-            elif code == arrays.WHERE:
-                dx[b] += where(x[a], dy, 0.0)
-                dx[operands[3, i]] += where(x[a], 0.0, dy)
-            elif code > arrays.WHERE:
+            elif code == arrays.CHOOSE:
+                dx[operands[3, i]] += where(below(x[a], x[b]), dy, 0.0)
+                dx[operands[4, i]] += where(below(x[a], x[b]), 0.0, dy)
+            else:
                 for lane in range(len(lanes)):
                     u = work[0, y, lane]
                     slope = 0.5 / u if code == arrays.SQRT else u + (code == arrays.EXPM1)

@@ -138,7 +138,8 @@ class FilterRun:
         memory: Workspace | None = None,
         in_lanes: bool = True,
     ) -> None:
-        self.problem, (_, dates, series) = problem, problem.observations.shape
+        self.problem = problem = Problem._make([np.ascontiguousarray(x, float) for x in problem])
+        _, dates, series = problem.observations.shape
         spans = shared_out(members, dates * series * problem.transition.shape[-1], threads)
         # A search needs lanes in any case, and so is spared compiling the other kernels as well.
         is_search = memory is not None and dates * series <= _FEW_CELLS

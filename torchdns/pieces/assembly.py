@@ -31,13 +31,13 @@ def assemble(
         operands = steps[step][1:]
         free += [places[own] for own in set(operands) if last_reader.get(own) == step]
         places[step] = free.pop() if free else next(unused)
-        rows.append([places[own] for own in (step, *operands, step, step)[:4]])
+        rows.append([places[own] for own in (step, *operands, step, step, step)[:5]])
 
     codes = np.array([steps[step][0] for step in order], int)
     edges = np.flatnonzero(np.diff(codes, prepend=-1, append=-1))
     runs = np.column_stack([codes[edges[:-1]], edges[:-1], edges[1:]]).astype(np.uint32)
     values = np.array([steps[step][1] for step in constants], np.float64)
-    table = np.array(rows, np.uint32).reshape(-1, 4).T.copy()
+    table = np.array(rows, np.uint32).reshape(-1, 5).T.copy()
     ends = np.array([places[step] for step in results], np.uint32)
     return Program(arguments, values, runs, table, ends, max(next(unused), len(ends), 1))
 

@@ -15,9 +15,11 @@ import torch
 from torch import Tensor
 
 from torchdns.kernels import arrays
-from torchdns.kernels.arrays import ADD, BELOW, DIVIDE, MULTIPLY, SUBTRACT, WHERE
+from torchdns.kernels.arrays import ADD, DIVIDE, MULTIPLY, SUBTRACT
 
 Rule = Callable[..., Any]
+#: `a < b`, and `b if a else c`. The tape writes both with `CHOOSE`.
+BELOW, WHERE = -3, -4
 
 
 def _instruction(code: int, swapped: bool = False) -> Rule:

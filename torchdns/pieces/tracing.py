@@ -12,9 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdns.kernels.arrays import ADD, DIVIDE, MULTIPLY, SUBTRACT, WHERE, Program
+from torchdns.kernels.arrays import ADD, CHOOSE, DIVIDE, MULTIPLY, SUBTRACT, Program
 from torchdns.pieces.assembly import CONSTANT, INPUT, assemble
-from torchdns.pieces.rules import RULES
+from torchdns.pieces.rules import BELOW, RULES, WHERE
 
 # These steps make 0 and 1, so that padding and `ones_like` mean what they say.
 _ZERO, _ONE = 0, 1
@@ -66,12 +66,25 @@ class _Tape:
             return _ZERO
         if (code, operands[-1]) in ((SUBTRACT, _ZERO), (DIVIDE, _ONE)):
             return operands[0]
-        if code == WHERE and (operands[0] <= _ONE or operands[1] == operands[2]):
-            return operands[2 if operands[0] == _ZERO else 1]
+        if code == BELOW:
+            return self.record(CHOOSE, *operands, _ONE, _ZERO)
+        if code == WHERE:
+            return self._chosen(*operands)
         if (key := (code, *operands)) not in self._known:
             self._known[key] = len(self.steps)
             self.steps.append(key)
         return self._known[key]
+
+    def _chosen(self, condition: int, if_so: int, if_not: int) -> int:
+        """A condition that is a comparison becomes a part of the step."""
+        if condition <= _ONE or if_so == if_not:
+            return if_not if condition == _ZERO else if_so
+        code, *parts = self.steps[condition]
+        if code == CHOOSE and parts[2:] == [_ONE, _ZERO]:
+            return self.record(CHOOSE, *parts[:2], if_so, if_not)
+        if code == SUBTRACT and parts[0] == _ONE:
+            return self._chosen(parts[1], if_not, if_so)
+        return self.record(CHOOSE, _ZERO, condition, if_so, if_not)
 
     def apply(self, code: int, *operands: Any) -> Tensor:
         """An instruction on each cell of operands that broadcast."""

@@ -61,13 +61,13 @@ class TensorPass:
         return self._unflattened(slopes, needed[:1]) + found
 
     def _flatten(self, array: Array, axes: int, rank: int) -> Array:
-        """As in a `Problem`, and contiguous. `rank` counts the axes at one date."""
+        """As in a `Problem`. `rank` counts the axes at one date."""
         if array.ndim == rank:
-            return np.ascontiguousarray(array[None, None])
+            return array[None, None]
         leading, own = array.shape[:-axes], array.shape[-axes:]
         if math.prod(leading) not in (1, self._members):
             array = np.broadcast_to(array, self._batch + own).copy()
-        return np.ascontiguousarray(array).reshape(-1, *[1] * (axes == rank), *own)
+        return array.reshape(-1, *[1] * (axes == rank), *own)
 
     def _shaped(self, array: Array) -> Tensor:
         """`(members, ...)` in the shape of the batch."""
