@@ -154,6 +154,20 @@ def test_conditions_and_orders_are_torchs(values):
         close(found, expected)
 
 
+@pytest.mark.parametrize("members", [1, 64])
+def test_the_kernels_exponential_is_torchs_over_the_whole_range(members):
+    inside = torch.linspace(-708, 709, 640, dtype=torch.float64)
+    exp = piece(1)(lambda x: x.exp())
+    for x in (inside, inside / 700):
+        found = torch.cat([exp(own) for own in x.view(-1, members, 1)]).flatten()
+        # The error is that of rounding the argument.
+        assert ((found / x.exp() - 1).abs() <= 3e-16 * (1 + x.abs())).all()
+    ends = torch.tensor([-np.inf, -1e300, -746, 0, 710, 1e300, np.inf, np.nan], dtype=torch.float64)
+    torch.testing.assert_close(
+        exp(ends.expand(members, -1))[0], ends.exp(), rtol=0, atol=0, equal_nan=True
+    )
+
+
 def test_threads_keep_their_sums_of_a_shared_gradient_apart(monkeypatch):
     monkeypatch.setattr("torchdns.kernels.runner._WORK_PER_THREAD", 1)
     monkeypatch.setattr("torchdns.pieces.plan.kernel_threads", lambda: 3)

@@ -120,12 +120,10 @@ def _run(
         return smooth(*problem, run_filter(*problem, backend), evidence)
     if backend == "fused":
         outputs = run_kernel(as_fields(*problem), batch, wanted)
-    elif backend == "scan":
-        outputs = (
-            [scan.log_likelihood(*problem)] if wanted == "total" else scan.run_filter(*problem)
-        )
+    elif backend == "scan" and wanted == "total":
+        outputs = [scan.log_likelihood(*problem)]
     else:
-        outputs = reference.run_filter(*problem)
+        outputs = (scan if backend == "scan" else reference).run_filter(*problem)
         outputs = [outputs[0].sum(-1)] if wanted == "total" else outputs
 
     # The result is far smaller than the data, so it is the cheap place to notice an infinity.

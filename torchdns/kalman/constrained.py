@@ -197,12 +197,8 @@ class ConstrainedModule(nn.Module):
     def _settle(self) -> None:
         """Freeze or unfreeze each layer to match a `requires_grad` that was set directly."""
         for layer in self.constrained.values():
-            if "raw" not in layer._parameters:
-                continue
-            if layer.frozen:
-                layer.freeze()
-            else:
-                layer.unfreeze()
+            if "raw" in layer._parameters:
+                (layer.freeze if layer.frozen else layer.unfreeze)()
 
     def assign_unless_frozen(self, **values: Any) -> None:
         """Assign constrained parameters, leaving the frozen ones as they are."""

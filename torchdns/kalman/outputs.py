@@ -1,6 +1,5 @@
 """What the filter, the smoother and a forecast return."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -195,7 +194,6 @@ def path_quantiles(paths: Tensor, levels: Sequence[float]) -> Tensor:
     return torch.stack([values[below].lerp(values[above], share) for values in ordered], -2)
 
 
-# So that `torch.func` can return them. Torch 2.6 warns here of its own deprecated call.
-with warnings.catch_warnings(action="ignore", category=FutureWarning):
-    for _output in (FilterState, FilterOutput, SmootherOutput, Forecast, SoftFloor):
-        torch.export.register_dataclass(_output)
+# So that `torch.func` can return them.
+for _output in (FilterState, FilterOutput, SmootherOutput, Forecast, SoftFloor):
+    torch.export.register_dataclass(_output)

@@ -1,6 +1,7 @@
 """Random paths: forward from the filtered state, and backward through the data."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -40,10 +41,7 @@ def simulate(
     _, means, covs = run_filter(past, observations[..., : first + 1, :], backend)
     normals = Normals(seed, observations)
 
-    def by_step(field: Tensor) -> Tensor:
-        return _time_first(field, batch, horizon)
-
-    future = slice(first, None)
+    future, by_step = slice(first, None), partial(_time_first, batch=batch, dates=horizon)
     A, Z, Q = (system.during(name, future) for name in ("transition", "design", "shock_cov"))
     c = system.during("state_intercept", future).unsqueeze(-1)
     d = system.during("observation_intercept", future).unsqueeze(-1)
@@ -76,11 +74,9 @@ def sample_posterior(
         f"{draws:,} posterior paths", (draws, math.prod(batch), dates, n), observations, 3
     )
     _, means, covs = run_filter(system, observations, backend)
-    offsets, gains, roots = backward_laws(system, means, covs)
+    offsets, *laws = backward_laws(system, means, covs)
 
-    offsets, gains, roots = (
-        _time_first(part, batch, dates) for part in (offsets[..., None], gains, roots)
-    )
+    offsets, gains, roots = (_time_first(own, batch, dates) for own in (offsets[..., None], *laws))
     normals, x = Normals(seed, observations), observations.new_empty(*offsets.shape[:-1], draws)
     # Drawing a few dates at a time keeps the work in cache.
     for part, offset, root in zip(

@@ -94,36 +94,33 @@ def on(typing: Any, field: Any, member: Any, date: Any) -> Any:
     return field.copy(ndim=field.ndim - 2)(field, types.intp, types.intp), generate
 
 
-@intrinsic
-def vectors(typing: Any, lanes: Any, size: Any) -> Any:
-    """Scratch space for four rows, in registers or on the stack. Call it outside any loop."""
-    row = types.Array(number_type(lanes), 1, "C")
+def _scratch(axes: int, count: int) -> Any:
+    @intrinsic
+    def scratch(typing: Any, lanes: Any, size: Any) -> Any:
+        kind, is_unrolled = types.Array(number_type(lanes), axes, "C"), isinstance(size, BaseTuple)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        four = [_on_the_stack(context, builder, row, size, arguments[1]) for _ in range(4)]
-        return context.make_tuple(builder, signature.return_type, four)
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            n, arrays = length_of(context, builder, size, arguments[1]), []
+            number = context.get_data_type(kind.dtype)
+            for place in range(count):
+                if is_unrolled:
+                    data = cgutils.alloca_once(builder, number, len(size) ** axes)
+                elif axes == 1:
+                    data = builder.alloca(number, n)
+                else:
+                    start = context.make_array(size)(context, builder, arguments[1]).data
+                    data = builder.gep(start, [builder.mul(builder.mul(n, n), n.type(place))])
+                data.align = 64
+                arrays.append(array_at(context, builder, kind, data, [n] * axes))
+            return context.make_tuple(builder, signature.return_type, arrays)
 
-    return UniTuple(row, 4)(lanes, size), generate
+        return UniTuple(kind, count)(lanes, size), generate
+
+    return scratch
 
 
-@intrinsic
-def squares(typing: Any, lanes: Any, size: Any) -> Any:
-    """The same for three square matrices."""
-    square = types.Array(number_type(lanes), 2, "C")
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        if isinstance(size, BaseTuple):
-            three = [_on_the_stack(context, builder, square, size, arguments[1]) for _ in range(3)]
-        else:
-            n = length_of(context, builder, size, arguments[1])
-            data = context.make_array(size)(context, builder, arguments[1]).data
-            starts = [
-                builder.gep(data, [builder.mul(builder.mul(n, n), n.type(i))]) for i in range(3)
-            ]
-            three = [array_at(context, builder, square, start, [n, n]) for start in starts]
-        return context.make_tuple(builder, signature.return_type, three)
-
-    return UniTuple(square, 3)(lanes, size), generate
+#: From `(lanes, size)` to space for four rows, or three matrices. Call them outside any loop.
+vectors, squares = _scratch(1, 4), _scratch(2, 3)
 
 
 @intrinsic
@@ -143,13 +140,3 @@ def length_of(context: Any, builder: Any, kind: Any, size: Any) -> Any:
     if isinstance(kind, BaseTuple):
         return context.get_constant(types.intp, len(kind))
     return builder.extract_value(context.make_array(kind)(context, builder, size).shape, 0)
-
-
-def _on_the_stack(context: Any, builder: Any, array: Any, kind: Any, size: Any) -> Any:
-    number, n = context.get_data_type(array.dtype), length_of(context, builder, kind, size)
-    if isinstance(kind, BaseTuple):
-        data = cgutils.alloca_once(builder, number, len(kind) ** array.ndim)
-    else:
-        data = builder.alloca(number, n)
-    data.align = 64
-    return array_at(context, builder, array, data, [n] * array.ndim)

@@ -3,7 +3,6 @@
 import functools
 import os
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -43,8 +42,9 @@ class Share:
     def __init__(
         self, problem: Problem, members: slice, memory: Workspace, in_lanes: bool, place: int
     ) -> None:
-        self.problem, self.members, self.count = problem, members, members.stop - members.start
-        y, A, _, Q, Z, _, h, _, P0 = problem
+        self.members, self.count = members, members.stop - members.start
+        self.problem = Problem._make([own[members] if len(own) > 1 else own for own in problem])
+        y, A, _, Q, Z, _, h, _, P0 = self.problem
         (_, dates, series), n = y.shape, A.shape[-1]
         self.size = size_for(n)
         # With many states, rows are long enough to be vectors themselves.
@@ -148,7 +148,7 @@ class FilterRun:
         is_search = memory is not None and dates * series <= _FEW_CELLS
         in_lanes &= is_search or members >= LEAST_FOR_LANES * len(spans)
         self._shares = [
-            Share(_part(problem, span, members), span, memory or Workspace(), in_lanes, place)
+            Share(problem, span, memory or Workspace(), in_lanes, place)
             for place, span in enumerate(spans)
         ]
         in_threads(Share.forward, self._shares)
@@ -191,17 +191,11 @@ class FilterRun:
 
 def shared_out(members: int, work_each: int, threads: int) -> list[slice]:
     """The members for each thread that is worth waking."""
-    threads = min(threads, members, members * work_each // _WORK_PER_THREAD)
-    if threads <= 1:
-        return [slice(0, members)]
-    return [
-        slice(*span) for span in pairwise(members * own // threads for own in range(threads + 1))
-    ]
+    count = max(1, min(threads, members, members * work_each // _WORK_PER_THREAD))
+    return [slice(members * own // count, members * (own + 1) // count) for own in range(count)]
 
 
 def in_threads(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-    if len(items) == 1:
-        return [work(items[0])]
     others: list[Callable[[], _Result]] = []
     for item in items[1:]:
         try:
@@ -210,12 +204,6 @@ def in_threads(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> list
             # No thread is to be had, as once the main one has ended.
             others.append(functools.partial(work, item))
     return [work(items[0]), *[finish() for finish in others]]
-
-
-def _part(problem: Problem, own: slice, members: int) -> Problem:
-    if own.stop - own.start == members:
-        return problem
-    return Problem(*[array[own] if len(array) > 1 else array for array in problem])
 
 
 def _joined(parts: Sequence[Array]) -> Array:

@@ -76,14 +76,10 @@ class Vasicek(YieldCurveModel, name="vasicek"):
             iterated=iterated,
         )
         self.dt = self.hyperparameters["dt"] = require_positive("dt", dt)
-        self.constrained.update(
-            {
-                "mean_reversion": Positive(0.2, batch_shape=batch_shape),
-                "mean": Unconstrained(4.0, batch_shape=batch_shape),
-                "volatility": Positive(1.0, batch_shape=batch_shape),
-                "price_of_risk": Unconstrained(0.0, batch_shape=batch_shape),
-            }
-        )
+        self.constrained["mean_reversion"] = Positive(0.2, batch_shape=batch_shape)
+        self.constrained["mean"] = Unconstrained(4.0, batch_shape=batch_shape)
+        self.constrained["volatility"] = Positive(1.0, batch_shape=batch_shape)
+        self.constrained["price_of_risk"] = Unconstrained(0.0, batch_shape=batch_shape)
 
     def dynamics(self) -> Dynamics:
         kappa = self.mean_reversion[..., None, None]

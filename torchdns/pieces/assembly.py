@@ -64,10 +64,14 @@ def _fuse(steps: Steps, results: list[int]) -> None:
 
 
 def _in_runs(steps: Steps) -> list[int]:
-    """The instructions take turns, and each step joins the first run of its own that it can."""
-    turns = dict[int, int]()
+    """The instructions take turns, and each step joins the first run of its own that it can.
+
+    Within a run a step comes long after those that it reads, so that it need not wait for them.
+    """
+    times = dict[int, tuple[int, int]]()
     for step, (code, *operands) in steps.items():
         if code >= 0:
-            earliest = max([turns.get(own, 0) for own in operands])
-            turns[step] = earliest + (code - earliest) % (SOFTPLUS + 1)
-    return sorted(turns, key=turns.__getitem__)
+            turn, depth = max([times.get(own, (0, 0)) for own in operands])
+            wait = (code - turn) % (SOFTPLUS + 1)
+            times[step] = (turn + wait, 0) if wait else (turn, depth + 1)
+    return sorted(times, key=times.__getitem__)

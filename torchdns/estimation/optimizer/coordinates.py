@@ -40,11 +40,11 @@ class Coordinates:
         layers = {id(own.raw): own for own in model.modules() if isinstance(own, Constrained)}
         owners = [layers.get(id(own)) for own in self.free.values()]
         deviations = [] if raw else [own for own in owners if isinstance(own, StandardDeviations)]
-        self.is_deviation = self._by_coordinate([own in deviations for own in owners])
+        self.is_deviation = np.array([own in deviations for own in owners], bool).repeat(self.sizes)
         labels = [" ".join(names) for layer in deviations for names in product(*layer.labels)]
         self.deviation_labels = np.array(labels, dtype=str)
-        is_root = self._by_coordinate([isinstance(own, SemidefiniteCovariance) for own in owners])
-        self._units = np.where(self.is_deviation | is_root, deviation_unit, 1.0)
+        is_root = np.array([isinstance(own, SemidefiniteCovariance) for own in owners], bool)
+        self._units = np.where(self.is_deviation | is_root.repeat(self.sizes), deviation_unit, 1.0)
 
     def point(self) -> Array:
         """The point at which `self.model` stands."""
@@ -84,6 +84,3 @@ class Coordinates:
         """One row of raw parameters, in the shapes that the model has them."""
         parts = zip(self.free.items(), raw.split(self.sizes), strict=True)
         return {name: values.view(own.shape) for (name, own), values in parts}
-
-    def _by_coordinate(self, by_parameter: list[bool]) -> Array:
-        return np.repeat(np.array(by_parameter, dtype=bool), self.sizes)

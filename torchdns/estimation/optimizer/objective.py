@@ -18,7 +18,6 @@ from torchdns.kalman.nonlinear.tangents import BentSystem
 from torchdns.kernels.arrays import LANES
 from torchdns.layers.transforms import inverse_softplus
 from torchdns.models import YieldCurveModel
-from torchdns.models.parts.exactness import ExactCurve
 from torchdns.numerics import Array
 from torchdns.numerics.regressions import typical_move
 from torchdns.numerics.tensors import as_tensor
@@ -44,7 +43,8 @@ class Objective(Coordinates):
                 name: rows.to(y).clone() for name, rows in sample.inputs.items()
             }
             move = typical_move(y.reshape(-1, y.shape[-1]).numpy(force=True))
-            self.exact = _noiseless_curve(model, y)
+            exact = model._exact_curve(y) if isinstance(model, YieldCurveModel) else None
+            self.exact = exact if exact and exact.is_noiseless else None
             super().__init__(model, 0.2 * move, raw, self.exact.least_noise if self.exact else 0.0)
             self._by_system = SystemLoss(self, y, self.inputs, sample.penalty_weight)
         system, self.learns_inputs = self._by_system.system, self._by_system.learns_inputs
@@ -121,13 +121,6 @@ class Objective(Coordinates):
 
     def _batches(self, raw: Array) -> list[Array]:
         return np.split(raw, range(self._most_at_once, len(raw), self._most_at_once))
-
-
-def _noiseless_curve(model: KalmanFilter, observations: Tensor) -> ExactCurve | None:
-    if not isinstance(model, YieldCurveModel):
-        return None
-    exact = model._exact_curve(observations)
-    return exact if exact and exact.is_noiseless else None
 
 
 @contextmanager

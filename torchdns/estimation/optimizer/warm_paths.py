@@ -34,6 +34,7 @@ class WarmPaths:
             if paths[index].isfinite().all():
                 self._kept.append((points[index], paths[index].detach().clone()))
 
+    @np.errstate(invalid="ignore")  # An impossible point is infinite.
     def _distances(self, points: Array, scales: Array) -> Array:
         kept = np.stack([point for point, _ in self._kept])
         return (np.abs(points[:, None] - kept) / scales[:, None]).max(2)

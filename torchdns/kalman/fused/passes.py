@@ -72,9 +72,8 @@ class TensorPass:
     def _shaped(self, array: Array) -> Tensor:
         """`(members, ...)` in the shape of the batch."""
         tensor = torch.from_numpy(array.reshape(self._batch + array.shape[1:]))
-        return (
-            tensor if (dtype := self.stated.tensors[1].dtype) is torch.float64 else tensor.to(dtype)
-        )
+        dtype = self.stated.tensors[1].dtype
+        return tensor if dtype is torch.float64 else tensor.to(dtype)
 
     def _unflattened(self, slopes: Problem, needed: Sequence[bool]) -> list[Any]:
         """In float64, which autograd takes for any dtype."""
@@ -82,11 +81,8 @@ class TensorPass:
         def shaped(slope: Array, like: Tensor, axes: int) -> Tensor:
             if slope.size == like.numel():
                 return torch.from_numpy(slope.reshape(like.shape))
-            return (
-                torch.from_numpy(slope)
-                .view(self._batch + like.shape[-axes:])
-                .sum_to_size(like.shape)
-            )
+            whole = slope.reshape(self._batch + like.shape[-axes:])
+            return torch.from_numpy(whole).sum_to_size(like.shape)
 
         rows = zip(needed, slopes, self.stated.tensors, self.stated.axes, strict=False)
         return [shaped(own, like, axes) if wanted else None for wanted, own, like, axes in rows]

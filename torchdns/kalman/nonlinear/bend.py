@@ -89,16 +89,10 @@ def as_tangents(derivatives: Sequence[Tensor], states: Tensor) -> Expansion:
 
 def call_with(module: nn.Module, values: dict[str, Tensor], function: Callable[[], Any]) -> Any:
     """The result of `function`, while the module's parameters of these names have these values."""
-    named = {f"module.{name}": value for name, value in values.items()}
-    return torch.func.functional_call(_Calling(module, function), named, ())
-
-
-class _Calling(nn.Module):
-    """Lets `functional_call`, which only knows `forward`, run any function of a module."""
-
-    def __init__(self, module: nn.Module, function: Callable[[], Any]) -> None:
-        super().__init__()
-        self.module, self.forward = module, function
+    # `functional_call` runs only a module's `forward`.
+    caller = nn.ModuleDict({"module": module})
+    caller.forward, named = function, {f"module.{name}": own for name, own in values.items()}
+    return torch.func.functional_call(caller, named, ())
 
 
 def _by_autograd(
