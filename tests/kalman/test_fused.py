@@ -73,6 +73,15 @@ def test_lanes_give_what_each_member_gives_alone(seed, members, states, gaps):
         close(found, expected)
 
 
+def test_the_kernel_takes_arrays_of_any_layout_and_dtype():
+    system, y = random_problem(0, states=3, series=4, dates=7)
+    fields = [getattr(system, name)[None, None] for name in Problem._fields[1:]]
+    arrays = [own.float().numpy() for own in (y[None], *fields)]
+    plain = runner.FilterRun(Problem(*[own.astype(float) for own in arrays]), 1, 1)
+    odd = runner.FilterRun(Problem(*map(np.asfortranarray, arrays)), 1, 1)
+    assert np.isfinite(plain.totals()) and odd.totals() == plain.totals()
+
+
 def test_serial_torch_keeps_the_users_threads_for_the_kernel():
     torch.set_num_threads(2)
     try:
