@@ -11,7 +11,7 @@ from torchdns.kernels.arrays import Array, Program, Workspace
 from torchdns.kernels.compiler import Size, array_from, inner, kernel
 from torchdns.kernels.lanes import below, everywhere, fetch, flush, in_lanes, rint, two_to, where
 
-_TAYLOR = tuple(1 / math.factorial(order) for order in range(13, -1, -1))
+_TAYLOR = tuple(1 / math.factorial(order) for order in range(13, 0, -1))
 
 
 def run(program: Program, blocks: Any, lanes: int, groups: slice, addresses: Sequence[int]) -> None:
@@ -110,31 +110,29 @@ def _forward(lanes: Size, runs: Any, operands: Any, work: Array) -> None:
         elif code == arrays.CHOOSE:
             for i in steps:
                 x[y[i]] = where(below(x[a[i]], x[b[i]]), x[c[i]], x[operands[4, i]])
-        elif code == arrays.EXP:
+        elif arrays.EXP <= code <= arrays.EXPM1:
             for i in steps:
-                x[y[i]] = _exp(x[a[i]])
+                x[y[i]] = _exp(x[a[i]], 0.0 if code == arrays.EXP else 1.0)
         else:
             for i in steps:
                 for lane in range(len(lanes)):
                     u = work[0, a[i], lane]
                     if code == arrays.SOFTPLUS:
                         u = (u if u > 0.0 else 0.0) + math.log1p(math.exp(-abs(u)))
-                    elif code == arrays.SQRT:
-                        u = math.sqrt(u)
                     else:
-                        u = math.erf(u) if code == arrays.ERF else math.expm1(u)
+                        u = math.erf(u) if code == arrays.ERF else math.sqrt(u)
                     work[0, y[i], lane] = u
 
 
 @inner
-def _exp(u: Any) -> Any:
-    """As `2^k e^r`, for a small `r`. The C library's would take the lanes one by one."""
+def _exp(u: Any, less: float) -> Any:
+    """`2^k e^r`, for a small `r`, less 0 or 1. The C library's would take the lanes one by one."""
     u = where(below(u, -709.0), -709.0, where(below(710.0, u), 710.0, u))
     k = rint(u * (1 / math.log(2.0)))
     r, series = u - k * math.log(2.0), 0.0 * u
     for coefficient in _TAYLOR:
         series = series * r + coefficient
-    return series * two_to(k)
+    return where(below(k * k, less), series * r, (series * r + 1.0) * two_to(k) - less)
 
 
 @inner

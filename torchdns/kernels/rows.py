@@ -50,11 +50,10 @@ class _Code:
         steps = [own.steps for own in arrays if isinstance(own, _Cells)]
         if not steps[0]:
             yield self._loaded(number, arrays)
-        elif number != DOUBLE or any(own != [None] for own in steps):
+        elif number != DOUBLE or self.is_short or any(own != [None] for own in steps):
+            # Short rows unroll, and stay scalar: a vector of three stalls on its cells' stores.
             for parts in self.each(*arrays):
                 yield from self.vectors(*parts)
-        elif self.is_short:
-            yield self._loaded(ir.VectorType(DOUBLE, length.constant), arrays)
         else:
             whole = builder.and_(length, length.type(-_STRIDE))
             with cgutils.for_range_slice(
