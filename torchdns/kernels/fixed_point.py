@@ -92,7 +92,6 @@ def _deviations(covariances: Array, path: Array) -> Array:
     return np.sqrt(covariances[:, 0].diagonal(0, 1, 2)[:, : path.shape[2]].clip(0))
 
 
-@np.errstate(all="ignore")
 def _error_after(move: Array, before: Array) -> Array:
     """The path's error, with a smaller multiple where the move before shows that it is."""
     return _MULTIPLE * np.fmin(1, np.maximum(move / before**2, 1e-2)) * move**2

@@ -33,7 +33,7 @@ def linearize(
     tangents, path = settle(system, observations, backend)
     if not values_can_be_checked(path):
         return tangents
-    failed = path.isnan().any(-1) | ran_away(system, tangents, path, observations, backend)
+    failed = path[..., 0].isnan() | ran_away(system, tangents, path, observations, backend)
     if not failed.any():
         return tangents
     error = _failure(system, observations, failed)

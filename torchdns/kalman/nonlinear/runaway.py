@@ -24,9 +24,9 @@ def ran_away(
     """`(..., dates)`, given the `tangents` along the converged `path`."""
     width, spread = path.shape[-1], spreads(system)
     # Most paths stay near where they began, which spares them the rest.
-    far = (path.abs() > _FAR * state_sizes(system.initial_mean[..., None, :width], spread)).any(-1)
+    far = path.abs() > _FAR * (system.initial_mean[..., None, :width].abs() + spread)
     if system.iterated and not far.any():
-        return far
+        return far[..., 0]
     means = run_filter(tangents, observations, backend).means
     guess = run_filter(system, observations, backend).means[..., :width]
     far = (means[..., :width].abs() > _FAR * state_sizes(guess, spread)).any(-1)
