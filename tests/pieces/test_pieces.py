@@ -73,7 +73,9 @@ def test_a_kernel_is_its_definition(name, seed, batch):
         leading = [size if rng.random() < 0.7 else 1 for size in batch]
         values = rng.uniform(0.05, 0.6, (*leading, *shape))
         values += 2 * np.eye(*shape) if len(shape) == 2 else 0
-        arguments.append(torch.tensor(values, requires_grad=True))
+        # And some need no gradient.
+        arguments.append(torch.tensor(values, requires_grad=not arguments or rng.random() < 0.7))
+    free = [own for own in arguments if own.requires_grad]
     whole = torch.broadcast_shapes(*(own.shape[: len(batch)] for own in arguments))
     spread = [own.expand((*whole, *shape)) for own, shape in zip(arguments, shapes, strict=True)]
 
@@ -83,7 +85,7 @@ def test_a_kernel_is_its_definition(name, seed, batch):
             [own.flatten() for own in (outputs if isinstance(outputs, tuple) else [outputs])]
         )
         total = (values * torch.arange(len(values)).cos()).sum()
-        answers.append([values, *torch.autograd.grad(total, arguments, materialize_grads=True)])
+        answers.append([values, *torch.autograd.grad(total, free, materialize_grads=True)])
     for found, expected in zip(*answers, strict=True):
         close(found, expected, 1e-9)
 
@@ -155,17 +157,26 @@ def test_conditions_and_orders_are_torchs(values):
 
 
 @pytest.mark.parametrize("members", [1, 64])
-def test_the_kernels_exponential_is_torchs_over_the_whole_range(members):
-    inside = torch.linspace(-708, 709, 640, dtype=torch.float64)
-    exp = piece(1)(lambda x: x.exp())
-    for x in (inside, inside / 700):
-        found = torch.cat([exp(own) for own in x.view(-1, members, 1)]).flatten()
-        # The error is that of rounding the argument.
-        assert ((found / x.exp() - 1).abs() <= 3e-16 * (1 + x.abs())).all()
+@pytest.mark.parametrize("function", [torch.exp, torch.expm1])
+def test_the_kernels_exponentials_are_torchs_over_the_whole_range(members, function):
+    inside, kernel = torch.linspace(-708, 709, 640, dtype=torch.float64), piece(1)(function)
+    for x in (inside, inside / 700, inside * 1e-14):
+        found = torch.cat([kernel(own) for own in x.view(-1, members, 1)]).flatten()
+        # A large argument's own rounding is magnified.
+        assert ((found / function(x) - 1).abs() <= 1e-15 + 3e-16 * x.abs()).all()
     ends = torch.tensor([-np.inf, -1e300, -746, 0, 710, 1e300, np.inf, np.nan], dtype=torch.float64)
     torch.testing.assert_close(
-        exp(ends.expand(members, -1))[0], ends.exp(), rtol=0, atol=0, equal_nan=True
+        kernel(ends.expand(members, -1))[0], function(ends), rtol=0, atol=0, equal_nan=True
     )
+
+
+def test_the_data_have_a_gradient_where_no_parameter_does():
+    slopes = []
+    for backend in ("fused", "reference"):
+        model = td.DynamicNelsonSiegel(MONTHS, backend=backend).requires_grad_(False)
+        y = td.demo_panel(9).select(maturities=MONTHS).yields.clone().requires_grad_()
+        slopes += torch.autograd.grad(model.log_prob(y), y)
+    close(*slopes)
 
 
 def test_threads_keep_their_sums_of_a_shared_gradient_apart(monkeypatch):

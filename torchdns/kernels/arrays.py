@@ -113,6 +113,7 @@ class Program(NamedTuple):
     arguments: int
     constants: Array
     runs: NDArray[np.uint32]  # (runs, 3): an instruction, and the steps from and to
-    operands: NDArray[np.uint32]  # (5, steps): the places of the result, then of `a` to `d`
+    # (5 or 9, steps): the places of the result, of `a` to `d`, and then of those four's gradients.
+    operands: NDArray[np.uint32]
     outputs: NDArray[np.uint32]
     places: int  # Enough for all of those, and for the outputs.

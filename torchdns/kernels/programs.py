@@ -138,29 +138,28 @@ def _exp(u: Any, less: float) -> Any:
 @inner
 def _backward(lanes: Size, runs: Any, operands: Any, work: Array) -> None:
     x, dx = in_lanes(lanes, work)[0], in_lanes(lanes, work)[1]
+    to_a, to_b, to_c, to_d = operands[5], operands[6], operands[7], operands[8]
     for run in range(len(runs) - 1, -1, -1):
         code = runs[run, 0]
         for i in range(np.intp(runs[run, 2]) - 1, np.intp(runs[run, 1]) - 1, -1):
             y, a, b, dy = operands[0, i], operands[1, i], operands[2, i], dx[operands[0, i]]
             if arrays.MULTIPLY <= code <= arrays.FUSED:
-                dx[a] += dy * x[b]
-                dx[b] += dy * x[a]
+                dx[to_a[i]] += dy * x[b]
+                dx[to_b[i]] += dy * x[a]
                 if code == arrays.FUSED:
-                    dx[operands[3, i]] += dy
+                    dx[to_c[i]] += dy
             elif code <= arrays.SUBTRACT:
-                dx[a] += dy
-                dx[b] += dy if code == arrays.ADD else -1.0 * dy
+                dx[to_a[i]] += dy
+                dx[to_b[i]] += dy if code == arrays.ADD else -1.0 * dy
             elif code == arrays.DIVIDE:
-                dx[a] += dy / x[b]
-                dx[b] -= dy / x[b] * x[y]
+                dx[to_a[i]] += dy / x[b]
+                dx[to_b[i]] -= dy / x[b] * x[y]
             elif code == arrays.CHOOSE:
-                dx[operands[3, i]] += where(below(x[a], x[b]), dy, 0.0)
-                dx[operands[4, i]] += where(below(x[a], x[b]), 0.0, dy)
+                dx[to_c[i]] += where(below(x[a], x[b]), dy, 0.0)
+                dx[to_d[i]] += where(below(x[a], x[b]), 0.0, dy)
+            elif arrays.EXP <= code <= arrays.EXPM1:
+                dx[a] += dy * (x[y] + (0.0 if code == arrays.EXP else 1.0))
+            elif code == arrays.ERF:
+                dx[a] += dy * (2.0 / math.sqrt(math.pi)) * _exp(-1.0 * x[a] * x[a], 0.0)
             else:
-                for lane in range(len(lanes)):
-                    u = work[0, y, lane]
-                    slope = 0.5 / u if code == arrays.SQRT else u + (code == arrays.EXPM1)
-                    slope = -math.expm1(-u) if code == arrays.SOFTPLUS else slope
-                    if code == arrays.ERF:
-                        slope = 2.0 / math.sqrt(math.pi) * math.exp(-(work[0, a, lane] ** 2))
-                    work[1, a, lane] += work[1, y, lane] * slope
+                dx[a] += dy * (0.5 / x[y] if code == arrays.SQRT else -1.0 * _exp(-1.0 * x[y], 1.0))

@@ -13,31 +13,40 @@ from torchdns.kernels.arrays import ADD, FUSED, MULTIPLY, SOFTPLUS, Program
 
 #: What stands for the instruction in steps that hold an input's position, or a number.
 INPUT, CONSTANT = -1, -2
+_SPARE = 17
 Steps = dict[int, tuple[Any, ...]]
 
 
 def assemble(
-    arguments: int, inputs: list[int], tape: list[Any], results: list[int], is_reversible: bool
+    arguments: int, inputs: list[int], tape: list[Any], results: list[int], wanted: list[int] | None
 ) -> Program:
+    """For a reverse pass, `wanted` has the inputs that need a gradient."""
     steps = _needed(tape, results)
     _fuse(steps, results)
     order, constants = _in_runs(steps), [step for step in steps if steps[step][0] == CONSTANT]
     places = {step: place for place, step in enumerate([*inputs, *constants])}
     # Without a reverse pass a place can be used again after its last reader, which fits the cache.
     last_reader = {own: step for step in order for own in steps[step][1:] if own not in places}
-    last_reader = {} if is_reversible else last_reader | dict.fromkeys(results, -1)
+    last_reader = last_reader | dict.fromkeys(results, -1) if wanted is None else {}
     rows, free, unused = [], [], itertools.count(len(places))
     for step in order:
         operands = steps[step][1:]
         free += [places[own] for own in set(operands) if last_reader.get(own) == step]
         places[step] = free.pop() if free else next(unused)
         rows.append([places[own] for own in (step, *operands, step, step, step)[:5]])
+    if wanted is not None:
+        # Gradients that nobody wants go to a few spare places in turn: sums in one would queue up.
+        spare = itertools.cycle([next(unused) for _ in range(_SPARE)])
+        alive = {places[own] for own in wanted}
+        for row in rows:
+            alive |= set() if alive.isdisjoint(row[1:]) else {row[0]}
+            row += [own if own in alive else next(spare) for own in row[1:]]
 
     codes = np.array([steps[step][0] for step in order], int)
     edges = np.flatnonzero(np.diff(codes, prepend=-1, append=-1))
     runs = np.column_stack([codes[edges[:-1]], edges[:-1], edges[1:]]).astype(np.uint32)
     values = np.array([steps[step][1] for step in constants], np.float64)
-    table = np.array(rows, np.uint32).reshape(-1, 5).T.copy()
+    table = np.array(rows, np.uint32).reshape(-1, 5 if wanted is None else 9).T.copy()
     ends = np.array([places[step] for step in results], np.uint32)
     return Program(arguments, values, runs, table, ends, max(next(unused), len(ends), 1))
 

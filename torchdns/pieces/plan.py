@@ -16,7 +16,7 @@ from torchdns.kernels.arrays import LANES, LEAST_FOR_LANES, Array
 from torchdns.kernels.runner import in_threads, shared_out
 from torchdns.numerics.linalg import broadcast
 from torchdns.numerics.threads import kernel_threads
-from torchdns.pieces.tracing import Trace
+from torchdns.pieces.tracing import Reverse, Trace
 
 _LONG = 8 * LANES
 
@@ -68,15 +68,15 @@ class Plan:
         self._work = dates[-1] * self._trace.program(None).operands.shape[1]
         self._kernels: dict[Any, Callable[[slice, list[int]], None]] = {}
 
-    def _kernel(self, reversed_from: tuple[bool, ...] | None) -> Callable[[slice, list[int]], None]:
-        """`programs.run`, which still wants the groups and the addresses. See `Trace.program`."""
-        if reversed_from not in self._kernels:
-            chosen = [True] * len(self._layouts) + list(reversed_from or [True] * len(self.shapes))
-            blocks = np.array(self._blocks, np.intp)[chosen]
+    def _kernel(self, reverse: Reverse | None) -> Callable[[slice, list[int]], None]:
+        """`programs.run`, which still wants the groups and the addresses."""
+        if reverse not in self._kernels:
+            outputs = reverse[0] if reverse else [True] * len(self.shapes)
+            blocks = np.array(self._blocks, np.intp)[[True] * len(self._layouts) + list(outputs)]
             blocks[1:, 3] = blocks[:-1, 2].cumsum()
-            program = self._trace.program(reversed_from)
-            self._kernels[reversed_from] = partial(programs.run, program, blocks, self._lanes)
-        return self._kernels[reversed_from]
+            program = self._trace.program(reverse)
+            self._kernels[reverse] = partial(programs.run, program, blocks, self._lanes)
+        return self._kernels[reverse]
 
     def arrays(self, tensors: Sequence[Tensor]) -> list[Array]:
         """The outputs, in float64."""
@@ -100,10 +100,8 @@ class Plan:
         """
         given = tuple([own is not None for own in upstream])
         shapes = [*self._layouts, *compress(self.shapes, given)]
-        blocks, kernel = (
-            _as_blocks([*tensors, *compress(upstream, given)], shapes),
-            self._kernel(given),
-        )
+        blocks = _as_blocks([*tensors, *compress(upstream, given)], shapes)
+        kernel = self._kernel((given, tuple(needed)))
 
         def run(groups: slice) -> list[Any]:
             pairs = zip(self._layouts, needed, strict=True)

@@ -16,6 +16,8 @@ from torchdns.kernels.arrays import ADD, CHOOSE, DIVIDE, MULTIPLY, SUBTRACT, Pro
 from torchdns.pieces.assembly import CONSTANT, INPUT, assemble
 from torchdns.pieces.rules import BELOW, RULES, WHERE
 
+#: Which outputs have a gradient, and which arguments need one.
+Reverse = tuple[tuple[bool, ...], tuple[bool, ...]]
 # These steps make 0 and 1, so that padding and `ones_like` mean what they say.
 _ZERO, _ONE = 0, 1
 _MOVES = frozenset(
@@ -40,15 +42,17 @@ class Trace:
         self.shapes = [own.shape for own in found]
         self._known = len(shapes), inputs, tape.steps
         self._results = [own.long().flatten().tolist() for own in found]
+        self._arguments = [own.long().tolist() for own in parts]
         self._programs: dict[Any, Program] = {}
 
-    def program(self, reversed_from: tuple[bool, ...] | None) -> Program:
-        """For all the outputs; or for a reverse pass from those that have a gradient."""
-        if reversed_from not in self._programs:
-            chosen = itertools.compress(self._results, reversed_from or itertools.repeat(True))
-            results = list(itertools.chain(*chosen))
-            self._programs[reversed_from] = assemble(*self._known, results, bool(reversed_from))
-        return self._programs[reversed_from]
+    def program(self, reverse: Reverse | None) -> Program:
+        """For all the outputs, or for a reverse pass."""
+        if reverse not in self._programs:
+            given, needed = reverse or (itertools.repeat(True), ())
+            results = list(itertools.chain(*itertools.compress(self._results, given)))
+            wanted = list(itertools.chain(*itertools.compress(self._arguments, needed)))
+            self._programs[reverse] = assemble(*self._known, results, wanted if reverse else None)
+        return self._programs[reverse]
 
 
 class _Tape:

@@ -19,6 +19,7 @@ from torchdns.kalman.system import StateSpace
 from torchdns.kernels.arrays import Array, Flags
 from torchdns.kernels.extended import Indices, Local
 from torchdns.kernels.fixed_point import FixedPoint
+from torchdns.numerics.internals import plain_apply
 from torchdns.numerics.tensors import refuse_infinities
 from torchdns.numerics.threads import serial_torch
 from torchdns.pieces.choosing import must_be_traceable, traced_gradients
@@ -39,7 +40,7 @@ def settle_by_kernel(
         tangents = bend.expand(solved.path, curvatures=torch.is_grad_enabled())
     if torch.is_grad_enabled():
         tensors = *tangents[:2], tangents[2].detach(), *stated.tensors, *bend.tensors
-        tangents = _Moving.apply(solved, system, start, *tensors)
+        tangents = plain_apply(_Moving)(solved, system, start, *tensors)
     return with_tangents(system, *tangents), solved.path
 
 
