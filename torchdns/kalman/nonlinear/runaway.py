@@ -22,14 +22,14 @@ def ran_away(
     system: BentSystem, tangents: StateSpace, path: Tensor, observations: Tensor, backend: Backend
 ) -> Tensor:
     """`(..., dates)`, given the `tangents` along the converged `path`."""
-    width, spread = path.shape[-1], spreads(system)
+    width, variances = path.shape[-1], system.at("shock_cov", 0) + system.initial_cov
     # Most paths stay near where they began, which spares them the rest.
-    far = path.abs() > _FAR * (system.initial_mean[..., None, :width].abs() + spread)
-    if system.iterated and not far.any():
+    usual = system.initial_mean.abs() + variances.diagonal(0, -2, -1).sqrt()
+    if system.iterated and not (far := path.abs() > _FAR * usual[..., None, :width]).any():
         return far[..., 0]
     means = run_filter(tangents, observations, backend).means
     guess = run_filter(system, observations, backend).means[..., :width]
-    far = (means[..., :width].abs() > _FAR * state_sizes(guess, spread)).any(-1)
+    far = (means[..., :width].abs() > _FAR * state_sizes(guess, spreads(system))).any(-1)
     noise = system.noise_covariance().diagonal(dim1=-2, dim2=-1).sqrt()
     size = observations.nan_to_num().abs().amax(-2, keepdim=True)
     rounding = torch.finfo(path.dtype).eps ** (1 / 3) * size
