@@ -1,4 +1,4 @@
-"""Arithmetic on short rows and small square matrices, as vector instructions.
+"""Arithmetic on rows and small square matrices: unrolled, or as vector instructions.
 
 Only kernels can call these. Numba's own loops over so few numbers run several times slower, and
 take longer to compile. The first argument of each function is as long as a row. A matrix may be
