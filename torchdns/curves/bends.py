@@ -62,9 +62,10 @@ def floor_expansion(
 
 def par_expansion(*tensors: Tensor, curvatures: bool) -> Expansion:
     """Given the constants, the states and the tensors of a `par_bend`."""
-    tables = dict(zip(("spans", "annuities", "last", "weights"), tensors, strict=False))
-    dated = _at_every_date(tensors[5:], _PAR_AXES + _FLOOR_AXES)
-    return _par_on_a_date(tensors[4], *dated, **tables, curvatures=curvatures)
+    spans, annuities, last, weights, states, *curve = tensors
+    tables = {"spans": spans, "annuities": annuities, "last": last, "weights": weights}
+    dated = _at_every_date(curve, _PAR_AXES + _FLOOR_AXES)
+    return _par_on_a_date(states, *dated, **tables, curvatures=curvatures)
 
 
 def _at_every_date(tensors: Sequence[Tensor], axes: Sequence[int]) -> list[Tensor]:
