@@ -69,7 +69,8 @@ def par_expansion(*tensors: Tensor, curvatures: bool) -> Expansion:
 
 
 def _at_every_date(tensors: Sequence[Tensor], axes: Sequence[int]) -> list[Tensor]:
-    pairs = zip(tensors, axes, strict=False)
+    # Torch 2.7's compiler takes every zip for a strict one.
+    pairs = zip(tensors, axes[: len(tensors)], strict=True)
     return [own if own.ndim == count else own.unsqueeze(-1 - count) for own, count in pairs]
 
 

@@ -111,7 +111,7 @@ class KalmanFilter(ConstrainedModule):
         parameters = dict(self.named_parameters())
 
         def departure(states: Tensor, intercept: Tensor, design: Tensor, *rest: Tensor) -> Tensor:
-            values = dict(zip(parameters, rest, strict=False))
+            values = dict(zip(parameters, rest[: len(parameters)], strict=True))
             given = dict(zip(inputs, rest[len(parameters) :], strict=True))
             linear = intercept + matvec(design, states)
             own = call_with(self, values, lambda: self.measurement(states, **given))
