@@ -162,7 +162,7 @@ def test_a_fit_leaves_a_parameter_that_the_likelihood_ignores():
     assert td.fit(model, y, starts=1).log_likelihood == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.parametrize("options", FORMS[1:])
+@pytest.mark.parametrize("options", [*FORMS[1:], SHADOW | PAR])
 def test_other_models_compile_with_the_kernel_and_have_second_derivatives(options, monkeypatch):
     y, (fused, plain) = started("dns", dates=8)[1], twins(**options)
     compiled = torch.compile(Likelihood(fused), backend="aot_eager", fullgraph=True)
