@@ -23,6 +23,18 @@ KINDS = ALL | {
     "adaptive": lambda: td.AdaptiveNelsonSiegel(MONTHS),
     "par": lambda: td.DynamicNelsonSiegel(MONTHS, quotes="par"),
     "shadow-rate": lambda: td.ShadowRateNelsonSiegel(MONTHS, lower_bound=2.0),
+    "bonds": lambda: td.DynamicNelsonSiegel(MONTHS, noise="common"),
+    "surveys": lambda: td.DynamicNelsonSiegel(MONTHS, surveys=list(td.data.demo_surveys(3))),
+    "bootstrapped": lambda: td.DynamicNelsonSiegel(MONTHS),
+    "resampled": lambda: td.AdaptiveNelsonSiegel(MONTHS),
+}
+#: The data of the kinds that take more than plain yields.
+DATA = {
+    "bonds": lambda: td.data.demo_bonds(24, 8),
+    "surveys": lambda: panel_for("dns", 36).with_surveys(td.data.demo_surveys(36)),
+    "bootstrapped": lambda: panel_for("dns", 36, gaps=0).to_zero(),
+    # It ends in the middle of a month.
+    "resampled": lambda: td.demo_panel(400, step="B").select(maturities=MONTHS).resample("month"),
 }
 #: Runs by `td.fit`: the model's name in `KINDS`, and the options.
 FITS = {name: (name, {"starts": 1, "max_iterations": 5}) for name in KINDS} | {
@@ -36,6 +48,7 @@ TRAININGS = {
     "neural": "--model neural --model.hidden_size 2 --validation 8 --patience 20 --optimizer Adam",
     "windows": "--window 12 --batch_size 2 --optimizer Adam --lr_scheduler ReduceLROnPlateau",
     "adaptive": "--model adaptive --optimizer Adam",
+    "surveys": "--surveys surveys.csv --optimizer Adam",
     "pooled": "--panels --start 2016 --end 2020 --maturities null --validation 0.2 "
     "--optimizer Adam",
 }
@@ -43,7 +56,7 @@ TRAININGS = {
 
 def numbers(result):
     """What a result must go on giving."""
-    held = "hold" if result.sample.inputs else None
+    held = "hold" if "covariates" in result.sample.inputs else None
     forecast = result.forecast_distribution(2, covariates=held)
     return {
         "log_likelihood": result.log_likelihood,
@@ -74,6 +87,19 @@ def outlook(model, result):
         "crisis": model.log_prob(yields).item(),
         "after the crisis": model.forecast(yields[:51], 60).covariance[-1].tolist(),
         "paths": model.simulate(yields, 30, 2, seed=0).yields[:, -1].tolist(),
+    }
+
+
+def readings(result):
+    """What rests on the kind of the data: bonds' prices, the zero curve, and a forecast's dates."""
+    is_bonds = result.sample.bonds is not None
+    return {
+        "dates": [f"{date:%Y-%m-%d}" for date in result.forecast(2).index],
+        "surveys": list(result.panel.survey_names),
+        "fitted": result.fitted().iloc[-1].dropna().tolist(),
+        "values": (
+            result.price()["price"][-8:] if is_bonds else result.zero_curve().rates
+        ).tolist(),
     }
 
 
@@ -108,6 +134,15 @@ def others():
         "backtest": td.backtest(ALL["dns"](), panel, "1996-09", [1], method="two-step"),
         "description": td.describe(panel),
         "static curve": td.fit_curve(MONTHS, td.demo_panel(1).select(maturities=MONTHS).yields[0]),
+        "bonds": DATA["bonds"](),
+        "panel with surveys": DATA["surveys"](),
+        "bootstrapped panel": DATA["bootstrapped"](),
+        "cash flows": (book := td.CashFlows([6, 60, 480], [-1.0, 3.0, -2.0], "book")),
+        "zero curve": result.zero_curve(),
+        "extrapolated curve": result.zero_curve(ultimate=3.3),
+        "Smith-Wilson": td.smith_wilson([12, 60, 240], [2.0, 2.5, 3.0], 3.3, 720),
+        "risk": result.risk(book, level=0.9, paths=200),
+        "risk backtest": td.backtest_risk(model, panel, book, "1996-06", 1, 0.9, method=None),
     }
 
 
@@ -119,8 +154,12 @@ def record(folder):
     )
     shutil.copytree(SAVED.parents[1] / "configs", "configs")
     for name, (model, options) in FITS.items():
-        result = td.fit(KINDS[model](), panel_for(model, 36), **options)
-        keep(result, result.save(Path("fit", name)))
+        data = DATA[model]() if model in DATA else panel_for(model, 36)
+        result = td.fit(KINDS[model](), data, **options)
+        keep(result, run := result.save(Path("fit", name)))
+        if model in DATA:
+            (run / "readings.json").write_text(json.dumps(readings(result)) + "\n")
+    td.data.demo_surveys(36).to_csv("surveys.csv")
     for name, options in TRAININGS.items():
         common = "train --end 1996 --maturities 3M,2Y,5Y,30Y --starts 1 --no_report"
         command = f"{common} {options} --trainer.max_epochs 3 --trainer.logger false"
@@ -128,6 +167,8 @@ def record(folder):
         keep(td.load(f"train/{name}"), Path("train", name))
         for table in Path("train", name).glob("*.csv"):
             table.unlink()
+        config = Path("train", name, "config.yaml")
+        config.write_text(config.read_text().replace(f"{Path.cwd()}{os.sep}", ""))
     Path("others.pickle").write_bytes(pickle.dumps(others()))
 
 

@@ -13,7 +13,7 @@ import torch
 import torchdns as td
 from tests.oracles import close
 from tests.released import interface
-from tests.released.record import SAVED, attributes, crisis, numbers, others, outlook
+from tests.released.record import SAVED, attributes, crisis, numbers, others, outlook, readings
 from torchdns.cli.main import main
 from torchdns.training import LikelihoodModule
 
@@ -103,10 +103,24 @@ def test_runs_pickles_and_state_dicts(path):
 
     fresh = type(loaded.model)(**loaded.model.hyperparameters)
     fresh.load_state_dict(torch.load(folder / "state.pt", weights_only=True))
-    observations, inputs = fresh.arrange(loaded.panel.yields, loaded.panel.covariates)
+    observations, inputs = loaded.sample.observations, loaded.sample.inputs
     for model in (fresh, unpickled.model, copy.deepcopy(unpickled.model)):
         close(model.log_prob(observations, **inputs), expected["numbers"]["log_likelihood"])
         assert model.simulate(observations[:-1], 1, 2, **inputs).yields.isfinite().all()
+
+
+@recorded("fit/*/readings.json")
+def test_bonds_surveys_and_derived_panels_are_read_as_they_were(path, tmp_path):
+    expected, folder = json.loads(path.read_text()), path.parent
+    loaded, unpickled = td.load(folder), pickle.loads((folder / "result.pickle").read_bytes())
+    for result in (loaded, unpickled, td.load(unpickled.save(tmp_path / "again"))):
+        found = readings(result)
+        assert (found["dates"], found["surveys"]) == (expected["dates"], expected["surveys"])
+        close(found["fitted"], expected["fitted"])
+        close(found["values"], expected["values"])
+        if folder.name == "bootstrapped":
+            with pytest.raises(td.InputError, match="bootstrapped already"):
+                result.panel.to_zero()
 
 
 @recorded("*/*/outlook.json")
@@ -127,7 +141,8 @@ def test_adaptive_models_give_what_they_gave_far_ahead_and_in_a_crisis(path, tmp
 
 
 @recorded("train/*/checkpoints/last.ckpt")
-def test_checkpoints_open_and_resume(path, tmp_path):
+def test_checkpoints_open_and_resume(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(path.parents[3])  # A config names its files from there.
     folder, before = path.parents[1], td.load(path.parents[1])
     assert type(LikelihoodModule.load_from_checkpoint(path).model) is type(before.model)
     options = ["--config", folder / "config.yaml", "--ckpt_path", path, "--out", tmp_path / "on"]
@@ -151,6 +166,12 @@ def test_other_pickles_are_whole(path):
     close(saved["curve forecast"].to_frame(), fresh["curve forecast"].to_frame())
     close(saved["simulation"].quantiles(), fresh["simulation"].quantiles())
     close(saved["forecast"].distribution.stddev, fresh["forecast"].std)
+    if "risk" in saved:
+        book, risk = saved["cash flows"], saved["risk"]
+        close(book.value(saved["zero curve"]), risk.value)
+        close(book.value(saved["extrapolated curve"]), book.value(fresh["extrapolated curve"]))
+        close(saved["bonds"].yields, fresh["bonds"].yields)
+        assert risk.money(risk.value_at_risk) in risk.summary()
     old = saved["backtest"]
     close(td.evaluation.score_forecasts(old.forecasts)[old.scores.columns], old.scores)
     model = td.DynamicNelsonSiegel(saved["panel"].maturities)

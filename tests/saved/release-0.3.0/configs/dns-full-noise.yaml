@@ -1,0 +1,4 @@
+# Noise that is correlated across maturities.
+model:
+  name: dns
+  noise: full

@@ -1,0 +1,4 @@
+# A level that does not revert to a mean.
+model:
+  name: dns
+  level: random-walk

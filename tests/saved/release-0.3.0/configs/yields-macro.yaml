@@ -1,0 +1,3 @@
+# Add --covariates FILE: its series join the factors in one VAR.
+model:
+  name: yields-macro
