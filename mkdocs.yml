@@ -14,6 +14,7 @@ nav:
   - Data:
       - Yield files: data.md
       - Bond prices: bonds.md
+      - Books of cash flows: books.md
       - Par yields and the lower bound: quotes.md
   - Models and estimators:
       - Models: models.md
