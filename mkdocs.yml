@@ -29,6 +29,7 @@ nav:
       - Many curves at once: pooling.md
   - Reference:
       - Command line: command-line.md
+      - Limits: limits.md
       - Performance: performance.md
       - Validation: validation.md
       - Changelog: changelog.md

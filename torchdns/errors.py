@@ -1,9 +1,11 @@
 """The errors and warnings that torchdns raises on purpose."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sized
 from numbers import Real
 from typing import Any
+
+from torchdns.limits import ANY_COUNT
 
 
 class InputError(ValueError):
@@ -40,10 +42,28 @@ def require_choice(name: str, value: object, choices: Collection[str]) -> None:
         raise InputError(f"{name}={value!r} is not known; choose from {listed}")
 
 
-def require_count(name: str, value: object, minimum: int = 1) -> None:
-    """Raise unless `value` is a whole number of at least `minimum`."""
+def require_count(name: str, value: object, minimum: int = 1, maximum: float = ANY_COUNT) -> None:
+    """Raise unless `value` is a whole number from `minimum` to `maximum`, one of `limits`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, got {value!r}")
+    require_within(name, value.__index__(), maximum)
+
+
+def require_within(name: str, amount: float, limit: float) -> None:
+    """Raise if `amount` is over one of `limits`."""
+    if amount > limit:
+        shown = f"{amount:,}".removesuffix(".0")
+        raise InputError(f"{name} is {shown}, over the limit of {limit:,}; ask for less")
+
+
+def require_length(name: str, values: object, limit: int) -> None:
+    """Raise if a list is too long, before anything is made of it. A single value passes."""
+    if isinstance(values, Sized) and getattr(values, "ndim", 1) > 0:
+        try:
+            length: float = len(values)
+        except OverflowError:  # A range can be longer than Python can count.
+            length = math.inf
+        require_within(f"the number of {name}", length, limit)
 
 
 def require_positive(name: str, value: Any, or_zero: bool = False) -> float:

@@ -117,9 +117,9 @@ def test_paths_are_differentiable():
 def test_a_request_that_cannot_fit_is_refused_with_its_size():
     model, y, _ = started("dns")
     with pytest.raises(td.InputError, match=r"would take 864,000.0 GB"):
-        model.simulate(y, 12, 10**12)
+        model.simulate(y, 12_000, 10**9)
     with pytest.raises(td.InputError, match="GB"):
-        model.sample_posterior(y, 10**12)
+        model.sample_posterior(y, 10**9)
 
 
 def test_the_law_of_a_panel():

@@ -7,6 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from torchdns import limits
+from torchdns.errors import require_within
+from torchdns.numerics.memory import require_memory
+
 #: In months. A bond of maturity 0 is priced as the limit of short ones.
 INSTANT = 1e-9
 
@@ -29,11 +33,15 @@ class Schedule(NamedTuple):
 def coupon_schedule(maturities: tuple[float, ...], coupons: int) -> Schedule:
     """Coupon dates are counted back from each maturity, so that only the first period is short."""
     period = 12 / coupons
+    require_within("a par yield's maturity, in years,", max(maturities) / 12, limits.YEARS)
+    payments = sum([_payments(months, period) for months in maturities])
+    require_within("the number of the par bonds' payments", payments, limits.PAYMENTS)
     bonds = [
         [round(months - period * back, 10) for back in reversed(range(_payments(months, period)))]
         for months in [max(months, INSTANT) for months in maturities]
     ]
     months = sorted({date for dates in bonds for date in dates})
+    require_memory(f"{len(bonds):,} par bonds' coupons", (len(bonds), len(months)), None, 3)
     accruals = [
         [min(date, period) / 12 if date in dates else 0.0 for date in months]
         for dates in map(set, bonds)

@@ -5,12 +5,16 @@ from typing import Any
 
 from torch import Tensor
 
-from torchdns.errors import InputError
+from torchdns import limits
+from torchdns.errors import InputError, require_length
 from torchdns.numerics.tensors import as_tensor, values_can_be_checked
 
 
 def as_maturities(value: Any, like: Tensor | None = None, distinct: bool = True) -> Tensor:
     """Maturities in months as a vector, in the order given."""
+    if not isinstance(value, Tensor):
+        # A curve is also asked for its yields at the dates of a book's payments.
+        require_length("maturities", value, limits.PAYMENTS)
     months = as_tensor(value, "maturities", like)
     months = months.unsqueeze(0) if months.ndim == 0 else months
     if months.ndim != 1 or len(months) == 0:

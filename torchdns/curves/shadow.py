@@ -9,7 +9,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchdns import limits
 from torchdns.curves.nelson_siegel import loadings_at
+from torchdns.errors import require_within
+from torchdns.numerics.memory import require_memory
 from torchdns.pieces import piece
 
 #: In months. It stands in for maturity 0, where the forward has no deviation to divide by.
@@ -52,6 +55,9 @@ def averaging_rule(
     ends in a panel of its own, so that its result does not depend on which others are asked for.
     """
     ends, edges = [max(months, INSTANT) for months in maturities], [0.0]
+    require_within("a shadow-rate maturity, in years,", max([*ends, *knots]) / 12, limits.YEARS)
+    shape = len(ends), len(ends) + len(knots), len(_POINTS)
+    require_memory(f"a shadow-rate curve at {len(ends):,} maturities", shape, None, 4)
     for knot in sorted(months for months in knots if months > 0):
         first, last = math.sqrt(edges[-1]), math.sqrt(knot)
         parts = math.ceil((last - first) / _WIDEST)

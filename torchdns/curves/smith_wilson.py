@@ -16,8 +16,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdns import limits
 from torchdns.curves.maturities import as_maturities
-from torchdns.errors import DataWarning, InputError, require_positive
+from torchdns.errors import DataWarning, InputError, require_length, require_positive
+from torchdns.numerics.memory import require_memory
 from torchdns.numerics.tensors import as_tensor
 
 # EIOPA's rule: the least speed, which is 0.05 a year, and the gap left at convergence, in percent.
@@ -62,11 +64,15 @@ class SmithWilson:
 
     def value(self, months: Tensor, amounts: Tensor) -> Tensor:
         """`(...)`: what amounts that are paid so many months ahead are worth."""
+        require_memory(f"{len(months):,} payments", (len(months), len(self.maturities)), months, 5)
         discounted = amounts * self._far(months)
         return discounted.sum() + self._weights() @ (discounted @ self._hearts(months))
 
     def _months(self, maturities: Any) -> Tensor:
-        return as_maturities(maturities, self.rates, distinct=False)
+        months = as_maturities(maturities, self.rates, distinct=False)
+        shape = len(months), len(self.maturities) + math.prod(self.rates.shape[:-1])
+        require_memory(f"Smith-Wilson at {len(months):,} maturities", shape, months, 5)
+        return months
 
     def _far(self, months: Tensor) -> Tensor:
         return (months * self.ultimate / -1200).exp()
@@ -96,6 +102,7 @@ def smith_wilson(
         speed: Per month, as a decay is. By default the least that converges in time, but at least
             0.05 a year: EIOPA's rule.
     """
+    require_length("liquid maturities", maturities, limits.LIQUID_MATURITIES)
     rates = yields if isinstance(yields, Tensor) else as_tensor(yields, "yields")
     rates = rates.double()
     months = as_maturities(maturities, rates)
@@ -111,6 +118,7 @@ def smith_wilson(
             f"convergence={convergence:g} must be in months, beyond the last maturity, "
             f"{float(months.max()):g}"
         )
+    require_memory(f"{len(months):,} liquid maturities", (len(months), len(months)), months, 5)
     if speed is None:
         speed = _least_speed(months, rates.detach(), float(ultimate), convergence)
     elif require_positive("speed", speed) >= 12 * _LEAST_SPEED:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdns.curves.maturities import as_maturities
 from torchdns.curves.smith_wilson import SmithWilson, smith_wilson
 from torchdns.errors import InputError
+from torchdns.numerics.memory import require_memory
 from torchdns.numerics.tensors import as_tensor, values_can_be_checked
 
 # So many curves and cash flows at a time keep their discount factors in cache.
@@ -91,6 +92,8 @@ class ZeroCurve:
 
     def _weights(self, months: Tensor) -> Tensor:
         """`(maturities, months)`: each yield's share in those between."""
+        shape = len(self.maturities), len(months)
+        require_memory(f"a curve at {len(months):,} maturities or payments", shape, months, 4)
         own = self.maturities.unsqueeze(-1)
         passed = ((months - own[:-1]) / own.diff(dim=0)).clamp(0, 1)
         ends = torch.ones_like(months)[None]

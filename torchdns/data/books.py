@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchdns import limits
 from torchdns.curves.bonds import DAYS_A_MONTH
 from torchdns.data.bonds.reading import TERMS, names_of
 from torchdns.data.cash_flows import CashFlows
@@ -18,8 +19,9 @@ from torchdns.data.reader.opening.sources import name_of
 from torchdns.data.reader.options import Options
 from torchdns.data.reader.records import Records
 from torchdns.data.selecting import period_of
-from torchdns.errors import InputError, ReadError
+from torchdns.errors import InputError, ReadError, require_within
 from torchdns.numerics import Array
+from torchdns.numerics.memory import require_memory
 
 _FIELDS = {
     **TERMS,
@@ -191,6 +193,10 @@ def _of_bonds(
             f"No coupon is over {held['coupon'].max():g}%; if they are decimals, write 5% as 5."
         )
     day, months, amounts, names = as_days([today]), [], [], []
+    years = (as_days(held["maturity"]) - day) / 365.25
+    payments = int(np.where(held["coupon"] > 0, np.ceil(years * conventions.coupons), 1).sum())
+    require_within("the number of the bonds' payments", payments, limits.PAYMENTS)
+    require_memory(f"{payments:,} payments", (payments, 3), None, 3)
     for end, coupon, name, nominal in zip(
         as_days(held["maturity"]), held["coupon"], held["name"], held["nominal"], strict=True
     ):

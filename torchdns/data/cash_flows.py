@@ -9,8 +9,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdns import limits
 from torchdns.data.labels import LONGEST_MONTHS
-from torchdns.errors import InputError
+from torchdns.errors import InputError, require_length
 from torchdns.numerics.tensors import as_tensor
 
 
@@ -44,6 +45,8 @@ class CashFlows:
         *,
         owed: Any = None,
     ) -> None:
+        for given in (months, amounts):
+            require_length("payments", given, limits.PAYMENTS)
         self.months, self.amounts = as_tensor(months, "months"), as_tensor(amounts, "amounts")
         if self.months.ndim != 1 or self.months.shape != self.amounts.shape:
             shapes = f"{tuple(self.months.shape)} and {tuple(self.amounts.shape)}"

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from torchdns import limits
 from torchdns.data.calendar import PERIOD_CODES, infer_frequency
 from torchdns.errors import InputError, require_count
 
@@ -14,7 +15,7 @@ def align_by_period(series: pd.DataFrame, dates: pd.DatetimeIndex, lag: int) -> 
     every day of a month meets that month's value. Daily and irregular series are matched by day,
     and their lag counts their own rows.
     """
-    require_count("lag", lag, minimum=0)
+    require_count("lag", lag, minimum=0, maximum=limits.LAGS)
     series = series.sort_index()
     index = pd.DatetimeIndex(series.index)
     frequencies = infer_frequency(dates), infer_frequency(index)

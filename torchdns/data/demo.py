@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchdns import limits
 from torchdns.curves import nelson_siegel_loadings
 from torchdns.curves.bonds import DAYS_A_MONTH
 from torchdns.curves.surveys import Survey, mean_powers
@@ -11,9 +12,10 @@ from torchdns.data.bonds import BondPanel
 from torchdns.data.bonds.flows import scheduled
 from torchdns.data.panel import YieldPanel
 from torchdns.data.quantlib import BondConventions
-from torchdns.errors import require_count
+from torchdns.errors import require_count, require_within
 from torchdns.kernels.arrays import PER_DAY
 from torchdns.numerics import Array
+from torchdns.numerics.memory import require_memory
 from torchdns.numerics.regressions import stationary_covariance
 
 # Published maximum-likelihood estimates for US Treasury yields, monthly, 1993 to 2020.
@@ -29,6 +31,7 @@ _SHOCK_ROOT = [[0.25785, 0, 0], [-0.24548, 0.20475, 0], [0.00352, -0.13988, 0.69
 _NOISE_STD = [0.14203, 0, 0.07404, 0.06073, 0, 0.06436, 0.06501, 0.05757, 0.2064, 0.19054]
 _BOND_NOISE_STD, _SURVEY_NOISE_STD = 0.04, 0.2
 _TERMS_IN_YEARS = [2, 5, 10, 30]
+_NUMBERS_A_QUOTE = 40
 _NOT_REAL = "These yields are simulated from a model. They are not market data."
 _USUAL_MATURITIES = [1, *_MATURITIES]
 
@@ -73,6 +76,9 @@ def demo_bonds(dates: int = 120, bonds: int = 16, seed: int = 0, step: str = "ME
         step: A frequency of pandas. The curve moves by a month's worth at each.
     """
     require_count("bonds", bonds)
+    require_count("dates", dates, maximum=limits.SIMULATED_DATES)
+    require_within("dates times bonds", int(dates) * int(bonds), limits.SIMULATED_QUOTES)
+    require_memory(f"{dates * bonds:,} quotes", (dates, bonds, _NUMBERS_A_QUOTE), None, 2)
     rng = np.random.default_rng(seed)
     factors, days = _factors(dates, rng), _dates(dates, step)
     months = days.to_numpy("datetime64[M]")
@@ -109,12 +115,12 @@ def demo_countries(count: int = 12, seed: int = 0) -> list[YieldPanel]:
         count: The number of curves.
         seed: The same seed gives the same curves, whatever their number.
     """
-    require_count("count", count)
+    require_count("count", count, maximum=limits.SIMULATED_PANELS)
     return [_country(number, np.random.default_rng([seed, number])) for number in range(count)]
 
 
 def _factors(dates: int, rng: np.random.Generator) -> Array:
-    require_count("dates", dates)
+    require_count("dates", dates, maximum=limits.SIMULATED_DATES)
     A, L = np.array(_TRANSITION), np.array(_SHOCK_ROOT)
     deviations = np.empty((dates, 3))
     deviations[0] = np.linalg.cholesky(stationary_covariance(A, L @ L.T)) @ rng.standard_normal(3)

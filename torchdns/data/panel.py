@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdns import limits
 from torchdns.curves.maturities import as_maturities, maturity_label, maturity_labels
 from torchdns.data import calendar
 from torchdns.data.conventions import UNSTATED, Convention, described, doubt_of_extension
@@ -201,7 +202,7 @@ class YieldPanel:
         Args:
             coupons: The coupons a year: 2 in the US, the UK and Japan, and 1 in most of Europe.
         """
-        require_count("coupons", coupons)
+        require_count("coupons", coupons, maximum=limits.COUPONS)
         if are_bootstrapped(self.notes):
             raise InputError(f"{self.name} has been bootstrapped already, so it holds zero yields")
         zero, doubts, gaps = zero_yields(self.yields.numpy(), self.conventions, self.dates, coupons)

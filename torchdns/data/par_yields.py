@@ -15,6 +15,7 @@ from torchdns.data.conventions import (
 )
 from torchdns.errors import InputError, counted
 from torchdns.numerics import Array
+from torchdns.numerics.memory import require_memory
 
 PAR_NOTE = (
     "These are par yields, and models take yields for zero yields unless told: use quotes='par' "
@@ -116,6 +117,8 @@ def _bootstrap(par: Array, months: Array, dates: pd.DatetimeIndex | None, coupon
         rows, quoted = pattern_of.ravel() == index, patterns[index]
         schedule = coupon_schedule(tuple(months[quoted].tolist()), coupons)
         payments, last = np.array(schedule.months), schedule.last
+        shape = int(rows.sum()), len(payments)
+        require_memory(f"bootstrapping {shape[0]:,} curves", shape, None, 4)
         rates = _interpolated(months[quoted], par[np.ix_(rows, quoted)], payments) / 100
         losses = _discounts_less_one(rates, payments, 12 / coupons)
         if dates is None:

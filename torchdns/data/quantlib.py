@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from torchdns import limits
 from torchdns.curves.bonds import DAYS_A_MONTH
 from torchdns.curves.zero_curve import ZeroCurve
 from torchdns.data.labels import months_of
@@ -53,7 +54,9 @@ class BondConventions:
     def __post_init__(self) -> None:
         if self.coupons not in (1, 2, 3, 4, 6, 12):
             raise InputError(f"coupons must be 1, 2, 3, 4, 6 or 12 a year, got {self.coupons!r}")
-        require_count("settlement_days", self.settlement_days, minimum=0)
+        require_count(
+            "settlement_days", self.settlement_days, minimum=0, maximum=limits.SETTLEMENT_DAYS
+        )
         name = str(self.day_count).lower().replace("actual", "act")
         require_choice("day_count", name, _DAY_COUNTS)
         vars(self).update(
@@ -122,7 +125,7 @@ def to_quantlib(curve: Any, date: Any = None, years: int = 100) -> Any:
         date := getattr(curve, "date", None) if date is None else date, str | datetime.date
     ):
         raise InputError(f"this curve needs a date, such as date='2024-12-31'; got {date!r}")
-    require_count("years", years)
+    require_count("years", years, maximum=limits.YEARS)
     first, days = as_days(period_of("date", date).end_time), np.arange(round(365.25 * years) + 1)
     rates = curve.yields(days / DAYS_A_MONTH).numpy(force=True) / 100
     if rates.ndim > 1 or not np.isfinite(rates).all():

@@ -9,6 +9,7 @@ from datetime import date, timedelta
 from functools import partial
 from pathlib import Path
 
+from torchdns import limits
 from torchdns.data.conventions import Convention
 from torchdns.data.panel import YieldPanel
 from torchdns.data.par_yields import PAR_NOTE
@@ -63,7 +64,7 @@ def download_us_treasury(
 
     today = date.today()
     years = _years(start, today.year if end is None else end, today.year)
-    require_count("retries", retries, minimum=0)
+    require_count("retries", retries, minimum=0, maximum=limits.RETRIES)
     if not 0 < timeout < 86_400:
         raise InputError(f"timeout must be a positive number of seconds, got {timeout!r}")
     if not (isinstance(user_agent, str) and re.fullmatch(r"[!-~][ -~]*", user_agent)):

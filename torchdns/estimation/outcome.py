@@ -1,10 +1,12 @@
 """What every estimator is told, and what it hands back besides the parameters in the model."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, NoReturn, cast
 
 from tqdm.auto import tqdm
 
+from torchdns import limits
 from torchdns.errors import InputError, require_count
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
@@ -26,10 +28,10 @@ class Settings:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
-        require_count("seed", self.seed, minimum=0)
-        for name in ("starts", "max_iterations"):
+        require_count("seed", self.seed, minimum=0, maximum=math.inf)
+        for name, limit in (("starts", limits.STARTS), ("max_iterations", limits.ANY_COUNT)):
             if getattr(self, name) is not None:
-                require_count(name, getattr(self, name))
+                require_count(name, getattr(self, name), maximum=limit)
 
 
 @dataclass

@@ -10,10 +10,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from torchdns import limits
 from torchdns.data import YieldPanel
 from torchdns.data.calendar import ends_early
 from torchdns.data.panel import period_of
-from torchdns.errors import FitWarning, InputError, require_choice, require_count
+from torchdns.errors import FitWarning, InputError, require_choice, require_count, require_length
 from torchdns.estimation import FitResult, fit
 from torchdns.estimation.outcome import progress_bar
 from torchdns.estimation.results.checks import concerns, unheard
@@ -188,6 +189,7 @@ def _warn_of_a_fitted_decay(model: KalmanFilter) -> None:
 
 
 def _checked_horizons(horizons: Any, dt: float) -> list[int]:
+    require_length("horizons", horizons, limits.LIST_LENGTH)
     is_list = hasattr(horizons, "__iter__") and not isinstance(horizons, str)
     steps = list(horizons) if is_list else [horizons]
     return sorted({dates_in(step, dt, "each horizon") for step in steps or [None]})

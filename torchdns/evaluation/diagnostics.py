@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchdns import limits
 from torchdns.errors import InputError, require_count
 from torchdns.estimation import FitResult
 from torchdns.estimation.results.one_step import one_step_errors
@@ -30,7 +31,7 @@ def diagnose(result: FitResult, kind: Kind = "smoothed", lags: int = 12) -> pd.D
         tests of the standardised one-step errors, which the likelihood takes for independent
         normals; and `random_walk_rmse_bp`, with the `rmse_ratio` of the two on the same cells.
     """
-    require_count("lags", lags)
+    require_count("lags", lags, maximum=limits.LAGS)
     _require_result(result)
     residuals, errors = result.residuals(kind), result.residuals("one-step")
     standardised = errors / _one_step_std(result)

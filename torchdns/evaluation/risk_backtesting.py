@@ -21,6 +21,7 @@ from torchdns.evaluation.backtesting import Estimator, first_target, refit
 from torchdns.evaluation.statistics import christoffersen, kupiec
 from torchdns.kalman import FilterState, KalmanFilter
 from torchdns.kalman.horizons import Horizon, dates_in
+from torchdns.limits import ANY_COUNT
 from torchdns.numerics import Array
 from torchdns.numerics.random import Seed, as_generator
 from torchdns.numerics.threads import serial_blas, serial_torch
@@ -91,7 +92,11 @@ def backtest_risk(
     if (sample := as_sample(model, panel)).panel is None:
         raise InputError("a backtest needs yields by date: give a YieldPanel")
     panel, step = sample.panel, dates_in(horizon, sample.panel.dt)
-    every = len(panel) if refit_every is None else dates_in(refit_every, panel.dt, "refit_every")
+    every = (
+        len(panel)
+        if refit_every is None
+        else dates_in(refit_every, panel.dt, "refit_every", ANY_COUNT)
+    )
     require_count("history", history, minimum=_LEAST_HISTORY)
     paths, book = path_count(paths, step, level), read_cash_flows(cash_flows, panel.dates[-1])
     origins = range(

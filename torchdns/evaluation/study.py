@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchdns import limits
 from torchdns.errors import FitWarning, require_count
 from torchdns.estimation import fit
 from torchdns.estimation.outcome import progress_bar
@@ -50,7 +51,8 @@ def simulation_study(
         variances), `factor_rmse`, `log_likelihood` less that of the true parameters, CPU `seconds`
         and `converged`.
     """
-    require_count("panels", panels)
+    require_count("panels", panels, maximum=limits.SIMULATED_PANELS)
+    require_count("dates", dates, maximum=limits.SIMULATED_DATES)
     truth = _diagonal_model()
     truth.decay, truth.mean = 0.0689, [3.3005, -0.3731, 0.8155]
     truth.transition = np.diag([0.1202, 0.5712, 0.4128])

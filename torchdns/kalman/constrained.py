@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchdns.errors import InputError, require_choice
 from torchdns.moved import HIDDEN, answer_to_both_names
 from torchdns.numerics.internals import has_hooks
+from torchdns.numerics.memory import require_memory
 from torchdns.numerics.tensors import as_tensor
 
 _AS_DEFINED: dict[type, tuple[dict[str, Any], frozenset[str], Callable[[type], Any], Any]] = {}
@@ -66,6 +67,9 @@ class Constrained(nn.Module):
             list(axis) for axis in labels or [[str(i) for i in range(size)] for size in shape]
         ]
         raw_shape = self.shape if raw_shape is None else raw_shape
+        require_memory(
+            f"a parameter of shape {(*batch_shape, *shape)}", (*batch_shape, *shape), None, 4
+        )
         self.raw = nn.Parameter(torch.zeros((*batch_shape, *raw_shape), dtype=torch.float64))
         # Layers whose transform reads this one. A plain list, so that they are registered once.
         self.dependents: list[Constrained] = []

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from torchdns import limits
 from torchdns.errors import InputError, require_count
 from torchdns.kalman.outputs import FilterState
+from torchdns.numerics.memory import require_memory
 from torchdns.numerics.random import Seed
 from torchdns.numerics.tensors import as_rows, as_tensor
 
@@ -27,7 +29,7 @@ class PanelDistribution(Distribution):
     def __init__(
         self, model: Any, dates: int, state: FilterState | None, inputs: dict[str, Any]
     ) -> None:
-        require_count("dates", dates)
+        require_count("dates", dates, maximum=limits.DATES)
         self._model, self._state, self._inputs = model, state, inputs
         system, rows, *_, memory = model._pose(None, state, inputs, dates)
         self._reads_its_data = memory is not None
@@ -53,6 +55,8 @@ class PanelDistribution(Distribution):
     def rsample(self, sample_shape: Sequence[int] = (), seed: Seed = None) -> Tensor:
         count, dates = math.prod(sample_shape), self.event_shape[0]
         if self._reads_its_data:
+            shape = count, *self.batch_shape, *self.event_shape
+            require_memory(f"{count:,} panels", shape, self._model._like, 2)
             panels = self._date_by_date(count, seed)
         else:
             options = {"seed": seed, "state": self._state, **self._inputs}

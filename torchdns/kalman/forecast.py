@@ -15,6 +15,7 @@ from torchdns.kalman.nonlinear.bend import Bend
 from torchdns.kalman.outputs import Forecast
 from torchdns.kalman.system import StateSpace, common_batch
 from torchdns.numerics.linalg import concatenate, matvec, semidefinite_root, symmetrize
+from torchdns.numerics.memory import require_memory
 
 _POINTS = 2048
 
@@ -75,6 +76,8 @@ def observed(
     law = Forecast(centre, symmetrize(design @ covs @ design.mT + noise), means, covs)
     if bend is None:
         return law
+    shape = _POINTS, *law.mean.shape
+    require_memory(f"a nonlinear forecast of {shape[-2]:,} dates", shape, centre, 6)
     # The root is triangular, so its first columns hold all that moves the states which are bent.
     root = semidefinite_root(covs)[..., : bend.width]
     normals = torch.from_numpy(_even_normals(bend.width)).to(root, non_blocking=True)

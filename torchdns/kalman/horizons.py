@@ -3,7 +3,8 @@
 import re
 from typing import Any
 
-from torchdns.errors import InputError, require_count
+from torchdns import limits
+from torchdns.errors import InputError, require_count, require_within
 
 Horizon = int | str
 _TIME = re.compile(r"(\d+(?:\.\d+)?) ?(d|w|m|q|y)(?:ays?|eeks?|onths?|uarters?|ears?|o|r)?")
@@ -18,13 +19,15 @@ def as_time(horizon: Any) -> tuple[float, str] | None:
     return (float(match[1]), match[2]) if match else None
 
 
-def dates_in(horizon: Any, dt: float | None, name: str = "horizon") -> int:
+def dates_in(
+    horizon: Any, dt: float | None, name: str = "horizon", maximum: int = limits.DATES
+) -> int:
     """The number of dates in a horizon, where they are `dt` years apart.
 
     On daily data, days are the data's own: "10D" is ten business days.
     """
     if not isinstance(horizon, str):
-        require_count(name, horizon)
+        require_count(name, horizon, maximum=maximum)
         return int(horizon)
     if (time := as_time(horizon)) is None:
         raise InputError(
@@ -38,6 +41,7 @@ def dates_in(horizon: Any, dt: float | None, name: str = "horizon") -> int:
     count, unit = time
     is_the_step = (unit == "d" and 1 / 366 < dt < 1 / 200) or (unit == "w" and dt == 1 / 52)
     steps = count if is_the_step else count * DAYS[unit] / (365.25 * dt)
+    require_within(f"the number of dates in {name}={horizon!r}", round(steps, 0), maximum)
     if steps == 0 or abs(steps - round(steps)) > _SLACK * steps:
         raise InputError(
             f"{name}={horizon!r} is no whole number of dates, which are {365.25 * dt:.3g} days "

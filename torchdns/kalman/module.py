@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchdns import limits
 from torchdns.errors import InputError, require_choice, require_count
 from torchdns.kalman import backends
 from torchdns.kalman.backends import BACKENDS, Backend
@@ -25,7 +26,8 @@ from torchdns.kalman.parallel import predict
 from torchdns.kalman.sampling import sample_posterior, simulate
 from torchdns.kalman.system import StateSpace
 from torchdns.numerics.linalg import concatenate, matvec
-from torchdns.numerics.random import Seed, require_memory
+from torchdns.numerics.memory import require_memory
+from torchdns.numerics.random import Seed
 from torchdns.numerics.tensors import as_rows, as_tensor, is_traced
 
 
@@ -135,7 +137,7 @@ class KalmanFilter(ConstrainedModule):
             system = system.replace(initial_mean=state.mean, initial_cov=state.covariance)
         if (bend := self._bend(system, inputs)) is None:
             return system
-        require_count("max_passes", self.max_passes)
+        require_count("max_passes", self.max_passes, maximum=limits.PASSES)
         return BentSystem(system, bend, self.iterated, self.max_passes)
 
     def _bend_ahead(self, posed: Posed, horizon: int) -> Bend | None:

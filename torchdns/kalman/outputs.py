@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 from torch.distributions import MultivariateNormal
 
-from torchdns.errors import InputError
+from torchdns import limits
+from torchdns.errors import InputError, require_length
 from torchdns.numerics.heavy_tails import MultivariateStudentT
 from torchdns.numerics.linalg import cholesky, root_of
+from torchdns.numerics.memory import require_memory
 from torchdns.numerics.soft_floor import FlooredStudentT, SoftFloor
 from torchdns.numerics.tensors import Movable, values_can_be_checked
 
@@ -183,10 +185,12 @@ class Paths(Movable):
 
 def path_quantiles(paths: Tensor, levels: Sequence[float]) -> Tensor:
     """Quantiles along axis 0, a date at a time: `torch.quantile` refuses large tensors."""
+    require_length("quantile levels", levels, limits.LIST_LENGTH)
     if not hasattr(levels, "__len__") or not all(
         isinstance(level, Real) and 0 <= float(level) <= 1 for level in levels
     ):
         raise InputError(f"quantile levels must be a list, each between 0 and 1; got {levels}")
+    require_memory(f"{len(levels):,} quantiles", (len(levels), *paths.shape[1:]), paths, 3)
     position = paths.new_tensor(levels) * (len(paths) - 1)
     below, above = position.floor().long(), position.ceil().long()
     share = (position - below).view(-1, *[1] * (paths.ndim - 2))

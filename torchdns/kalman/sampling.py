@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchdns import limits
 from torchdns.errors import require_count
 from torchdns.kalman.backends import Backend, run_filter
 from torchdns.kalman.nonlinear import linearize
@@ -14,7 +15,8 @@ from torchdns.kalman.outputs import Paths
 from torchdns.kalman.parallel import predict
 from torchdns.kalman.system import StateSpace
 from torchdns.numerics.linalg import concatenate, matvec, semidefinite_root
-from torchdns.numerics.random import Normals, Seed, require_memory
+from torchdns.numerics.memory import require_memory
+from torchdns.numerics.random import Normals, Seed
 from torchdns.numerics.threads import serial_torch
 
 # Both samplers work on `(dates, members, states, draws)`, so that a step is one product with long
@@ -33,7 +35,7 @@ def simulate(
     bend: Bend | None = None,
 ) -> Paths:
     """Paths over the last `horizon` rows of `observations`, which are empty, with their `bend`."""
-    require_count("paths", paths)
+    require_count("paths", paths, maximum=limits.PATHS)
     batch, n, m = system.batch_shape_with(observations), system.states, system.series
     require_memory(f"{paths:,} paths", (paths, math.prod(batch), horizon, n + m), observations, 3)
     first = observations.shape[-2] - horizon
@@ -68,7 +70,7 @@ def sample_posterior(
     system: StateSpace, observations: Tensor, draws: int, backend: Backend, seed: Seed
 ) -> Tensor:
     """Forward filtering, backward sampling: `(draws, ..., dates, states)`."""
-    require_count("draws", draws)
+    require_count("draws", draws, maximum=limits.PATHS)
     batch, dates, n = system.batch_shape_with(observations), observations.shape[-2], system.states
     require_memory(
         f"{draws:,} posterior paths", (draws, math.prod(batch), dates, n), observations, 3

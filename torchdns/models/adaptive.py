@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchdns import limits
 from torchdns.curves.maturities import as_maturities, maturity_labels
 from torchdns.errors import InputError, require_choice, require_count, require_positive
 from torchdns.kalman import FilterState, Forecast, StateSpace
@@ -38,7 +39,8 @@ from torchdns.models.parts.motion import (
 )
 from torchdns.models.parts.noise import NOISE_NAMES, neighbourly
 from torchdns.models.parts.safeguards import LowerBound, Safeguards
-from torchdns.numerics.random import Seed, require_memory
+from torchdns.numerics.memory import require_memory
+from torchdns.numerics.random import Seed
 from torchdns.numerics.tensors import values_can_be_checked
 
 #: The centre of the prior. Its standard deviation is in logarithms, and for the weight in logits.
@@ -330,7 +332,7 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
     ) -> CurvePaths:
         """As `KalmanFilter.simulate`. Each path draws its own multiple of today's volatility."""
         horizon = self._dates_in(horizon)
-        require_count("paths", paths)
+        require_count("paths", paths, maximum=limits.PATHS)
         require_memory(f"{paths:,} paths", (paths, horizon, len(self.maturities)), self._like, 3)
         yields, factors = self._future(observations, horizon, state, inputs).paths(paths, seed)
         return CurvePaths(yields, factors, yields, factors)

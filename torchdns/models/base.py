@@ -8,9 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchdns import limits
 from torchdns.curves.bonds import BONDS, PAYMENTS
 from torchdns.curves.maturities import as_maturities, maturity_labels
-from torchdns.errors import InputError, require_choice, require_count
+from torchdns.errors import (
+    InputError,
+    require_choice,
+    require_count,
+    require_length,
+    require_within,
+)
 from torchdns.kalman import Paths, StateSpace
 from torchdns.kalman.backends import Backend
 from torchdns.kalman.calls import Posed
@@ -122,11 +129,13 @@ class YieldCurveModel(Explaining):
         iterated: bool = True,
     ) -> None:
         super().__init__(backend)
+        require_length("maturities", maturities, limits.MATURITIES)
         months = as_maturities(maturities).detach().cpu().clone()
         if not hasattr(batch_shape, "__iter__"):
             raise InputError(f"batch_shape must be a tuple, such as (4,); got {batch_shape!r}")
         for size in batch_shape:
             require_count("each size in batch_shape", size)
+        require_within("the product of batch_shape", math.prod(map(int, batch_shape)), limits.BATCH)
         self.register_buffer("maturities", months)
         self.factor_names = tuple(factor_names)
         self.maturity_labels = tuple(maturity_labels(months))
@@ -298,7 +307,7 @@ class YieldCurveModel(Explaining):
         if name == "quotes":
             require_choice(name, value, ("zero", "par"))
         elif name == "coupons":
-            require_count(name, value)
+            require_count(name, value, maximum=limits.COUPONS)
         self.hyperparameters[name] = value = type(QUOTE_DEFAULTS[name])(value)
         # Left out at their defaults, so that a subclass need not take them to be rebuilt.
         if value == QUOTE_DEFAULTS[name]:

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdns import limits
 from torchdns.curves import decay_for_hump, nelson_siegel_loadings
 from torchdns.curves.bonds import BONDS
 from torchdns.curves.surveys import distinct_surveys, mean_powers
-from torchdns.errors import InputError, require_count
+from torchdns.errors import InputError, require_count, require_length
 from torchdns.kalman import StateSpace
 from torchdns.layers import Constrained, Positive, StandardDeviations, Unconstrained
 from torchdns.models.base import Curve, YieldCurveModel, end_to_end
@@ -304,6 +305,7 @@ def names_of(argument: str, value: int | Sequence[str]) -> tuple[str, ...]:
     if isinstance(value, str):
         return (value,)
     if isinstance(value, Iterable):
+        require_length(argument, value, limits.COVARIATES)
         return tuple(str(name) for name in value)
-    require_count(argument, value, minimum=0)
+    require_count(argument, value, minimum=0, maximum=limits.COVARIATES)
     return tuple(f"x{index + 1}" for index in range(value))

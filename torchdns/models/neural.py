@@ -6,10 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchdns import limits
 from torchdns.errors import InputError, require_count
 from torchdns.models.nelson_siegel import DynamicNelsonSiegel
 from torchdns.models.parts.recursions import carry_forward
 from torchdns.numerics.linalg import broadcast, concatenate
+from torchdns.numerics.memory import require_memory
 from torchdns.numerics.regressions import column_means, typical_move
 
 # Scales stay within exp(±3), so that one bad step cannot make the filter singular.
@@ -41,7 +43,8 @@ class NeuralNelsonSiegel(DynamicNelsonSiegel, name="neural"):
         self, maturities: Any, *, hidden_size: int = 8, seed: int = 0, **options: Any
     ) -> None:
         super().__init__(maturities, **options)
-        require_count("hidden_size", hidden_size)
+        require_count("hidden_size", hidden_size, maximum=limits.HIDDEN_SIZE)
+        require_memory(f"hidden_size={hidden_size:,}", (3 * hidden_size, hidden_size), None, 2)
         self.hyperparameters.update(hidden_size=hidden_size, seed=seed)
         series = len(self.series_names)
         self.register_buffer("centre", torch.zeros(series, dtype=torch.float64))

@@ -1,15 +1,12 @@
-"""Seeded normal draws, and refusing a draw that cannot fit in memory."""
+"""Seeded normal draws."""
 
 import math
-import os
-from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdns.errors import InputError, require_count
+from torchdns.errors import require_count
 from torchdns.numerics.tensors import values_are_readable
 
 #: A number, a generator to draw from, or None for torch's global generator.
@@ -23,7 +20,7 @@ def as_generator(seed: Seed, like: Tensor) -> torch.Generator | None:
         seed = int(torch.randint(2**62, (), generator=seed, device=seed.device))
     if seed is None or isinstance(seed, torch.Generator):
         return seed
-    require_count("seed", seed, minimum=0)
+    require_count("seed", seed, minimum=0, maximum=math.inf)
     return torch.Generator(like.device).manual_seed(int(seed) % 2**64)
 
 
@@ -47,26 +44,3 @@ class Normals:
         # Half a step keeps the uniforms symmetric and strictly inside (-1, 1).
         uniforms = torch.from_numpy(self._numpy.random(shape)).mul_(2).sub_(1 - 2.0**-53)
         return uniforms.erfinv_().mul_(math.sqrt(2)).to(like.dtype)
-
-
-def require_memory(what: str, shape: Sequence[int], like: Tensor, copies: int) -> None:
-    """Raise at once if `copies` tensors of this shape exceed the device's memory."""
-    size = math.prod(shape) * like.element_size()
-    capacity = _capacity(like.device)
-    if size * copies > capacity:
-        raise InputError(
-            f"{what} would take {size / 1e9:,.1f} GB, and up to {copies} times that on the "
-            f"way, but the device has {capacity / 1e9:,.1f} GB; ask for fewer at a time"
-        )
-
-
-def _capacity(device: torch.device) -> float:
-    if device.type == "cuda":
-        return float(torch.cuda.get_device_properties(device).total_memory)
-    if device.type != "cpu" or not hasattr(os, "sysconf"):
-        return math.inf
-    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    try:
-        return min(installed, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return installed

@@ -6,8 +6,9 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
+from torchdns import limits
 from torchdns.curves.bonds import BONDS
-from torchdns.errors import InputError, require_choice, require_positive
+from torchdns.errors import InputError, require_choice, require_positive, require_within
 from torchdns.estimation.optimizer.climb import (
     NEAR_PEAK,
     Climb,
@@ -75,6 +76,8 @@ def gradient_descent(
     require_choice("schedule", schedule, ("constant", "cosine", "inverse"))
     if learning_rate is not None:
         require_positive("learning_rate", learning_rate)
+    # Here the cap is no mere cap: every step is taken.
+    require_within("max_iterations", settings.max_iterations or 0, limits.DESCENT_STEPS)
     starter, start, peaks = find_start(model, sample, settings, settings.starts or 1)
     starter.assign(start.point, model)
     objective, cap = Objective(model, sample, raw=True), settings.max_iterations or 2000

@@ -9,12 +9,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdns import limits
 from torchdns.curves.maturities import as_maturities, maturity_label, maturity_labels
 from torchdns.data.calendar import future_dates
 from torchdns.data.covariates import align_by_period
 from torchdns.data.labels import months_of
 from torchdns.data.panel import period_of
-from torchdns.errors import InputError, require_choice
+from torchdns.errors import InputError, require_choice, require_length
 from torchdns.estimation.results.checks import check, naming_dates
 from torchdns.estimation.results.curve_forecast import CurveForecast
 from torchdns.estimation.sample import Sample, factor_names
@@ -26,6 +27,7 @@ from torchdns.kalman.outputs import path_quantiles
 from torchdns.models import YieldCurveModel
 from torchdns.numerics import Array
 from torchdns.numerics.linalg import concatenate, matvec
+from torchdns.numerics.memory import require_memory
 from torchdns.numerics.random import Seed
 from torchdns.numerics.tensors import Movable, as_rows, as_tensor
 
@@ -65,8 +67,8 @@ class Simulation(Movable):
 def forecast(
     model: KalmanFilter, sample: Sample, horizon: int, maturities: Any, given: Any, covariates: Any
 ) -> CurveForecast:
-    past, state, inputs = origin(model, sample, horizon, covariates)
     index = sample.future_index(horizon)
+    past, state, inputs = origin(model, sample, horizon, covariates)
     cells = None if given is None else scenario(given, index, sample)
     law = model.forecast(past, horizon, given=cells, state=state, **inputs)
     if cells is not None and not law.mean.isfinite().all():
@@ -90,6 +92,7 @@ def forecast(
 def simulate(
     model: KalmanFilter, sample: Sample, horizon: int, paths: int, seed: Seed, covariates: Any
 ) -> Simulation:
+    index = sample.future_index(horizon)
     with naming_dates(sample):
         past, state, inputs = origin(model, sample, horizon, covariates)
         drawn = model.simulate(past, horizon, paths, seed=seed, state=state, **inputs)
@@ -98,7 +101,7 @@ def simulate(
         without_surveys(model, sample.columns),
     )
     yields, factors = drawn.observations[..., : len(columns)], drawn.states[..., : len(names)]
-    index, means = sample.future_index(horizon), yields.flatten(0, -3).mean(0)
+    means = yields.flatten(0, -3).mean(0)
     check("paths' mean", pd.DataFrame(means.numpy(force=True), index, columns), model, sample)
     return Simulation(yields, factors, index, columns, names)
 
@@ -128,6 +131,7 @@ def curve_model(model: KalmanFilter, maturities: Any) -> tuple[YieldCurveModel, 
         raise InputError(f"{type(model).__name__} is no YieldCurveModel, so it has no maturities")
     if maturities is None:
         return model, model.maturities
+    require_length("maturities", maturities, limits.MATURITIES)
     wanted = [maturities] if np.ndim(maturities) == 0 else maturities
     return model, as_maturities([months_of(maturity) for maturity in wanted], model._like)
 
@@ -141,7 +145,10 @@ def at_maturities(
             f"the measurement of {type(model).__name__} gives its own maturities alone, so leave "
             "out maturities="
         )
-    count, weights = len(model.maturities), _interpolation(model, months)
+    count = len(model.maturities)
+    by_maturity = *law.mean.shape[:-1], len(months), count + law.state_mean.shape[-1]
+    require_memory(f"a forecast at {len(months):,} maturities", by_maturity, months, 4)
+    weights = _interpolation(model, months)
     design, intercept = model.curve(months)
     if model.noise == "ar1":
         design = concatenate([design.mT, weights.mT], -2).mT
@@ -154,6 +161,8 @@ def at_maturities(
     own_noise = future.noise_covariance()[..., :count, :count]
     noise = matvec(weights, own_noise.diagonal(dim1=-2, dim2=-1))
     if (bend := model._quoted_bend(months, {})) is not None:
+        covariances = *law.mean.shape[:-1], len(months), len(months)
+        require_memory(f"a forecast at {len(months):,} maturities", covariances, months, 6)
         states = law.state_mean, law.state_covariance
         means, stds = as_mixture(observed(*states, offset, design, noise.diag_embed(), bend))
         # The model's own maturities are known better: a scenario may have fixed them.

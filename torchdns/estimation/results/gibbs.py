@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchdns.errors import InputError
+from torchdns import limits
+from torchdns.errors import InputError, require_count
 from torchdns.estimation.draws import by_parameter, effective_size, r_hat
 from torchdns.estimation.results import forecasts
 from torchdns.estimation.results.curve_forecast import CurveForecast
@@ -59,6 +60,7 @@ class GibbsResult(FitResult):
         seed: Seed = None,
         covariates: Any = None,
     ) -> Simulation:
+        require_count("paths", paths, maximum=limits.PATHS)
         model = self._at_draws()
         each = -(-paths // model.batch_shape[0])
         dates = self.sample.dates_in(horizon)

@@ -12,6 +12,7 @@ from torchdns.estimation.sample import Sample, factor_names
 from torchdns.kalman import KalmanFilter, StateSpace
 from torchdns.kalman.nonlinear import linearize
 from torchdns.numerics.linalg import semidefinite_root
+from torchdns.numerics.memory import require_memory
 
 
 @torch.no_grad()
@@ -44,6 +45,8 @@ def _state_responses(
     """`(horizon + 1, states, shocks)`: `Aʰ L`, for the shocks' Cholesky factor `L`."""
     system, rows, *_ = model._pose(*origin(model, sample, 2, held(sample)), 2)
     system = linearize(system, rows, model.backend)
+    shape = horizon, system.states + system.series, system.states
+    require_memory(f"the responses over {horizon:,} dates", shape, rows, 6)
     # The shock comes on the first date ahead, and is passed on as from there to the second.
     steps = [semidefinite_root(system.at("shock_cov", -2))]
     for _ in range(horizon):

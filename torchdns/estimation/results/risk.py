@@ -12,20 +12,24 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdns import limits
 from torchdns.curves.maturities import maturity_labels
 from torchdns.curves.zero_curve import ZeroCurve
 from torchdns.data import CashFlows
 from torchdns.data.labels import months_of
-from torchdns.errors import InputError, require_count
+from torchdns.errors import InputError, require_count, require_within
 from torchdns.estimation.results.valuing import Valuer
 from torchdns.models import YieldCurveModel
 from torchdns.numerics import Array
+from torchdns.numerics.memory import require_memory
 
 # Paths are drawn this many cells at a time, since only their last date is kept.
 _CELLS_AT_ONCE = 5_000_000
 # The default number of paths: these dates in all, within these bounds.
 _DATES_DRAWN, _PATHS = 1_200_000, (10_000, 100_000)
 _LEAST_IN_THE_TAIL = 10
+# Turning quotes into zero yields, and valuing on those, takes this many arrays of their size.
+_COPIES_OF_ENDS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,15 +190,23 @@ def loss_limit(losses: Array, level: float) -> float:
 def path_count(paths: int | None, horizon: int, level: float) -> int:
     if not (isinstance(level, float) and 0.5 <= level < 1):
         raise InputError(f"level must lie between 0.5 and 1, such as 0.99; got {level!r}")
+    require_within("level", level, limits.RISK_LEVEL)
+    require_within("the horizon of risk, in dates,", horizon, limits.RISK_HORIZON)
     least = math.ceil(_LEAST_IN_THE_TAIL / (1 - level) - 1e-6)
     if paths is None:
-        return max(int(np.clip(_DATES_DRAWN // horizon, *_PATHS)), 5 * least)
-    require_count(f"paths, at level={level:g},", paths, minimum=least)
+        paths = max(int(np.clip(_DATES_DRAWN // horizon, *_PATHS)), 5 * least)
+    require_count(f"paths, at level={level:g},", paths, minimum=least, maximum=limits.PATHS)
+    require_within(
+        f"the number of dates to draw, for {paths:,} paths at level={level:g},",
+        int(paths) * horizon,
+        limits.RISK_DATES_DRAWN,
+    )
     return paths
 
 
 def path_ends(draw: Callable[[int], Tensor], paths: int, horizon: int, maturities: int) -> Array:
     """`draw` gives so many whole paths. Their last dates are joined."""
+    require_memory(f"the curves of {paths:,} paths", (paths, maturities), None, _COPIES_OF_ENDS)
     step = max(1, _CELLS_AT_ONCE // (horizon * maturities))
     counts = [min(step, paths - done) for done in range(0, paths, step)]
     return np.concatenate(

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchdns import limits
 from torchdns.curves.maturities import maturity_labels
 from torchdns.data.labels import months_of
-from torchdns.errors import InputError
+from torchdns.errors import InputError, require_within
 from torchdns.estimation.results.forecasts import curve_model
 from torchdns.estimation.results.premia import factor_means
 from torchdns.estimation.sample import Sample
@@ -46,6 +47,7 @@ def scenarios(
         raise InputError("the scenarios look a year ahead, so fit the model to a panel with dates")
     if (years := int(months_of(last) // 12)) < 2:
         raise InputError(f"last must be in months, and at least 24; got {last!r}")
+    require_within("last, in years,", years, limits.YEARS)
     model, months = curve_model(model, maturities)
     A, Q = (own.double().numpy(force=True) for own in model.dynamics()[:2])
     whole_years, wanted = (

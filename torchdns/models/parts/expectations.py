@@ -5,9 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdns import limits
 from torchdns.curves.affine import RULE
-from torchdns.errors import InputError
+from torchdns.errors import InputError, require_within
 from torchdns.numerics.linalg import matrix_exp
+from torchdns.numerics.memory import require_memory
 
 
 def mean_short_rate(
@@ -29,6 +31,9 @@ def mean_short_rate(
     if dt is None:
         raise InputError("term premia need the time between dates, so fit the model to a panel")
     steps, transition = months / (12 * dt), model.dynamics().transition
+    require_within("a term premium's maturity, in years,", float(months.max()) / 12, limits.YEARS)
+    shape = len(months), int(steps.max())
+    require_memory(f"term premia at {len(months):,} maturities", shape, months, 3)
     rows = [loadings[0]]
     for _ in range(int(steps.max())):
         rows.append(rows[-1] @ transition)

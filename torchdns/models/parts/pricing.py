@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdns import limits
 from torchdns.curves.bends import par_bend
 from torchdns.curves.bonds import BONDS, PAYMENTS, at_durations, bond_bend, daily_months
 from torchdns.curves.coupons import coupon_schedule
@@ -15,6 +16,7 @@ from torchdns.errors import InputError, require_choice, require_count
 from torchdns.kalman import KalmanFilter, StateSpace
 from torchdns.kalman.nonlinear.bend import Bend
 from torchdns.numerics.linalg import broadcast, matvec
+from torchdns.numerics.memory import require_memory
 from torchdns.numerics.tensors import as_rows, as_tensor, values_are_readable
 
 Quotes = Literal["zero", "par"]
@@ -72,7 +74,7 @@ class CurvePricing(KalmanFilter):
         of which there are `coupons` a year: by default the model's own.
         """
         coupons = self.coupons if coupons is None else coupons
-        require_count("coupons", coupons)
+        require_count("coupons", coupons, maximum=limits.COUPONS)
         values, given = self._factors(factors), self._curve_inputs(inputs)
         linear = self._linear_yields(values, self._months(maturities), given)
         return with_bend(linear, self._par_bend(maturities, given, coupons), values, given)
@@ -208,6 +210,8 @@ class CurvePricing(KalmanFilter):
         )
 
     def _linear_yields(self, factors: Tensor, months: Tensor, inputs: dict[str, Tensor]) -> Tensor:
+        shape = *factors.shape[:-1], len(months)
+        require_memory("the curves at these maturities", shape, factors, 3)
         loadings, intercept = self._curve_by_date(months, inputs)
         if factors.ndim > 1 and not inputs:
             loadings = loadings.unsqueeze(-3)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchdns import limits
 from torchdns.errors import InputError, require_count
 from torchdns.estimation.draws import by_parameter, effective_size, r_hat
 from torchdns.estimation.estimators.gibbs.priors import GibbsPriors
@@ -21,6 +22,7 @@ from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
 from torchdns.models import DynamicNelsonSiegel
 from torchdns.numerics import Array
+from torchdns.numerics.memory import require_memory
 from torchdns.numerics.regressions import shrink_to_stable
 
 _MOST_R_HAT, _LEAST_EFFECTIVE_SIZE = 1.05, 100
@@ -51,9 +53,12 @@ def gibbs(
         refuse("gibbs", "needs diagonal noise, no covariates and no shrinkage")
     if settings.max_iterations is not None:
         raise InputError("method='gibbs' runs for draws= and warmup= sweeps, not max_iterations")
-    require_count("draws", draws, minimum=4)
-    require_count("warmup", warmup, minimum=0)
-    require_count("chains", chains)
+    require_count("draws", draws, minimum=4, maximum=limits.SWEEPS)
+    require_count("warmup", warmup, minimum=0, maximum=limits.SWEEPS)
+    require_count("chains", chains, maximum=limits.CHAINS)
+    size = sum(raw.numel() for raw in model.parameters())
+    require_memory(f"{draws:,} draws of {chains:,} chains", (chains, draws, size), None, 4)
+    require_memory(f"{chains:,} chains", (chains, *sample.observations.shape), None, 6)
     yields = sample.observations.contiguous().numpy()
     priors = _as_priors(priors).resolved(yields)
     starter, start, peaks = find_start(model, sample, settings, settings.starts)
