@@ -1,4 +1,4 @@
-"""Bonds priced by QuantLib alone, on Nelson-Siegel curves written out by hand."""
+"""Bonds on QuantLib's dates, priced on Nelson-Siegel curves written out by hand."""
 
 import numpy as np
 import pandas as pd
@@ -40,10 +40,18 @@ def zero_yields(months, factors, decay):
     return factors[0] + factors[1] * slope + factors[2] * (slope - np.exp(-u))
 
 
+def paid(flow, instrument):
+    """QuantLib lets the day count change a regular coupon, and no issuer does."""
+    coupon = ql.as_coupon(flow)
+    if coupon is None or coupon.accrualStartDate() == instrument.startDate():
+        return flow.amount()
+    return 100 * coupon.rate() / instrument.frequency()
+
+
 def quote(instrument, day, factors, decay, lag=0, error=0.0):
     """The clean and the dirty price, with `error` points added to the curve."""
     settled = ql.WeekendsOnly().advance(date(day), lag, ql.Days) if lag else date(day)
-    flows = [(own.date() - settled, own.amount()) for own in instrument.cashflows()]
+    flows = [(flow.date() - settled, paid(flow, instrument)) for flow in instrument.cashflows()]
     days, amounts = np.array([own for own in flows if own[0] > 0]).T
     rates = zero_yields(days / 30.4375, factors, decay) + error
     dirty = amounts @ np.exp(-rates * days / 36525)

@@ -84,27 +84,71 @@ class BondConventions:
         later = [calendar.advance(_date(day), self.settlement_days, ql.Days) for day in distinct]
         return _days(later)[places]
 
-    def payments(self, maturity: int, coupon: float, settled: Days) -> Payments:
-        """Coupon dates are counted back from the maturity, and keep to month ends if it is one."""
+    def payments(
+        self, maturity: int, coupon: float, settled: Days, start: Any = None, first: Any = None
+    ) -> Payments:
+        """Coupon dates are counted back from the maturity, and keep to month ends if it is one.
+
+        A regular coupon is the annual rate over the coupons a year. The day count decides only the
+        accrued interest and an odd first coupon.
+
+        Args:
+            maturity: Its day.
+            coupon: In percent a year.
+            settled: The days on which the bond is bought.
+            start: The date from which interest runs, if it is known.
+            first: The date of the first coupon, if it is known.
+        """
         if coupon == 0:
             return Payments(np.array([maturity]), np.array([100.0]), 0 * settled, 0.0 * settled)
         import QuantLib as ql
 
         # The first period is a stub, so it must end before any of the days.
-        start, end, rule = _date(settled.min() - 400), _date(maturity), ql.DateGeneration.Backward
-        period, plain = ql.Period(12 // self.coupons, ql.Months), ql.Unadjusted
-        schedule = ql.Schedule(
-            start, end, period, ql.NullCalendar(), plain, plain, rule, ql.Date.isEndOfMonth(end)
-        )
+        schedule = self._schedule(settled.min() - 400, maturity)
+        odd = _odd_period(_days(list(schedule))[1:], settled.min(), start, first)
+        if odd is not None:
+            schedule = self._schedule(odd[0], maturity, _date(odd[1]))
         kind, variant = _DAY_COUNTS[self.day_count]
         leg = ql.FixedRateLeg(schedule, _made(getattr(ql, kind), variant), [100.0], [coupon / 100])
-        coupons = [ql.as_coupon(own) for own in leg]
-        days = _days([own.date() for own in coupons])
-        amounts = np.array([own.amount() for own in coupons]) + 100 * (days == maturity)
+        coupons = [ql.as_coupon(flow) for flow in leg]
+        days = _days([flow.date() for flow in coupons])
+        amounts = np.full(len(days), coupon / self.coupons)
+        if odd is not None:
+            amounts[0] = coupons[0].amount()
+        amounts[-1] += 100
         coming = days.searchsorted(settled, "right")
         pairs = zip(coming.tolist(), settled.tolist(), strict=True)
-        accrued = np.array([coupons[own].accruedAmount(_date(day)) for own, day in pairs])
+        accrued = np.array([coupons[at].accruedAmount(_date(day)) for at, day in pairs])
         return Payments(days, amounts, coming, accrued)
+
+    def is_off_schedule(self, maturities: Any, dates: Any) -> NDArray[np.bool_]:
+        """Whether each date is further from a coupon date than a holiday would move it."""
+        period = 365.25 / self.coupons
+        periods = np.asarray((maturities - dates) / np.timedelta64(1, "D")) / period
+        return np.abs(periods - periods.round()) * period > 7
+
+    def _schedule(self, start: int, maturity: int, *first: Any) -> Any:
+        import QuantLib as ql
+
+        end, period = _date(maturity), ql.Period(12 // self.coupons, ql.Months)
+        rules = ql.NullCalendar(), ql.Unadjusted, ql.Unadjusted, ql.DateGeneration.Backward
+        return ql.Schedule(_date(start), end, period, *rules, ql.Date.isEndOfMonth(end), *first)
+
+
+def _odd_period(regular: Days, today: int, start: Any, first: Any) -> tuple[int, int] | None:
+    """The days on which the first period begins and ends, if it is odd and not yet over."""
+    if pd.notna(first):
+        paid = regular[np.abs(regular - as_days(first)).argmin()]
+    elif pd.notna(start) and as_days(start) < regular[-1]:
+        paid = regular[regular > as_days(start)][0]
+    else:
+        return None
+    if paid <= today:
+        return None
+    begun = as_days(start) if pd.notna(start) else regular[regular <= today][-1]
+    if begun >= paid or begun == regular[regular < paid][-1]:
+        return None
+    return int(begun), int(paid)
 
 
 def to_quantlib(curve: Any, date: Any = None, years: int = 100) -> Any:

@@ -13,6 +13,8 @@ from torchdns.numerics import Array
 
 # Per 100; as a multiple of all that a bond has yet to pay; and in percent.
 _LEAST_PRICE, _MOST_OF_PAID, _MOST_COUPON = 2.0, 3.0, 100.0
+# In percent: the yields that a long strip may have.
+_LEAST_YIELD, _MOST_YIELD = -0.5, 40.0
 # In percent. Smaller coupons may be decimals, and a file of only the smallest is taken for those.
 _SMALL_COUPON, _TINY_COUPON = 0.25, 0.1
 # Per 100: more than rounding, between a file's accrued interest and the schedule's.
@@ -40,13 +42,26 @@ def refuse_impossible(quotes: pd.DataFrame, conventions: BondConventions) -> Non
     paid = 100 + quotes["coupon"] * (quotes["maturity"] - quotes["date"]).dt.days / 365
     is_high = (highest := quotes[["clean_price", "dirty_price"]].max(axis=1)) > _MOST_OF_PAID * paid
     prices["price"] = prices["price"].mask(is_high, highest)
-    for own in _first(prices, is_high | (prices["price"] < _LEAST_PRICE)):
+    is_low = (prices["price"] < _LEAST_PRICE) & ~_is_cheap_strip(prices)
+    for own in _first(prices, is_high | is_low):
         face = 1 if own.price < _LEAST_PRICE else 1000
         raise ReadError(
             f"{_place(own)} has a price of {own.price:g}, which looks like one per {face:,}; "
             f"prices are per 100, so correct it, or give face={face} if all are so"
         )
     refuse_repeats(quotes)
+
+
+def _is_cheap_strip(prices: pd.DataFrame) -> "pd.Series[bool]":
+    """Whether a zero-coupon bond's yield is more plausible with its price per 100 than per 1."""
+    years, price = (prices["maturity"] - prices["date"]).dt.days / 365.25, prices["price"]
+    per_100, per_1 = 100 * np.log(100 / price) / years, 100 * np.log(1 / price) / years
+    # The current yield, and the pull to par.
+    rough = (100 * prices["coupon"] / price + per_100).where(price >= _LEAST_PRICE)
+    others = rough.groupby(prices["date"]).transform("median").fillna(rough.median())
+    is_nearer = (per_100 - others).abs() < (per_1 - others).abs()
+    is_alone = others.isna() & (per_1 < _LEAST_YIELD) & (per_100 < _MOST_YIELD)
+    return (prices["coupon"] == 0) & (is_nearer | is_alone)
 
 
 def refuse_repeats(quotes: pd.DataFrame) -> None:

@@ -13,6 +13,8 @@ from torchdns.numerics import Array
 # So many at a time bound the memory for their payments.
 _QUOTES_AT_ONCE = 20_000
 _NEWTON_STEPS = 50
+#: The dates that bound an odd first coupon. Only some tables of quotes have them.
+FIRST_PERIOD = ["accrual_date", "first_coupon_date"]
 
 
 class Flows(NamedTuple):
@@ -53,12 +55,17 @@ def scheduled(given: pd.DataFrame, conventions: BondConventions) -> tuple[pd.Dat
 
     Where both prices are given, their difference prevails over the schedule's accrued interest,
     and the next coupon changes by as much. That is exact for an odd first coupon, and ex dividend.
+    A bond without coupons repays 100 whatever has accrued.
     """
     settled, ends = conventions.settlement(as_days(given["date"])), as_days(given["maturity"])
     first, stop, accrued = np.empty_like(settled), np.empty_like(settled), np.empty(len(given))
     bonds, count = [], 0
-    for rows in given.groupby(["maturity", "coupon"]).indices.values():
-        own = conventions.payments(ends[rows[0]], given["coupon"].iat[rows[0]], settled[rows])
+    periods = given[FIRST_PERIOD] if FIRST_PERIOD[0] in given else given[[]]
+    terms = [ends, given["coupon"].to_numpy(), *(as_days(periods[name]) for name in periods)]
+    for rows in given.groupby(terms).indices.values():
+        end, coupon = ends[rows[0]], given["coupon"].iat[rows[0]]
+        period = [periods[name].iat[rows[0]] for name in periods]
+        own = conventions.payments(end, coupon, settled[rows], *period)
         first[rows], accrued[rows] = count + own.next, own.accrued
         stop[rows] = count = count + len(own.days)
         bonds.append(own[:2])
@@ -70,7 +77,7 @@ def scheduled(given: pd.DataFrame, conventions: BondConventions) -> tuple[pd.Dat
         clean_price=clean.fillna(dirty - accrued),
         dirty_price=dirty.fillna(clean + accrued),
         accrued=accrued + odd,
-        odd_coupon=odd,
+        odd_coupon=odd.where(given["coupon"] > 0, 0.0),
         settled=settled,
         first=first,
         stop=stop,

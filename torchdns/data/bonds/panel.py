@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdns.curves.bonds import BONDS, DAYS_A_MONTH, PAYMENTS
 from torchdns.data import calendar
-from torchdns.data.bonds.flows import Flows, scheduled
+from torchdns.data.bonds.flows import FIRST_PERIOD, Flows, scheduled
 from torchdns.data.labels import months_of
 from torchdns.data.quantlib import BondConventions, Days, as_days
 from torchdns.data.selecting import positions_of, rows_between
@@ -58,9 +58,11 @@ class BondPanel:
     def to_frame(self) -> pd.DataFrame:
         """A row per quote, by date and maturity, with both prices, `accrued` and `yield`.
 
-        Yields are continuously compounded, over years of 365.25 days from settlement.
+        Yields are continuously compounded, over years of 365.25 days from settlement. Where
+        a first coupon is odd, `accrual_date` and `first_coupon_date` follow.
         """
-        return self._quotes[[*GIVEN, "accrued", "yield"]].copy()
+        period = [name for name in FIRST_PERIOD if name in self._quotes]
+        return self._quotes[[*GIVEN, "accrued", "yield", *period]].copy()
 
     @property
     def maturities(self) -> Tensor:
@@ -126,7 +128,7 @@ class BondPanel:
             raise InputError(f"the new bonds end on {newer.dates[-1]:%Y-%m-%d}, before the old do")
         old = self.to_frame()[self._quotes["date"] < newer.dates[0]]
         both = BondPanel(
-            pd.concat([old, newer.to_frame()])[GIVEN],
+            pd.concat([old, newer.to_frame()]).filter([*GIVEN, *FIRST_PERIOD]),
             self.conventions,
             quoted=self.quoted,
             name=f"{self.name} and {newer.name}",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchdns.data.bonds import checks
+from torchdns.data.bonds import checks, first_coupons
 from torchdns.data.bonds.panel import GIVEN, BondPanel
 from torchdns.data.quantlib import BondConventions
 from torchdns.data.reader import Source, as_sources, blaming, warn
@@ -35,6 +35,11 @@ TERMS = {
         "faelligkeit|échéance|echeance|vencimi?ento",
     ),
     "coupon": ("(?:coupon|cpn|[ck]upo[nm])(?:rate)?", "(?:interest)?rate|zinssatz"),
+    "accrual_date": (
+        "(?:first|interest)?accrual(?:start)?date|dateddate|interest(?:start|from)(?:date)?",
+        "issue(?:d|date|dt)|(?:first|original)issuedate|dateofissue|emission(?:sdatum)?",
+    ),
+    "first_coupon_date": ("(?:first|1st)(?:coupon|cpn|interest)(?:payment)?(?:date|dt)",),
 }
 _FIELDS = {
     "date": (
@@ -69,7 +74,8 @@ def read_bonds(
     """Read bond prices from text, a workbook, Parquet or a DataFrame, with a row per date and bond.
 
     The columns are `date`, `bond`, `maturity`, `coupon`, and `clean_price` or `dirty_price`, under
-    these or other usual headers. `accrued` is used if it is there. A row without a price is kept.
+    these or other usual headers. `accrued` is used if it is there, and so is `first_coupon_date`,
+    with `accrual_date` or the issue date. A row without a price is kept.
 
     Args:
         source: A path or a DataFrame, or a list of them.
@@ -109,11 +115,12 @@ def read(
             records = Records(one, _FIELDS, columns, options or Options(), own := Account())
             quotes = _quotes(records, own, coupon_unit, scale, if_unpriced is None)
             checks.refuse_impossible(quotes, conventions)
+            quotes = first_coupons.with_stated(quotes, records, conventions, own)
         account.include(name, own)
         parts.append(quotes.assign(source=name))
     name = first_few([name_of(one) for one in sources])
     with blaming(name):
-        quotes = _joined(parts, account)
+        quotes = first_coupons.with_evident(_joined(parts, account), conventions, account)
         days = np.sort(quotes["date"].unique().to_numpy())
         dates, _ = with_regular_steps(
             Grid(name, days, np.zeros(1), np.zeros((len(days), 1))), account

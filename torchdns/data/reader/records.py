@@ -1,5 +1,6 @@
 """`Records`: a table with a row per record, whose columns are known by their headers."""
 
+import copy
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -146,6 +147,15 @@ class Records:
             is_early = is_short & (dates < after - np.timedelta64(20 * 365, "D"))
             dates = dates.where(~is_early, dates + pd.DateOffset(years=100))
         return dates.as_unit("us").to_numpy()
+
+    def optional_dates(self, field: str) -> Dates:
+        """NaT where a cell has no date, and throughout if there is no such column."""
+        dates = np.full(len(self._layout.rows), np.datetime64("NaT", "us"))
+        if field in self and (is_date := self._cells_of(field, "date")[self._layout.rows]).any():
+            dated = copy.copy(self)
+            dated._layout = replace(self._layout, rows=self._layout.rows[is_date])
+            dates[is_date] = dated.dates(field)
+        return dates
 
     def _cells_of(self, field: str, kind: Kind, strictly: bool = False) -> NDArray[np.bool_]:
         table, column = self._table, self._column(field)
