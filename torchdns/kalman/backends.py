@@ -14,6 +14,7 @@ from torchdns.kalman.fused.forms import Stated, Wanted, as_fields
 from torchdns.kalman.outputs import Filtered, SmootherOutput
 from torchdns.kalman.smoothing import smooth
 from torchdns.kalman.system import StateSpace
+from torchdns.kalman.widening import in_float64, needs_float64
 from torchdns.numerics.internals import is_exporting, is_more_than_mapped, is_transformed
 from torchdns.numerics.tensors import (
     is_capturing,
@@ -113,6 +114,9 @@ def _run(
 ) -> Sequence[Tensor]:
     batch = system.batch_shape_with(observations)
     backend = backend_for(system, observations, backend)
+    if backend != "fused" and needs_float64(system, observations):
+        wide = _run(in_float64(system), observations.double(), backend, wanted)
+        return [output.float() for output in wide]
     problem = system if backend == "reference" else system.with_independent_noise(), observations
     outputs: Sequence[Tensor]
     if wanted == "smoother" and (backend != "fused" or is_traced()):

@@ -50,6 +50,11 @@ def by_definition(
     """The gradients from torch's own operations, which autograd can differentiate again."""
 
     def definition(*tensors: Tensor) -> Sequence[Tensor]:
+        # In float64, as the kernel's values were: float32 does not survive a diffuse start.
+        outputs = in_torch([tensor.double() for tensor in tensors])
+        return [output.to(tensors[0].dtype) for output in outputs]
+
+    def in_torch(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         system, y = stated._replace(tensors=tensors).system(), tensors[0]
         if wanted == "total":
             return [scan.log_likelihood(system, y)]
