@@ -15,6 +15,8 @@ from torchdns.numerics import Array
 from torchdns.numerics.soft_floor import SoftFloor
 
 _MOST_ROWS = 14
+# A normal that lies this many deviations above a bound does not feel it.
+_CLEAR_STDS = 3
 _TELLING_MONTHS = (0.23, 1, 3, 6, 12, 24, 36, 60, 120, 240, 360, 600)
 
 
@@ -32,6 +34,8 @@ class CurveForecast:
 
     degrees_of_freedom: int | None = None
     _floor: SoftFloor | None = None
+    #: That of a mixture whose model has one. It is in the law already, and only holds a blend up.
+    _lower_bound: float | None = None
 
     def __init__(
         self,
@@ -87,6 +91,7 @@ class CurveForecast:
     def toward_random_walk(self, sample: Sample, weight: float) -> "CurveForecast":
         """The same spread, around a weighted average of the means and the last date's values.
 
+        A floor or a lower bound stays where it is, so near one the mean is above that average.
         A series that the last date lacks keeps the model's mean: an older quote is no forecast.
         """
         if not 0 <= weight <= 1:
@@ -101,16 +106,32 @@ class CurveForecast:
             others = naive.index.difference(sample.columns)
             known = [months_of(label) for label in quoted]
             naive[others] = np.interp([months_of(label) for label in others], known, last[quoted])
-        shift = weight * (naive - self.mean).fillna(0).to_numpy()
+        # It is the law before the floor that moves: the floor's own lift is no forecast to average.
+        centre = self._means.mean(0)
+        shift = weight * np.nan_to_num(naive.to_numpy(float) - centre)
+        means, stds = self._means + shift, self._stds
+        if self._lower_bound is not None:
+            bounds = np.fmin(self._lower_bound, naive.to_numpy(float))
+            means, stds = _held_above(bounds, means, self._means, stds)
         labels = self.mean.index, list(self.mean.columns)
-        if (floor := self._floor) is not None:
-            floor = SoftFloor(floor.start + torch.tensor(shift), floor.bound + torch.tensor(shift))
-        return CurveForecast(
-            self._means + shift, self._stds, *labels, self.degrees_of_freedom, floor
-        )
+        blend = CurveForecast(means, stds, *labels, self.degrees_of_freedom, self._floor)
+        blend._lower_bound = self._lower_bound
+        return blend
 
     def __repr__(self) -> str:
         return f"<CurveForecast, with the means\n{self.mean}>"
+
+
+def _held_above(bounds: Array, moved: Array, means: Array, stds: Array) -> tuple[Array, Array]:
+    """The normals of a mixture, whose `means` have `moved`, but no further than to the bounds.
+
+    One that comes near its bound narrows too, down to the narrowest, which is mostly noise.
+    """
+    moved = np.maximum(moved, np.minimum(means, bounds))
+    room, room_before = moved - bounds, means - bounds
+    share_left = np.divide(room, room_before, out=np.ones_like(room), where=room_before > 0)
+    widest = np.maximum(np.maximum(room / _CLEAR_STDS, share_left * stds), stds.min(0))
+    return moved, np.minimum(stds, widest)
 
 
 def law_of(forecast: CurveForecast, rows: slice | list[int] = slice(None)) -> Law | FlooredLaw:

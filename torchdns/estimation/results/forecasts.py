@@ -24,7 +24,7 @@ from torchdns.kalman.forecast import observed
 from torchdns.kalman.horizons import as_time
 from torchdns.kalman.module import has_own_measurement
 from torchdns.kalman.outputs import path_quantiles
-from torchdns.models import YieldCurveModel
+from torchdns.models import ShadowRateNelsonSiegel, YieldCurveModel
 from torchdns.numerics import Array
 from torchdns.numerics.linalg import concatenate, matvec
 from torchdns.numerics.memory import require_memory
@@ -85,7 +85,10 @@ def forecast(
         if floor is not None:
             floor = replace(floor, start=floor.start @ _interpolation(model, months).mT)
     moments = means.double().numpy(force=True), stds.double().numpy(force=True)
-    return CurveForecast(*moments, index, columns, freedom, floor)
+    curves = CurveForecast(*moments, index, columns, freedom, floor)
+    if isinstance(model, ShadowRateNelsonSiegel):
+        curves._lower_bound = model._lowest_bound()
+    return curves
 
 
 @torch.no_grad()

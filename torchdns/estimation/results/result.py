@@ -223,7 +223,8 @@ class FitResult(BookRisk):
                 A DataFrame in that layout will do.
             covariates: For covariates in the mean: `horizon` rows, or "hold" for the last row.
             random_walk_weight: Move the means this share of the way to the last date's values.
-                By default 0, or what a command-line run was given. A scenario is not moved.
+                By default 0, or what a command-line run was given. A scenario is not moved, nor
+                is a floor.
         """
         dates = self.sample.dates_in(horizon)
         with naming_dates(self.sample):
