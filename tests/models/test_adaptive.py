@@ -45,25 +45,40 @@ def plain_filter(own, y, step):
     usual_moves = [median_low(largest[max(0, t - 23) : t + 1]) for t in range(len(dy))]
     excess = (np.maximum(largest, np.abs(own_moves).max(1)) / usual_moves / 6).clip(1) ** 2
 
+    # By the change that leads to a date: how far the quotes have strayed, and a crisis's variance.
+    strayed, crisis, believed, last_jump, crisis_end = [0.0], [], y[0], -np.inf, 0
+    for t, limit in enumerate(6 * np.array(usual_moves)):
+        last_jump = t if excess[t] > 1 else last_jump
+        believed = y[t + 1] if t - last_jump >= 12 else believed
+        strayed.append((np.abs(y[t + 1] - believed).max() / limit) ** 2)
+        if (np.abs(dy[t]) > limit).sum() > 1 and min(strayed[-2:]) > 1:
+            crisis_end = t + round(3 / step)
+        recent = largest[max(0, t - 11) : t + 1].clip(max=limit)
+        crisis.append((t < crisis_end) * (recent**2).sum() / 12)
+    shape_trust = 1 / np.maximum(excess, np.array(strayed[1:]) / 36)
+
     drift, variance, densities, means = 0.0, 0.0, [], []
     for t in range(12, len(y)):
-        parts, trust = [], 1 / excess[: t - 1]
+        parts, typical, trust = [], 0.0, 1 / excess[: t - 1]
         for half_life in (3, 24):
             w = weights(t - 1, half_life)
             squares = w * trust @ own_moves[: t - 1] ** 2
             Q = (w * trust * df[: t - 1].T) @ df[: t - 1] / w.sum()
             short = w * trust @ dy[: t - 1, 0] ** 2 / w.sum()
+            typical += (w * trust @ dy[: t - 1] ** 2).mean() / w.sum() / 2
             parts.append([Q, short, (squares + 0.01 * squares.mean() / w.sum()) / (w.sum() + 0.01)])
         floor = 1e-3 * (w * trust @ dy[: t - 1] ** 2).mean() / w.sum()
         alarm = 1 + (excess[: t - 1] - 1).clip(max=15) @ 0.5 ** np.arange(t - 1)[::-1]
-        (Q, short, noise), (even_Q, _, even_noise) = (
+        (Q, short, noise), (even_Q, even_short, even_noise) = (
             [share * fast + (1 - share) * slow for fast, slow in zip(*parts, strict=True)]
             for share in (p["fast_weight"], 0.5)
         )
+        alarm = max(alarm, crisis[t - 2] / max(even_short, typical))
         Q, short = alarm * Q, alarm * short
         noise = noise + floor + (own_moves[t - 1] ** 2 / 36 - even_noise - floor).clip(0)
         distance = df[t - 1] @ np.linalg.solve(alarm * even_Q + floor * np.eye(3), df[t - 1])
         jump = max(1 / 36 - 1 / distance, 0) * np.outer(df[t - 1], df[t - 1])
+        trust = shape_trust[: t - 1]
         usual = np.average(factors[:t], 0, weights(t, 36) * np.r_[1, trust])
         P = np.pad(Q, (0, 1)) + np.diag([0, 0, 0, variance])
         means.append(y[t - 1] + Z @ K @ (factors[t - 1] - usual) * trust[-1] + design[:, 3] * drift)
@@ -77,10 +92,11 @@ def plain_filter(own, y, step):
 
 
 @pytest.mark.parametrize("dt", [1 / 252, 1 / 12, 1 / 4])
-@pytest.mark.parametrize("jump", [0, 8])
-def test_it_is_its_equations(dt, jump):
+@pytest.mark.parametrize("jumps", [[], [8], [8, -4, 0, 5], [40]])
+def test_it_is_its_equations(dt, jumps):
     own, y = model(dt=dt), FULL.clone()
-    y[25:] += jump * torch.tensor([1, 0.9, 0.6, 0.5, 0.1, 0.2])
+    for date, jump in enumerate(jumps, 25):
+        y[date:] += jump * torch.tensor([1, 0.9, 0.6, 0.5, 0.1, 0.2])
     densities, means = plain_filter(own, y.numpy(), 12 * dt)
     close(own(y).log_likelihoods[12:], densities)
     close(own(y).predictions[12:], means)

@@ -69,6 +69,9 @@ class _Reading:
         self._size_up_changes()
         self._fit_factors()
         self._weigh_dates()
+        self._follow_jumps()
+        self._follow_crises()
+        self._find_lowest()
         self._sum_squares()
         self._sum_shapes()
 
@@ -121,6 +124,7 @@ class _Reading:
         # A jump that no other maturity shares is not the factors'.
         squares = self.rules.strictness * self.paired * self.changes.square()
         second = pad(squares, (0, 1)).sort(-1).values[..., -2:-1]
+        self.shared_squares = second if squares.shape[-1] > 1 else squares
         alone = _ratio(squares, (self.usual_move * self.steps).maximum(4 * second))
         shared = self.changes * alone.clamp_min(1).rsqrt()
 
@@ -139,14 +143,50 @@ class _Reading:
     def _weigh_dates(self) -> None:
         """A jump counts as the largest move would. The rest of it raises an alarm, which fades."""
         squares = self.squares.maximum(self.own_squares)
-        excess = _ratio(self.rules.strictness * squares, self.usual_move).clamp_min(1)
-        self.doubts = carry_forward(self.first.doubts, excess - 1, self.seen)
-        largest = excess.amax(-1, keepdim=True)
+        self.excess = _ratio(self.rules.strictness * squares, self.usual_move).clamp_min(1)
+        self.doubts = carry_forward(self.first.doubts, self.excess - 1, self.seen)
+        largest = self.excess.amax(-1, keepdim=True)
         self.weights = 1 / largest
         raised = (largest - 1).clamp_max(k.MOST_ALARM)
         self.alarm = accumulate(self.first.alarm, raised, k.ALARM_KEPT * self.goes_on)
 
-        believed = self.seen & (excess == 1) & (self.dates[:, 1:] >= k.LEAST_DATES)
+    def _follow_jumps(self) -> None:
+        """How far each quote is from where it was last believed, since a bad one may stay a while.
+
+        It is believed again when it moves after the probation, which a stuck quote never does.
+        """
+        first, dates = self.first, self.dates[:, 1:]
+        has_jump = self.weights < 1
+        self.probation_end = carry_forward(first.probation_end, dates + k.PROBATION, has_jump)
+        is_discontinued = self.elapsed[:, 1:] > k.RECENT_MOVES
+        is_believed = ((self.squares > 0) | is_discontinued) & (dates >= self.probation_end[:, 1:])
+        # A first quote has nothing to be measured from, but it may lie far under 0.
+        changes = torch.where(self.repeated > 0, self.changes, self.changes.clamp_max(0))
+        self.offsets = since_last(first.offsets, changes, is_believed)
+
+        # The square of the largest offset, in limits. It is 0 until there has been a jump.
+        farthest = self.offsets[:, 1:].square().amax(-1, keepdim=True)
+        strayed = _ratio(self.rules.strictness * farthest, self.usual_move)
+        self.strayed = torch.cat([first.strayed, strayed * (self.probation_end[:, 1:] > 0)], 1)
+
+    def _follow_crises(self) -> None:
+        """A jump that follows another, and does not undo it as a bad quote's would, is a crisis."""
+        first, rules, dates = self.first, self.rules, self.dates[:, 1:]
+        is_shared_jump = self.shared_squares > self.usual_move * self.steps
+        recurs = is_shared_jump & (self.strayed[:, :-1] > 1) & (self.strayed[:, 1:] > 1)
+        self.crisis_end = carry_forward(first.crisis_end, dates + rules.crisis_dates, recurs)
+
+        # Past jumps count for more as the usual move rises. The limit bounds a false alarm.
+        limit = self.usual_move / (rules.strictness or 1)
+        squares = self.recent_moves[:, 1:, -k.CRISIS_MOVES :].minimum(limit).sum(-1, keepdim=True)
+        variance = squares / k.CRISIS_MOVES * (dates < self.crisis_end[:, 1:])
+        self.crisis_variance = torch.cat([first.crisis_variance, variance], 1)
+
+    def _find_lowest(self) -> None:
+        believed = self.seen & (self.excess == 1) & (self.dates[:, 1:] >= k.LEAST_DATES)
+        if self.rules.strictness:
+            limit = (self.usual_move / self.rules.strictness).sqrt()
+            believed = believed & (self.offsets[:, 1:] >= -limit)
         lows = (self.quotes[:, 1:] * believed).amin(-1, keepdim=True)
         self.lowest = torch.cat([self.first.lowest, lows], 1).cummin(1).values
 
@@ -168,7 +208,9 @@ class _Reading:
 
     def _sum_shapes(self) -> None:
         """A curve's shape counts for little while it holds a quote that jumped."""
-        self.trust = 1 / (1 + self.doubts.amax(-1, keepdim=True))
+        # A quote that stays is the new shape, unless it is a jump even beside the limit.
+        staying = self.rules.strictness * self.strayed
+        self.trust = 1 / (1 + self.doubts.amax(-1, keepdim=True)).maximum(staying)
         samples = pad(self.factors[:, 1:], (1, 0), value=1) * self.trust[:, 1:] * self.quoted
         self.factor_sums = self._decayed(self.first.factor_sums, samples, k.MEAN)
         self.lasting_sums = self._decayed(self.first.lasting_sums, samples, k.LASTING)
@@ -181,7 +223,7 @@ class _Reading:
     def market(self) -> Market:
         fast, slow = _means(self.fast_sums[:, :-1]), _means(self.slow_sums[:, :-1])
         floor = torch.where(slow.typical > 0, k.FLOOR * slow.typical, k.TICK**2 * self.rules.months)
-        widening = self.widening * (1 + self.alarm[:, :-1])
+        widening = self.widening * (1 + self.alarm[:, :-1].maximum(self._crisis_alarm(fast, slow)))
         elapsed, last = self.elapsed[:, :-1] + self.noise_step, self.factors[:, :-1]
         return Market(
             last_factors=last,
@@ -204,6 +246,13 @@ class _Reading:
                 ((fast.residuals + slow.residuals) / 2 + floor) * elapsed
             ),
         )
+
+    def _crisis_alarm(self, fast: "_Variances", slow: "_Variances") -> Tensor:
+        """What raises the variance to the crisis's. On the dates ahead it fades."""
+        variance = (fast.short + slow.short).maximum(fast.typical + slow.typical) / 2
+        alarm = _ratio(self.crisis_variance[:, :-1], variance) - 1
+        half_life = min(k.CRISIS_MOVES, self.rules.crisis_dates)
+        return alarm * (self.empty_rows[:, :-1] * (math.log(0.5) / half_life)).exp()
 
     def _resting_factors(self) -> Tensor:
         """Near the lasting shape, at the level that leaves the longest maturity where it is."""

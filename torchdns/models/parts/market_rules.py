@@ -14,6 +14,10 @@ FREE_MONTHS, RETURN = 12.0, 0.7
 RECENT_MOVES, FIRST_MOVES = 24, 8
 #: A jump adds at most this multiple to the next date's variance, and half of it to the one after.
 MOST_ALARM, ALARM_KEPT = 15.0, 0.5
+#: After a jump, quotes are measured from where they stood before it, for this many calm dates.
+PROBATION = RECENT_MOVES // 2
+#: In a crisis the variance is at least that of this many recent moves.
+CRISIS_MOVES = RECENT_MOVES // 2
 #: Slope and curvature are shrunk a little, and more where gaps leave few quotes to tell them apart.
 RIDGE, RIDGE_FOR_GAPS = 1e-3, 3e-2
 #: A maturity without a recent record of its own takes the others', which weighs this many dates.
@@ -33,6 +37,11 @@ class Rules(NamedTuple):
     strictness: float
     #: The rate a month at which the curve reverts, far ahead.
     reversion: float
+
+    @property
+    def crisis_dates(self) -> int:
+        """A crisis lasts as long as the fast volatility takes to catch up with it."""
+        return max(1, round(FAST / self.months))
 
 
 class Market(NamedTuple):
@@ -86,12 +95,17 @@ class Memory(NamedTuple):
     alarm: Any
     doubts: Any
     lowest: Any
+    probation_end: Any
+    offsets: Any
+    strayed: Any
+    crisis_end: Any
+    crisis_variance: Any
 
 
 def widths(m: int) -> tuple[Memory, Market]:
     """Those of the fields, for `m` maturities."""
     sums = 2 * m + 12
     return (
-        Memory(1, 1, m, m, m, m, 3, m, sums, sums, 4, 4, RECENT_MOVES, 1, m, 1),
+        Memory(1, 1, m, m, m, m, 3, m, sums, sums, 4, 4, RECENT_MOVES, 1, m, 1, 1, m, 1, 1, 1),
         Market(3, 3, m, 18, 2, 2 * m, 1, m, 1, 1, 3, 1, 1, 9, m),
     )
