@@ -24,7 +24,7 @@ td.report.plot_fan(result, forecast).savefig(out / "fan.png")
 
 # Go through the second half of the dates: refit each year, and forecast from each month.
 tested = td.backtest(model, panel, horizons=["1M", "6M", "1Y"], refit_every=12)
-scores = tested.scores[["rmse_ratio", "crps_ratio", "coverage_90"]].groupby("horizon").mean()
+scores = tested.averages[["rmse_ratio", "crps_ratio", "coverage_90"]]
 print("\nA ratio below 1 beats the random walk", scores.round(3), sep="\n")
 td.report.plot_skill(tested).savefig(out / "skill.png")
 td.report.plot_calibration(tested).savefig(out / "calibration.png")

@@ -2,8 +2,8 @@
 
 python scripts/forecast_study.py YIELDS.csv[@FIRST_DATE_TO_FORECAST]...
 
-Models are refitted every five years. Each figure is averaged over maturities, and then over the
-files that have more than 24 forecasts at its horizon.
+Models are refitted every five years. Each figure is averaged over maturities, by their counts of
+forecasts, and then over the files that have more than 24 forecasts at its horizon.
 """
 
 import argparse
@@ -25,8 +25,8 @@ def read(argument: str) -> tuple[str, td.YieldPanel, str | None]:
 
 
 def averages(tested: td.evaluation.Backtest) -> pd.DataFrame:
-    scores = tested.scores.groupby("horizon")
-    return scores[MEASURES].mean()[scores["count"].max() >= LEAST_FORECASTS]
+    most = tested.scores["count"].groupby("horizon").max()
+    return tested.averages.loc[most >= LEAST_FORECASTS, MEASURES]
 
 
 def score(

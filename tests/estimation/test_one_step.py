@@ -16,9 +16,8 @@ def test_one_step_errors_stand_beside_the_random_walks(small_panel):
     own = result.residuals("one-step")["30Y"].iloc[counted]
     naive = frame["30Y"].diff().iloc[counted]
     close(td.diagnose(result).loc["30Y", "rmse_ratio"], np.sqrt(own @ own / (naive @ naive)))
-    assert f"random walk's is {td.diagnose(result)['random_walk_rmse_bp'].mean():.1f} bp" in (
-        result.summary()
-    )
+    walk = np.average(td.diagnose(result)["random_walk_rmse_bp"], weights=[119] * 5 + [78])
+    assert f"random walk's is {walk:.1f} bp" in result.summary()
     assert not any("random walk" in note for note in result.notes)
 
 

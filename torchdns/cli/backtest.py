@@ -87,7 +87,5 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
         "Scores; a ratio is below 1 where the model beats the random walk",
         tested.scores[["count", *measures]],
     )
-    measures.remove("dm_p_value")
-    show("Averages over maturities", tested.scores[measures].groupby("horizon").mean())
-    print(f"\n{len(tested.refits)} fits, {tested.refits['converged'].sum()} converged.")
+    print(f"\n{tested.summary()}")
     announce_folder(folder, options)

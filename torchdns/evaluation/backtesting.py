@@ -2,37 +2,28 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from torchdns import limits
-from torchdns.data import YieldPanel
+from torchdns.data import BondPanel, YieldPanel
 from torchdns.data.calendar import ends_early
-from torchdns.data.panel import period_of
-from torchdns.errors import FitWarning, InputError, require_choice, require_count, require_length
-from torchdns.estimation import FitResult, fit
-from torchdns.estimation.outcome import progress_bar
-from torchdns.estimation.results.checks import concerns, unheard
-from torchdns.estimation.results.curve_forecast import law_of
-from torchdns.estimation.results.forecasts import held
-from torchdns.estimation.results.laws import FlooredLaw
-from torchdns.estimation.results.result import as_it_is
-from torchdns.estimation.sample import Sample, as_sample
-from torchdns.evaluation.scores import law_scores, score_forecasts
+from torchdns.errors import FitWarning, InputError, counted
+from torchdns.estimation.sample import as_panel, as_sample
+from torchdns.evaluation.function_forecasts import Forecaster, function_forecasts
+from torchdns.evaluation.model_forecasts import Estimator, Refit, model_forecasts
+from torchdns.evaluation.schedule import Schedule, make_schedule
+from torchdns.evaluation.scores import average_scores, score_forecasts
 from torchdns.kalman import KalmanFilter
-from torchdns.kalman.horizons import Horizon, dates_in
-from torchdns.models.factor_curve import FactorCurveModel
+from torchdns.kalman.horizons import Horizon
 from torchdns.numerics import Array
-from torchdns.numerics.threads import serial_torch
 
-Estimator = Callable[[KalmanFilter, YieldPanel], FitResult]
 # The random walk's variance is a mean of past squared changes, whose weights fall by this a date.
 _RIVAL_DECAY = 0.94
+_SUMMARISED = ["count", "rmse", "rmse_ratio", "crps", "crps_ratio", "log_score", "coverage_90"]
 
 
 @dataclass(frozen=True)
@@ -45,19 +36,40 @@ class Backtest:
             `std` and 90% interval (`lower`, `upper`), the `actual` value, and the `random_walk`'s
             forecast, which is the origin's quote, with its `random_walk_std`. The law is a t with
             `degrees_of_freedom`, infinite for a normal. Any other law (over posterior draws, for a
-            nonlinear curve, or above a floor) adds its `mixture_crps`, `mixture_log_score` and
-            `mixture_pit`.
+            nonlinear curve, above a floor, or a function's) adds its `mixture_crps`,
+            `mixture_log_score` and `mixture_pit`.
         refits: By origin: the `dates` fitted, `log_likelihood`, `converged` and `message`.
+        notes: How a function's forecasts were scored, and why any score is NaN.
     """
 
     scores: pd.DataFrame
     forecasts: pd.DataFrame
     refits: pd.DataFrame
+    notes: tuple[str, ...] = ()
+
+    @property
+    def averages(self) -> pd.DataFrame:
+        """The scores by horizon. Each maturity weighs as much as it has forecasts."""
+        return average_scores(self.scores)
+
+    def summary(self) -> str:
+        """The origins, the averages and the notes, as text."""
+        origins = self.forecasts["origin"]
+        table = self.averages.filter(_SUMMARISED)
+        lines = [
+            f"Backtest from {counted(origins.nunique(), 'origin')}, "
+            f"{origins.min():%Y-%m-%d} to {origins.max():%Y-%m-%d}",
+            "Averages over maturities, weighted by their counts of forecasts",
+            table.to_string(float_format=lambda value: f"{value:z.3f}", na_rep="-"),
+        ]
+        if len(self.refits):
+            converged = self.refits["converged"].sum()
+            lines.append(f"{counted(len(self.refits), 'fit')}, {converged} converged.")
+        return "\n".join([*lines, *(f"Note: {note}." for note in self.notes)])
 
 
-@serial_torch()
 def backtest(
-    model: KalmanFilter,
+    model: KalmanFilter | Forecaster,
     panel: YieldPanel,
     start: Any = None,
     horizons: Sequence[Horizon] = (1, 6, 12),
@@ -71,19 +83,24 @@ def backtest(
     progress: bool | None = None,
     **options: Any,
 ) -> Backtest:
-    """Refit a copy of the model through time, and score its forecasts.
+    """Forecast through time with a model or with any function, and score the forecasts.
 
-    A forecast uses no row after its origin. Covariates in the mean are held at their last values.
+    A forecast uses no row after its origin. A model is copied and refitted, and its covariates in
+    the mean are held at their last values. `refit_every`, `method`, `warm_start`,
+    `random_walk_weight` and `options` are for models alone.
 
     Args:
         model: Its structure and frozen parameters are used, and by "two-step" its decay. It is
-            not changed.
+            not changed. Or a `function(past, horizon)`, which gets a copy of the panel up to each
+            origin and the longest horizon in dates. It returns yields in percent for steps 1 to
+            `horizon`: draws `(paths, horizon, maturities)`, or a mapping from each quantile's
+            level to `(horizon, maturities)`.
         panel: The yields.
         start: The first date to forecast; by default the middle of the panel.
         horizons: In dates ahead, or as times such as "6M". The results count dates.
         refit_every: The origins between refits; None fits once. In between, the filter still sees
             each new date.
-        window: Fit to this many latest dates. By default the window expands.
+        window: Fit to this many latest dates, or show a function so many. By default, all.
         align: With "origins" every horizon starts from the last date before `start`. With
             "targets" every horizon forecasts the same dates, so longer ones start earlier.
         method: A method of `fit`, or a function from a model and a panel to a `FitResult`.
@@ -94,180 +111,85 @@ def backtest(
         progress: Whether to show a progress bar. By default, on a terminal for long work.
         **options: For `fit`.
     """
+    if isinstance(panel, BondPanel):
+        raise InputError("a backtest scores yields at fixed maturities; give it result.panel")
+    if not isinstance(model, KalmanFilter):
+        _require_function(model)
+        given = {
+            "refit_every": refit_every != 12,
+            "method": method not in ("mle", None),
+            "warm_start": not warm_start,
+            "random_walk_weight": random_walk_weight != 0,
+        }
+        if unused := [*(name for name, is_given in given.items() if is_given), *options]:
+            raise InputError(
+                f"only a model takes {', '.join(unused)}; a function does its own fitting, and "
+                "functools.partial gives it further arguments"
+            )
+        whole = as_panel(panel)
+        schedule = make_schedule(whole[: _finished(whole)], start, horizons, align, window)
+        columns, notes = function_forecasts(model, schedule, progress)
+        return _scored(schedule, columns, {}, notes)
+
     working = copy.deepcopy(model)
     sample = as_sample(working, panel)
-    if sample.panel is not None and ends_early(sample.panel.dates):
-        # Its last row is nearer than any horizon says.
-        sample = sample.rows(0, len(sample.index) - 1)
-    if sample.bonds is not None:
-        raise InputError("a backtest scores yields at fixed maturities; give it result.panel")
     if sample.panel is None:
         raise InputError("a backtest needs dates: give a YieldPanel")
-    if method is None and options:
-        raise InputError(f"method=None fits nothing, so {', '.join(options)} has no use")
-    if method == "two-step" and "decay" not in options:
-        _warn_of_a_fitted_decay(model)
-    steps = _checked_horizons(horizons, sample.panel.dt)
-    require_choice("align", align, ("origins", "targets"))
-    for name, value in (("refit_every", refit_every), ("window", window)):
-        if value is not None:
-            require_count(name, value)
-    dates = sample.panel.dates
-    first_scored = first_target(dates, start)
-    first = first_scored - (steps[-1] if align == "targets" else 1)
-    if first < 0 or first + steps[-1] >= len(dates) or (window or 0) > first + 1:
+    length = _finished(sample.panel)
+    schedule = make_schedule(sample.panel[:length], start, horizons, align, window)
+    columns, refits, doubts = model_forecasts(
+        working,
+        sample.rows(0, length),
+        schedule,
+        refit_every=refit_every,
+        method=method,
+        warm_start=warm_start,
+        random_walk_weight=random_walk_weight,
+        progress=progress,
+        options=options,
+    )
+    for doubt in doubts:
+        warnings.warn(doubt, FitWarning, stacklevel=2)
+    return _scored(schedule, columns, refits)
+
+
+def _require_function(model: object) -> None:
+    if isinstance(model, type) or not callable(model):
+        got = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
         raise InputError(
-            f"start={start!r} leaves {max(first + 1, 0)} dates to fit and "
-            f"{len(dates) - first_scored} to forecast; "
-            f"horizon {steps[-1]}{f' and window={window}' if window else ''} need more"
+            f"the model must be a KalmanFilter or a function(past, horizon), got {got}"
         )
 
-    plain = replace(sample, panel=None, index=pd.RangeIndex(len(dates)))
-    actual = np.pad(sample.observations.numpy(), ((0, steps[-1]), (0, 0)), constant_values=np.nan)
-    refits: dict[pd.Timestamp, tuple[int, float, bool, str]] = {}
-    origins, laws, doubts = range(first, len(dates) - steps[0]), [], _Doubts(sample.doubts())
-    with progress_bar("backtest", progress, len(origins)) as bar:
-        for begin in origins[:: refit_every or len(dates)]:
-            oldest = begin + 1 - window if window else 0
-            past = sample.panel[oldest : begin + 1]
-            result = refit(working, past, method, warm_start and bool(refits), options)
-            if method is not None:
-                facts = result.log_likelihood, result.converged, result.message
-                refits[dates[begin]] = len(past), *facts
-            for origin in range(begin, origins.stop)[:refit_every]:
-                known, outcomes = plain.rows(oldest, origin + 1), actual[origin + np.array(steps)]
-                with doubts.at(dates[origin]):
-                    laws.append(_forecast(result, known, steps, random_walk_weight, outcomes))
-                bar.update()
-            with doubts.at(dates[origin]):
-                for note in unheard(concerns(result.snapshot, known), result.notes):
-                    warnings.warn(note, FitWarning, stacklevel=1)
-    for doubt in doubts.found:
-        warnings.warn(doubt, FitWarning, stacklevel=3)
 
-    forecasts = _table(laws, sample.panel, origins, steps, first_scored)
-    columns = ["dates", "log_likelihood", "converged", "message"]
-    fits = pd.DataFrame(
-        list(refits.values()), pd.DatetimeIndex(list(refits), name="origin"), columns
-    )
-    if failed := int((~fits["converged"]).sum()):
-        warnings.warn(
-            f"{failed} of {len(fits)} refits did not converge; see refits", FitWarning, stacklevel=3
-        )
-    return Backtest(score_forecasts(forecasts), forecasts, fits)
+def _finished(panel: YieldPanel) -> int:
+    """How many rows to use: an unfinished last period is nearer than any horizon says."""
+    return len(panel) - 1 if ends_early(panel.dates) else len(panel)
 
 
-class _Doubts:
-    """What the forecasts warned of: each kind once, with the first origin at which it came up."""
-
-    def __init__(self, of_the_data: list[str]) -> None:
-        self.found, self._heard = of_the_data, list[str]()
-
-    @contextmanager
-    def at(self, origin: pd.Timestamp) -> Iterator[None]:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", FitWarning)
-            try:
-                yield
-            except InputError as error:
-                raise InputError(f"the backtest stopped at {origin:%Y-%m-%d}: {error}") from None
-        for note in unheard([str(own.message) for own in caught], self._heard):
-            self._heard.append(note)
-            self.found.append(f"by {origin:%Y-%m-%d}, {note}")
+def _scored(
+    schedule: Schedule,
+    columns: dict[str, Array],
+    refits: dict[pd.Timestamp, Refit],
+    notes: Sequence[str] = (),
+) -> Backtest:
+    forecasts = _table(schedule, columns)
+    origins = pd.DatetimeIndex(list(refits), name="origin")
+    fits = pd.DataFrame(list(refits.values()), origins, list(Refit._fields))
+    return Backtest(score_forecasts(forecasts), forecasts, fits, tuple(notes))
 
 
-def _warn_of_a_fitted_decay(model: KalmanFilter) -> None:
-    if isinstance(model, FactorCurveModel) and not model.constrained["decay"].frozen:
-        usual = model._decay_layer().value.flatten().tolist()
-        if not np.allclose(model.decay.flatten().tolist(), usual):
-            warnings.warn(
-                "two-step keeps the model's decay; if that was fitted to this panel, the backtest "
-                "looks ahead. Pass decay='panel' or a value, or freeze it",
-                FitWarning,
-                stacklevel=4,
-            )
-
-
-def _checked_horizons(horizons: Any, dt: float) -> list[int]:
-    require_length("horizons", horizons, limits.LIST_LENGTH)
-    is_list = hasattr(horizons, "__iter__") and not isinstance(horizons, str)
-    steps = list(horizons) if is_list else [horizons]
-    return sorted({dates_in(step, dt, "each horizon") for step in steps or [None]})
-
-
-def first_target(dates: pd.DatetimeIndex, start: Any) -> int:
-    if start is None:
-        return len(dates) // 2
-    return int(dates.searchsorted(period_of("start", start).start_time))
-
-
-def refit(
-    model: KalmanFilter,
-    past: YieldPanel,
-    method: str | Estimator | None,
-    warm: bool,
-    options: dict[str, Any],
-) -> FitResult:
-    if method is None:
-        return as_it_is(model, as_sample(model, past))
-    if callable(method):
-        return method(model, past, **options)
-    starts = options.get("starts") or (1 if warm else None)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
-        try:
-            return fit(
-                model,
-                past,
-                method,
-                **{**options, "starts": starts},
-                warm_start=warm,
-                progress=False,
-            )
-        except InputError as error:
-            raise InputError(f"the fit up to {past.dates[-1]:%Y-%m-%d} failed: {error}") from None
-
-
-def _forecast(
-    result: FitResult, known: Sample, steps: list[int], weight: float, actual: Array
-) -> dict[str, Array]:
-    """The model's columns of the table, each `(horizons, series)`."""
-    current = copy.copy(result)
-    current.sample = known
-    forecast = current.forecast_distribution(
-        steps[-1], covariates=held(known), random_walk_weight=weight
-    )
-    rows = [step - 1 for step in steps]
-    law, actual = law_of(forecast, rows), actual[:, : forecast.mean.shape[1]]
-    mixed = law_scores(law, actual) if isinstance(law, FlooredLaw) or len(law.means) > 1 else {}
-    return {
-        "mean": forecast.mean.to_numpy()[rows],
-        "std": forecast.std.to_numpy()[rows],
-        "lower": law.quantile(0.05),
-        "upper": law.quantile(0.95),
-        "degrees_of_freedom": np.full(
-            actual.shape, forecast.degrees_of_freedom or np.inf, dtype=float
-        ),
-        **{f"mixture_{name}": values for name, values in mixed.items()},
-    }
-
-
-def _table(
-    laws: list[dict[str, Array]],
-    panel: YieldPanel,
-    origins: range,
-    steps: list[int],
-    first_scored: int,
-) -> pd.DataFrame:
+def _table(schedule: Schedule, columns: dict[str, Array]) -> pd.DataFrame:
+    """`Backtest.forecasts`, from the forecaster's columns, each `(origins, steps, series)`."""
+    panel, origins, steps = schedule.panel, schedule.origins, schedule.steps
     yields = panel.to_frame()
     origin, step, column = np.indices((len(origins), len(steps), yields.shape[1])).reshape(3, -1)
     horizon = np.array(steps)[step]
     target = origins.start + origin + horizon
-    keep = (target >= first_scored) & (target < len(panel))
+    keep = (target >= schedule.first_scored) & (target < len(panel))
     origin, step, column, horizon, target = (
         part[keep] for part in (origin, step, column, horizon, target)
     )
-    fields = {name: np.stack([law[name] for law in laws])[origin, step, column] for name in laws[0]}
+    fields = {name: values[origin, step, column] for name, values in columns.items()}
     variances = (yields.diff() ** 2).ewm(alpha=1 - _RIVAL_DECAY).mean().to_numpy()
     return pd.DataFrame(
         {

@@ -1,6 +1,6 @@
 """Residual diagnostics of one fit, and several fits side by side."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -53,28 +53,8 @@ def diagnose(result: FitResult, kind: Kind = "smoothed", lags: int = 12) -> pd.D
     return table.rename_axis("maturity")
 
 
-def compare(
-    results: Mapping[str, FitResult] | Sequence[FitResult], kind: Kind = "filtered"
-) -> pd.DataFrame:
-    """Fits to the same data in one table, with a column each, by `(statistic, maturity)`.
-
-    With AR(1) noise the residuals are near 0 by construction, since the noise is a state. Judge
-    such models by their likelihood and their one-step errors.
-
-    Args:
-        results: By name; or a list, named by class.
-        kind: The residuals to describe.
-    """
-    if isinstance(results, FitResult):
-        results = [results]
-    for result in results.values() if isinstance(results, Mapping) else results:
-        _require_result(result)
-    if not isinstance(results, Mapping):
-        results = {
-            f"{i + 1}: {type(result.snapshot).__name__}": result for i, result in enumerate(results)
-        }
-    if not results:
-        raise InputError("there are no results to compare")
+def compare_fits(results: Mapping[str, FitResult], kind: Kind) -> pd.DataFrame:
+    """`compare`, for fits."""
     (first_name, first), columns = next(iter(results.items())), {}
     for name, result in results.items():
         if not np.array_equal(

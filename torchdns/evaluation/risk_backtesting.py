@@ -17,7 +17,8 @@ from torchdns.estimation.outcome import progress_bar
 from torchdns.estimation.results.risk import loss_limit, losses_on, path_count, path_ends
 from torchdns.estimation.results.valuing import Valuer, beyond_the_quotes
 from torchdns.estimation.sample import Sample, as_sample
-from torchdns.evaluation.backtesting import Estimator, first_target, refit
+from torchdns.evaluation.model_forecasts import Estimator, refit
+from torchdns.evaluation.schedule import first_target
 from torchdns.evaluation.statistics import christoffersen, kupiec
 from torchdns.kalman import FilterState, KalmanFilter
 from torchdns.kalman.horizons import Horizon, dates_in

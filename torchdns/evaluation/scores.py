@@ -7,6 +7,17 @@ from torchdns.estimation.results.laws import FlooredLaw, Law
 from torchdns.evaluation.statistics import diebold_mariano
 from torchdns.numerics import Array
 
+_AVERAGED = [
+    "rmse",
+    "rmse_random_walk",
+    "rmse_ratio",
+    "bias",
+    "crps",
+    "log_score",
+    "coverage_90",
+    "crps_ratio",
+]
+
 
 def score_forecasts(forecasts: pd.DataFrame) -> pd.DataFrame:
     """Scores by `(horizon, maturity)` of a table laid out like `Backtest.forecasts`.
@@ -28,6 +39,44 @@ def score_forecasts(forecasts: pd.DataFrame) -> pd.DataFrame:
     }
     scores = pd.DataFrame.from_dict(rows, orient="index")
     return scores.rename_axis(["horizon", "maturity"])
+
+
+def average_scores(scores: pd.DataFrame) -> pd.DataFrame:
+    """Scores by horizon: the total `count`, and means over maturities, weighted by their counts."""
+    values, counts = scores.filter(_AVERAGED), scores["count"]
+    totals = values.mul(counts, axis=0).groupby("horizon").sum()
+    weights = values.notna().mul(counts, axis=0).groupby("horizon").sum()
+    averages = totals / weights.where(weights > 0)
+    averages.insert(0, "count", counts.groupby("horizon").sum())
+    return averages
+
+
+def losses(rows: pd.DataFrame) -> dict[str, tuple[pd.Series, pd.Series]]:
+    """The forecaster's loss and the random walk's in each row of `with_scores`, by name."""
+    actual = rows["actual"]
+    return {
+        "squared error": ((actual - rows["mean"]) ** 2, (actual - rows["random_walk"]) ** 2),
+        "CRPS": (rows["crps"], rows["rival_crps"]),
+    }
+
+
+def relative_losses(rows: pd.DataFrame, loss: str) -> tuple[pd.Series, pd.Series]:
+    """One pair of `losses`, over the random walk's mean at each row's horizon and maturity.
+
+    Maturities can then be pooled: a volatile one counts no more than a calm one, and one with few
+    forecasts counts little.
+    """
+    forecaster, walk = losses(rows)[loss]
+    usual = walk.groupby([rows["horizon"], rows["maturity"]]).transform("mean")
+    moves = losses(rows)["squared error"][1].groupby([rows["horizon"], rows["maturity"]])
+    # A maturity that never moved has no ratio.
+    usual = usual.where((moves.transform("sum") > 0) & walk.notna())
+    return forecaster / usual, walk / usual
+
+
+def excess_loss(loss: pd.Series, other: pd.Series) -> pd.Series:
+    """`loss - other`, and 0 where that is rounding: a test has no scale, and would see it."""
+    return (loss - other).mask(np.isclose(loss, other, rtol=1e-10, atol=1e-14), 0)
 
 
 def law_scores(law: Law | FlooredLaw, actual: Array) -> dict[str, Array]:
@@ -57,7 +106,8 @@ def _scores(group: pd.DataFrame, horizon: int) -> dict[str, float]:
     actual, rival = group["actual"], group["rival_crps"]
     error, naive = actual - group["mean"], actual - group["random_walk"]
     rmse, naive_rmse = np.sqrt((error**2).mean()), np.sqrt((naive**2).mean())
-    statistic, p_value = diebold_mariano((error**2 - naive**2).to_numpy(), horizon)
+    statistic, p_value = diebold_mariano(excess_loss(error**2, naive**2).to_numpy(), horizon)
+    has_interval = actual.notna() & group["lower"].notna()
     return {
         "count": int(error.count()),
         "rmse": rmse,
@@ -69,6 +119,6 @@ def _scores(group: pd.DataFrame, horizon: int) -> dict[str, float]:
         "dm_p_value": p_value,
         "crps": group["crps"].mean(),
         "log_score": group["log_score"].mean(),
-        "coverage_90": actual.between(group["lower"], group["upper"])[actual.notna()].mean(),
+        "coverage_90": actual.between(group["lower"], group["upper"])[has_interval].mean(),
         "crps_ratio": group["crps"][rival.notna()].mean() / rival.mean() if naive_rmse else np.nan,
     }

@@ -1,6 +1,11 @@
 """Figures and the HTML report. Each figure is a function that returns a matplotlib `Figure`."""
 
-from torchdns.report.backtest_figures import plot_calibration, plot_gain, plot_skill
+from torchdns.report.backtest_figures import (
+    plot_calibration,
+    plot_comparison,
+    plot_gain,
+    plot_skill,
+)
 from torchdns.report.backtest_page import write_backtest_report
 from torchdns.report.bond_figures import plot_bond_curves, plot_bond_errors
 from torchdns.report.data_figures import plot_autocorrelations, plot_scree, plot_surface
@@ -26,6 +31,7 @@ __all__ = [
     "plot_bond_errors",
     "plot_calibration",
     "plot_cash_flows",
+    "plot_comparison",
     "plot_densities",
     "plot_exhibit",
     "plot_factors",

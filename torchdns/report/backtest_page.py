@@ -17,9 +17,9 @@ def write_backtest_report(
 ) -> Path:
     """Write a backtest's skill, gain and calibration as one file, headed by any `facts`."""
     origins, fits = tested.forecasts["origin"], tested.refits
-    own = {
+    protocol = {
         "Origins": f"{origins.nunique()}, {origins.min():%Y-%m-%d} to {origins.max():%Y-%m-%d}",
-        "Fits": str(len(fits) or "none: the model was used as it is"),
+        "Fits": str(len(fits) or "none: the forecaster was used as it is"),
     }
     figures = {
         "skill": plot_skill(tested),
@@ -31,8 +31,9 @@ def write_backtest_report(
         path,
         figures,
         title=title,
-        facts={**(facts or {}), **own},
+        facts={**(facts or {}), **protocol},
         failed=int((~fits["converged"]).sum()),
-        averages=tested.scores.drop(columns=["count", "dm_p_value"]).groupby("horizon").mean(),
+        averages=tested.averages,
+        notes=tested.notes,
         by_horizon={key: part.droplevel(0) for key, part in tested.scores.groupby("horizon")},
     )

@@ -7,7 +7,7 @@ import torch
 
 from torchdns.errors import counted
 from torchdns.estimation.outcome import Record
-from torchdns.estimation.results.one_step import one_step_errors
+from torchdns.estimation.results.one_step import average_errors, one_step_errors
 from torchdns.kalman.nonlinear.tangents import signal
 from torchdns.models import YieldCurveModel
 
@@ -44,7 +44,7 @@ def facts(result: Record) -> dict[str, str]:
     if result.sample.bonds is not None:
         lines["Filtered RMSE"] = f"{100 * _filtered_rmse(result):.1f} bp, over the bonds' yields"
     elif len(errors := one_step_errors(model, result.sample).dropna()):
-        own, naive, ratio = errors.mean()
+        own, naive, ratio = average_errors(errors)
         shown = [
             f"{100 * error:.1f} bp" if isinstance(model, YieldCurveModel) else f"{error:.4g}"
             for error in (own, naive)
