@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torchdns.curves import decay_for_hump
 from torchdns.curves.bonds import BONDS, durations_in_months
-from torchdns.curves.maturities import as_maturities
+from torchdns.curves.maturities import as_maturities, maturity_label
 from torchdns.data import BondPanel
 from torchdns.errors import FitWarning, InputError
+from torchdns.estimation.plausible import DataRange
 from torchdns.kalman.nonlinear.tangents import BentSystem, signal, with_tangents
 from torchdns.models import DynamicNelsonSiegel
 from torchdns.models.factor_curve import FactorCurveModel
@@ -25,6 +26,8 @@ _REACH = 2.0
 _FAR = 3.0
 # A bond's yield is nearly linear in the factors, so each step gains about two digits.
 _GAUSS_NEWTON_STEPS = 8
+# In months: where a curve is likely to be read, whatever it was fitted to.
+_USUAL_MATURITIES = (1, 3, 6, 12, 24, 36, 60, 84, 120, 180, 240, 360)
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ def fit_curve(maturities: Any, yields: Any = None, decay: float | None = None) -
             "rank; give decay="
         )
     factors, residuals = model._fit_shapes(data, model.decay)
-    for concern in model.concerns():
+    for concern in model.concerns() + _implausible(model, factors[0], row):
         warnings.warn(concern, FitWarning, stacklevel=2)
     return StaticCurve(
         float(model.decay), torch.from_numpy(factors[0]), torch.from_numpy(residuals[0]), model
@@ -135,9 +138,23 @@ def _fit_bonds(bonds: BondPanel, decay: float | None) -> StaticCurve:
         bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
         decay = np.exp(minimize_scalar(squared_error, bounds=bounds, options={"xatol": 1e-9}).x)
     factors, residuals = solved(decay)
-    for concern in model.concerns():
+    for concern in model.concerns() + _implausible(model, factors, observed):
         warnings.warn(concern, FitWarning, stacklevel=3)
     return StaticCurve(float(model.decay), factors, residuals, model)
+
+
+def _implausible(model: DynamicNelsonSiegel, factors: Any, observed: Tensor) -> list[str]:
+    """A curve can fit its quotes closely, and run wild before, between or after them."""
+    quotes = observed.numpy(force=True)
+    data = DataRange(np.nanmin(quotes), np.nanmax(quotes))
+    fitted = model.yields(factors, _USUAL_MATURITIES).numpy(force=True)
+    if not data.is_far(fitted).any():
+        return []
+    worst = int(np.abs(fitted - np.nanmedian(quotes)).argmax())
+    return [
+        f"the fitted yield for {maturity_label(_USUAL_MATURITIES[worst])} is {fitted[worst]:.3g}%, "
+        f"far outside {data}; add a quote near that maturity, or fix the shape with decay=0.06"
+    ]
 
 
 @torch.no_grad()

@@ -13,14 +13,13 @@ from torchdns.data import BondPanel, YieldPanel
 from torchdns.data.conventions import described
 from torchdns.data.par_yields import are_bootstrapped
 from torchdns.errors import FilterError, FitWarning, InputError
+from torchdns.estimation.plausible import DataRange
 from torchdns.estimation.results.one_step import predictions, worse_than_no_change
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
 from torchdns.models import YieldCurveModel
 from torchdns.numerics import Array
 
-# A yield is plausible as far beyond the data's range as that is wide, and at least these points.
-_LEAST_SLACK = 5.0
 # The share of cells at either end that is left out of the range, since bad cells would stretch it.
 _TRIMMED = 0.01
 # A standard error is implausible at this multiple of the slack.
@@ -143,14 +142,13 @@ def _implausible(
         return []
     trimmed = np.nanquantile(yields, [_TRIMMED, 1 - _TRIMMED])
     known = np.r_[trimmed, yields[-1], [] if given is None else given[:, :count].ravel()]
-    low, high = np.nanmin(known), np.nanmax(known)
-    slack, is_rate = max(high - low, _LEAST_SLACK), ~values.columns.isin(sample.columns[count:])
-    span = f"the data, which run from about {low:.3g}% to {high:.3g}%; {_CAUSES}"
+    data = DataRange(np.nanmin(known), np.nanmax(known))
+    is_rate, span = ~values.columns.isin(sample.columns[count:]), f"{data}; {_CAUSES}"
 
     cells = values.to_numpy()
-    if (far := is_rate & ~((cells > low - slack) & (cells < high + slack))).any():
+    if (far := is_rate & data.is_far(cells)).any():
         return [f"the {what} {_place(values, far)} is {cells[far][0]:.3g}%, far outside {span}"]
-    if std is not None and (wide := is_rate & (std.to_numpy() > _WIDEST * slack)).any():
+    if std is not None and (wide := is_rate & (std.to_numpy() > _WIDEST * data.slack)).any():
         return [
             f"the {what} {_place(std, wide)} has a standard error of "
             f"{std.to_numpy()[wide][0]:.3g} points, far wider than {span}"
