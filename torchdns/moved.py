@@ -24,6 +24,9 @@ MOVED = {
     "estimation.gibbs": ["estimation.estimators.gibbs", "estimation.results.gibbs"],
     "estimation.gibbs.result": ["estimation.results.gibbs"],
     "estimation.two_step": ["estimation.estimators.two_step", "estimation.results.two_step"],
+    "estimation.results.risk": ["risk.paths", "risk.assessing", "risk.result"],
+    "estimation.results.stress": ["risk.standards"],
+    "estimation.results.valuing": ["risk.quotes"],
 }
 #: Members of models that only pass work between packages, and now begin with an underscore.
 HIDDEN = tuple(

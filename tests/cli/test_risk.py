@@ -56,3 +56,15 @@ def test_mistakes_are_one_line(cli):
         ("--cash_flows book.csv --book.colour red", "--book='colour' is not known"),
     ]:
         assert message in cli(f"risk yields.csv {options}", ok=False).err
+
+
+def test_the_command_prints_what_python_gives(cli):
+    cli("fit yields.csv --method two-step --no_report --out run")
+    said = cli(
+        "risk run --cash_flows book.csv --paths 2000 --key_rates 2Y,10Y 30Y --ultimate 3.25 "
+        "--last_liquid 10Y --standard ics"
+    ).out
+    options = {"key_rates": ["2Y", "10Y", "30Y"], "ultimate": 3.25, "last_liquid": "10Y"}
+    assert td.load("run").risk("book.csv", paths=2000, standard="ics", **options).summary() in said
+    page = Path("risk.html").read_text(encoding="utf-8")
+    assert ("The ICS charges" in page, "need not agree" in page, "steepener" in page) == (1, 1, 0)

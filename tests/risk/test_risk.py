@@ -2,24 +2,17 @@ import numpy as np
 import pandas as pd
 import pytest
 import QuantLib as ql
-import scipy.linalg
 import scipy.stats
 import torch
 
 import torchdns as td
 from tests.bonds import date
 from tests.oracles import close
-from torchdns.estimation.results.result import as_it_is
-from torchdns.estimation.sample import as_sample
+from tests.risk.cases import unfitted
 from torchdns.evaluation.statistics import christoffersen, kupiec
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdns.FitWarning")
 BOND = pd.Series({months: 2 + 100 * (months == 120) for months in range(6, 121, 6)})
-
-
-def unfitted(model, panel):
-    model.initialize(panel.yields)
-    return as_it_is(model, as_sample(model, panel))
 
 
 @pytest.fixture(scope="module")
@@ -126,41 +119,6 @@ def test_other_models_and_forecast_curves(kind, small_panel):
     assert 0 < risk.value_at_risk < risk.expected_shortfall < risk.value / 2
     assert result.risk(BOND, "1Y", paths=2000).value_at_risk == risk.value_at_risk
     close(result.zero_curve(3).rates, result.forecast(3).iloc[-1])
-    with pytest.raises(td.InputError, match="--config insurers"):
-        result.stress_scenarios()
-
-
-def test_the_insurers_scenarios_have_the_reference_values():
-    K, root = (
-        np.diag([0.07, 0.31, 0.41]),
-        np.array([[0.46, 0, 0], [-0.44, 0.28, 0], [0.07, -0.05, 0.98]]),
-    )
-    model = td.DynamicNelsonSiegel([12, 60, 120, 240], "diagonal", noise="common").requires_grad_(
-        False
-    )
-    speeds = np.add.outer(K.diagonal(), K.diagonal())
-    model.shock_cov = root @ root.T * -np.expm1(-speeds / 52) / speeds
-    model.transition, model.decay = scipy.linalg.expm(-K / 52), 0.44 / 12
-    model.mean, model.noise_std = [3.24, -1.82, -0.12], 1e-6
-    dates = pd.date_range("2020-01-03", periods=9, freq="7D")
-    panel = td.YieldPanel(model.yields([[1.94, -0.67, -0.48]] * 9), model.maturities, dates)
-    result = as_it_is(model, as_sample(model, panel))
-    shifts = 100 * result.stress_scenarios(last=240)
-    expected = [
-        [-14.01, -0.05, 4.48, 6.68],
-        [45.87, 96.19, 104.55, 104.78],
-        [-13.40, -21.28, 0.54, 22.91],
-    ]
-    np.testing.assert_allclose(
-        shifts[["mean reversion", "level up", "steepener"]].T, expected, atol=0.01
-    )
-    close(shifts[["level down", "flattener"]], -shifts[["level up", "steepener"]])
-    close(result.stress_scenarios(range(12, 121, 12), "10Y")["steepener"].sum(), 0)
-
-    risk = result.risk({120: 100}, paths=1000)
-    losses = risk.losses_under(shifts / 100)
-    close(losses, risk.value * -np.expm1(-shifts.loc["10Y"] / 1000))
-    close(td.insurers_charge(losses), losses.iloc[0] + np.hypot(*losses[["level up", "steepener"]]))
 
 
 def test_the_tests_of_breaches():
@@ -202,3 +160,21 @@ def test_a_backtest_looks_only_back_and_the_true_model_passes_it():
     )
     monthly = td.backtest_risk(model, panel[:300], BOND, "1998", 4, **options).forecasts
     assert (monthly["target"].to_numpy()[:-1] == monthly.index[1:]).all()
+
+
+def test_historical_simulation_is_scored_only_on_enough_changes(result, small_panel):
+    def tested(level, **options):
+        options |= {"level": level, "paths": 1000, "method": None}
+        return td.backtest_risk(result.snapshot, small_panel, BOND, "2002", **options)
+
+    with pytest.warns(td.FitWarning, match="needs 99 past changes.* on 4 of 24 periods"):
+        growing = tested(0.99)
+    # The first origin is the 96th date, and so has 95 changes behind it.
+    assert growing.forecasts["historical_value_at_risk"].isna().tolist() == [1] * 4 + [0] * 20
+    assert growing.scores["count"].tolist() == [24, 20]
+    with pytest.warns(td.FitWarning, match="on 24 of 24 periods"):
+        never = tested(0.99, history=98).scores.loc["historical simulation"]
+    assert never["count"] == 0
+    assert never[["breach_rate", "both_p"]].isna().all()
+    with pytest.warns(td.FitWarning, match="overlap, and span 5 periods where level=0.9 needs 9"):
+        tested(0.9, history=30, horizon=6)

@@ -6,22 +6,14 @@ import inspect
 import itertools
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
 from torchdns.cli.runs import saved_run
 from torchdns.cli.tables import check_second_file
-from torchdns.errors import DataWarning, FitWarning, InputError, require_choice
+from torchdns.errors import FitWarning, require_choice
 from torchdns.files import write_csv
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from torchdns.estimation import FitResult, Risk
-
-# Insurers fit their model from this year on. With fewer years than these since, all are used.
-_FIRST_YEAR, _LEAST_YEARS = 2010, 5
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -45,6 +37,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     group.add_argument("--paths", type=int | None, help="How many paths to draw.")
     group.add_argument("--seed", type=int, default=0, help="The same seed gives the same paths.")
     group.add_argument(
+        "--key_rates",
+        nargs="+",
+        type=str,
+        help="Their maturities, such as 2Y,10Y,30Y; by default the data's.",
+    )
+    group.add_argument(
         "--ultimate",
         type=float | None,
         help="Extrapolate by Smith-Wilson to this continuously compounded forward rate.",
@@ -53,16 +51,26 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--convergence", type=str | float | None, help="Where to reach it, such as 60Y."
     )
     group.add_argument(
+        "--last_liquid",
+        type=str | float | None,
+        help="Extrapolate the liabilities from here, such as 20Y. Assets keep the market's curve.",
+    )
+    group.add_argument(
+        "--standard",
+        choices=["k-ics", "ics", "none"],
+        default="k-ics",
+        help="Whose scenarios and charge to add: Korea's, or the Insurance Capital Standard's.",
+    )
+    group.add_argument(
         "--last",
         type=str | float | None,
-        help="The scenarios' last term; by default the longest quoted, up to 20Y.",
+        help="The scenarios' last term: --last_liquid, or the longest quote up to 20Y (ICS: 30Y).",
     )
     group.add_argument("--report", type=str | None, help="The page to write; by default risk.html.")
 
 
 def run(options: Namespace, parser: ArgumentParser) -> None:
     from torchdns.data import read_cash_flows
-    from torchdns.data.labels import months_of
     from torchdns.report import write_risk_report
 
     check_second_file(options, "report")
@@ -81,68 +89,24 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
             options.level,
             paths=options.paths,
             seed=options.seed,
+            key_rates=options.key_rates and ",".join(options.key_rates).replace(",", " ").split(),
             ultimate=options.ultimate,
-            convergence=options.convergence and months_of(options.convergence),
+            convergence=options.convergence,
+            last_liquid=options.last_liquid,
+            standard=None if options.standard == "none" else options.standard,
+            last=options.last,
             covariates=covariates,
         )
-    print("", *book.notes, risk.summary(), sep="\n", flush=True)
+    print("", risk.summary(), sep="\n", flush=True)
     risk.notes.extend(
         result.notes + [f"the fit did not converge: {result.message}"] * (not result.converged)
     )
 
-    scenarios, facts = _stress(result, risk, options.last)
-    facts["Model"] = f"{type(result.snapshot).__name__} on {result.sample.name}"
+    facts = {"Model": f"{type(result.snapshot).__name__} on {result.sample.name}"}
     if options.out is not None:
         write_csv(options.out, risk.to_frame().set_index("name"))
     title = f"The risk of {', '.join(Path(own).name for own in options.cash_flows)}"
-    print(f"\nWrote {write_risk_report(risk, _page(options), scenarios, title, facts)}")
-
-
-def _stress(result: FitResult, risk: Risk, last: Any) -> tuple[pd.DataFrame | None, dict[str, str]]:
-    """Print the book's losses under the insurers' scenarios. Returns those, and their source."""
-    from torchdns.estimation import insurers_charge
-
-    months = risk.curve.maturities
-    try:
-        fitted = _with_scenarios(result)
-        scenarios = fitted.stress_scenarios(months, last or min(float(months[-1]), 240))
-    except InputError as error:
-        if last:
-            raise
-        risk.notes.append(f"there are no scenarios: {error}")
-        print(f"\nNote: {risk.notes[-1]}.")
-        return None, {}
-    dates, losses = fitted.sample.index, risk.losses_under(scenarios)
-    source = f"{type(fitted.snapshot).__name__} on {len(dates):,} dates from {dates[0]:%Y-%m-%d}"
-    source += "" if fitted.converged else "; NOT converged"
-    losses["combined"] = insurers_charge(losses)
-    print(f"\nLoss under the insurers' scenarios, by {source}")
-    print(*(f"{name:<18}{risk.money(own):>16}" for name, own in losses.items()), sep="\n")
-    print("The method is from secondary sources, and does not replace a supervisor's table.")
-    return scenarios, {"Scenarios": source}
-
-
-def _with_scenarios(result: FitResult) -> FitResult:
-    """The result itself if it has them; else the insurers' model, fitted to its yields."""
-    from torchdns.estimation import fit
-    from torchdns.estimation.results.stress import has_scenarios
-    from torchdns.estimation.results.valuing import Valuer
-    from torchdns.models import DynamicNelsonSiegel
-
-    if has_scenarios(result.snapshot):
-        return result
-    panel = result.panel.with_covariates(None).with_surveys(None)
-    if panel.dates[-1].year >= _FIRST_YEAR + _LEAST_YEARS:
-        panel = panel.select(_FIRST_YEAR)
-    with warnings.catch_warnings():
-        # The data's faults have been told, and the model's forecasts are not used.
-        warnings.simplefilter("ignore", FitWarning)
-        warnings.simplefilter("ignore", DataWarning)
-        if coupons := Valuer(result.snapshot, panel, {}).coupons:
-            panel = panel.to_zero(coupons)
-        panel = panel.resample("week") if panel.frequency == "day" else panel
-        model = DynamicNelsonSiegel(panel.maturities, "diagonal", noise="common", lowest_root=0)
-        return fit(model, panel)
+    print(f"\nWrote {write_risk_report(risk, _page(options), title=title, facts=facts)}")
 
 
 def _page(options: Namespace) -> str:

@@ -1,4 +1,4 @@
-"""Smith and Wilson's curve, which European insurers extrapolate by.
+"""Smith and Wilson's curve, which insurers extrapolate by.
 
 ```
 d(t) = exp(-ωt) (1 + Σ_j H(t, u_j) q_j),    H = α min(t, u) - exp(-α max(t, u)) sinh(α min(t, u))
@@ -22,8 +22,7 @@ from torchdns.errors import DataWarning, InputError, require_length, require_pos
 from torchdns.numerics.memory import require_memory
 from torchdns.numerics.tensors import as_tensor
 
-# EIOPA's rule: the least speed, which is 0.05 a year, and the gap left at convergence, in percent.
-_LEAST_SPEED, _GAP = 0.05 / 12, 0.01
+_LEAST_SPEED = 0.05 / 12
 _SPEEDS_TRIED, _BISECTIONS = 80, 30
 
 
@@ -54,13 +53,9 @@ class SmithWilson:
 
     def forwards(self, maturities: Any) -> Tensor:
         """Instantaneous forward rates."""
-        months, weights = self._months(maturities), self._weights()
-        t, u = self.speed * months.unsqueeze(-1), self.speed * self.maturities
-        near, far = (-(t - u).abs()).exp(), (-t - u).exp()
-        slopes = self.speed * (torch.where(t < u, 2 - near, near) - far) / 2
-        return self.ultimate - 1200 * (weights @ slopes.mT) / (
-            1 + weights @ self._hearts(months).mT
-        )
+        months = self._months(maturities)
+        levels = 1 + self._weights() @ self._hearts(months).mT
+        return self.ultimate - 1200 * self._slopes(months) / levels
 
     def value(self, months: Tensor, amounts: Tensor) -> Tensor:
         """`(...)`: what amounts that are paid so many months ahead are worth."""
@@ -81,6 +76,12 @@ class SmithWilson:
         t, u = self.speed * months.unsqueeze(-1), self.speed * self.maturities
         return t.minimum(u) + (-(t - u).abs()).exp() * (-2 * t.minimum(u)).expm1() / 2
 
+    def _slopes(self, months: Tensor) -> Tensor:
+        """Those of `d(t) exp(ωt)`, per month."""
+        t, u = self.speed * months.unsqueeze(-1), self.speed * self.maturities
+        near, far = (-(t - u).abs()).exp(), (-t - u).exp()
+        return self._weights() @ (self.speed * (torch.where(t < u, 2 - near, near) - far) / 2).mT
+
     def _weights(self) -> Tensor:
         excess = ((self.ultimate - self.rates) * self.maturities / 1200).expm1()
         rows = excess.reshape(-1, len(self.maturities))
@@ -88,7 +89,13 @@ class SmithWilson:
 
 
 def smith_wilson(
-    maturities: Any, yields: Any, ultimate: float, convergence: float, speed: float | None = None
+    maturities: Any,
+    yields: Any,
+    ultimate: float,
+    convergence: float,
+    speed: float | None = None,
+    *,
+    tolerance: float = 0.01,
 ) -> SmithWilson:
     """A curve through these zero yields, whose forward rates tend to `ultimate`.
 
@@ -98,9 +105,10 @@ def smith_wilson(
         maturities: The liquid ones, in months.
         yields: `(..., maturities)`, in continuously compounded percent.
         ultimate: The ultimate forward rate, in the same unit.
-        convergence: In months: where the forward rate must be within a basis point of it.
+        convergence: In months: where the forward rate must be within `tolerance` of it.
         speed: Per month, as a decay is. By default the least that converges in time, but at least
             0.05 a year: EIOPA's rule.
+        tolerance: In points. EIOPA allows a basis point, and the ICS a tenth of one.
     """
     require_length("liquid maturities", maturities, limits.LIQUID_MATURITIES)
     rates = yields if isinstance(yields, Tensor) else as_tensor(yields, "yields")
@@ -120,24 +128,35 @@ def smith_wilson(
         )
     require_memory(f"{len(months):,} liquid maturities", (len(months), len(months)), months, 5)
     if speed is None:
-        speed = _least_speed(months, rates.detach(), float(ultimate), convergence)
+        require_positive("tolerance", tolerance)
+        speed = _least_speed(months, rates.detach(), float(ultimate), convergence, tolerance)
     elif require_positive("speed", speed) >= 12 * _LEAST_SPEED:
         warnings.warn(
             f"speed={speed:g} is taken per month; divide one of EIOPA's by 12",
             DataWarning,
             stacklevel=2,
         )
-    return SmithWilson(months, rates, float(ultimate), float(speed))
+    curve = SmithWilson(months, rates, float(ultimate), float(speed))
+    if (curve.discount_factors(convergence) < 0).any():
+        warnings.warn(
+            f"speed={speed:g} is too slow for these yields, and leaves a negative discount factor "
+            f"at {convergence:g} months; give a faster one",
+            DataWarning,
+            stacklevel=2,
+        )
+    return curve
 
 
-def _least_speed(months: Tensor, rates: Tensor, ultimate: float, convergence: float) -> float:
+def _least_speed(
+    months: Tensor, rates: Tensor, ultimate: float, convergence: float, tolerance: float
+) -> float:
     if rates.ndim > 1:
         raise InputError("the rule for the speed takes one curve; for a batch, give speed=")
 
     def converges(speed: float) -> bool:
         curve = SmithWilson(months, rates, ultimate, speed)
         gap = abs(float(curve.forwards(convergence)) - ultimate)
-        return gap <= _GAP and float(curve.discount_factors(convergence)) > 0
+        return gap <= tolerance and float(curve.discount_factors(convergence)) > 0
 
     speeds = (_LEAST_SPEED * 1.1**step for step in range(_SPEEDS_TRIED))
     if math.isnan(high := next(filter(converges, speeds), math.nan)):

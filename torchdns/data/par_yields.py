@@ -1,5 +1,7 @@
 """Par yields in a panel: the notes that say so, and the bootstrap to zero yields."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -26,6 +28,8 @@ BOOTSTRAPPED = "Bootstrapped from par yields to zero yields"
 # Federal Reserve's curves such gaps cost up to 10 bp or more, and 10Y to 20Y does not.
 _WIDE, _WIDE_RATIO = 72, 2.5
 _LEAST_DISCOUNT = 1e-9
+# For undoing a bootstrap: the steps, and the points by which slopes are measured.
+_NEWTON_STEPS, _NUDGE = 30, 1e-6
 
 
 def are_par(notes: tuple[str, ...]) -> bool:
@@ -35,6 +39,12 @@ def are_par(notes: tuple[str, ...]) -> bool:
 
 def are_bootstrapped(notes: tuple[str, ...]) -> bool:
     return any(note.startswith(BOOTSTRAPPED) for note in notes)
+
+
+def bootstrap_coupons(notes: tuple[str, ...]) -> int | None:
+    """The coupons a year with which a panel was bootstrapped, if it was."""
+    found = (re.match(rf"{BOOTSTRAPPED}, with (\d+) coupon", note) for note in notes)
+    return next((int(match[1]) for match in found if match), None)
 
 
 def outdated_by_bootstrap(note: str) -> bool:
@@ -49,21 +59,76 @@ def zero_yields(
 
     Rows without `dates` are a model's paths. Where one is impossible, a payment is worth nothing.
     """
-    par, bills, bonds = quotes.copy(), {}, {}
-    for column, (months, own) in enumerate(conventions.items()):
-        if "discount" not in (own.compounding, own.converted_from):
-            bonds[months] = own
-            continue
-        bills[column] = continuous(quotes[:, column], months, str(own.compounding))
-        # The coupon at which a bond would earn as much.
-        years = min(max(months, 1e-6) / 12, 1 / coupons)
-        par[:, column] = 100 * np.expm1(bills[column] * years / 100) / years
+    par, bills, bonds = _as_par(quotes, conventions, coupons)
     doubts = _doubts_of_conventions(bonds, coupons)
     maturities = np.array(list(conventions))
     zero = _bootstrap(par, maturities, dates, coupons)
     for column, exact in bills.items():
         zero[:, column] = exact
     return zero, doubts, [] if dates is None else _doubts_of_gaps(par, maturities, dates)
+
+
+def zero_yields_at_coupons(
+    quotes: Array, conventions: Conventions, coupons: int
+) -> tuple[Array, Array]:
+    """One date's bootstrap: the months of every quoted bond's payments, and their zero yields."""
+    seen, months = ~np.isnan(quotes), np.array(list(conventions))
+    par, bills, bonds = _as_par(quotes[None], conventions, coupons)
+    _doubts_of_conventions(bonds, coupons)  # It refuses yields that have been converted.
+    payments, zeros, last = _at_payments(par[:, seen], months[seen], coupons)
+    for column, place in zip(np.flatnonzero(seen), last, strict=True):
+        if column in bills:
+            zeros[:, place] = bills[column]
+    return payments, zeros[0]
+
+
+def bootstrapped_again(zeros: Array, months: Array, coupons: int) -> tuple[Array, Array]:
+    """`zero_yields_at_coupons` for the par yields that gave these zero yields."""
+    schedule = coupon_schedule(tuple(months.tolist()), coupons)
+    payments = np.array(schedule.months)
+    losses = np.expm1(np.interp(payments, months, zeros) * payments / -1200)
+    par = -100 * losses[schedule.last] / (schedule.accruals @ (1 + losses))
+    # Newton's method, from the par yields of straight lines between the zero yields.
+    nudges = np.vstack([np.zeros_like(par), _NUDGE * np.eye(len(par))])
+    for _ in range(_NEWTON_STEPS):
+        payments, found, last = _at_payments(par + nudges, months, coupons)
+        misses = zeros - found[0, last]
+        if np.abs(misses).max() < 1e-9:
+            found[0, last] = zeros
+            return payments, found[0]
+        slopes = (found[1:, last] - found[0, last]).T / _NUDGE
+        par = par + np.linalg.lstsq(slopes, misses, rcond=None)[0]
+    raise InputError(
+        f"no par yields give the bootstrapped zero yields {np.round(zeros, 2).tolist()}; correct "
+        "them, or value on the par yields themselves, without to_zero"
+    )
+
+
+def _at_payments(par: Array, months: Array, coupons: int) -> tuple[Array, Array, Array]:
+    """For rows without gaps: the payments' months, their zero yields, and each maturity's place."""
+    schedule = coupon_schedule(tuple(months.tolist()), coupons)
+    payments = np.array(schedule.months)
+    rates = _interpolated(months, par, payments) / 100
+    losses = np.fmax(_discounts_less_one(rates, payments, 12 / coupons), _LEAST_DISCOUNT - 1)
+    zeros = -1200 * np.log1p(losses) / payments
+    payments[schedule.last] = months  # The schedule rounds them.
+    return payments, zeros, schedule.last
+
+
+def _as_par(
+    quotes: Array, conventions: Conventions, coupons: int
+) -> tuple[Array, dict[int, Array], Conventions]:
+    """All as par yields; the discount bills' zero yields, by column; the others' conventions."""
+    par, bills, bonds = quotes.copy(), {}, {}
+    for column, (months, stated) in enumerate(conventions.items()):
+        if "discount" not in (stated.compounding, stated.converted_from):
+            bonds[months] = stated
+            continue
+        bills[column] = continuous(quotes[:, column], months, str(stated.compounding))
+        # The coupon at which a bond would earn as much.
+        years = min(max(months, 1e-6) / 12, 1 / coupons)
+        par[:, column] = 100 * np.expm1(bills[column] * years / 100) / years
+    return par, bills, bonds
 
 
 def _doubts_of_conventions(bonds: Conventions, coupons: int) -> list[str]:

@@ -9,9 +9,9 @@ from torchdns.estimation.results.curve_forecast import CurveForecast
 from torchdns.estimation.results.forecasts import Simulation
 from torchdns.estimation.results.gibbs import GibbsResult
 from torchdns.estimation.results.result import FitResult
-from torchdns.estimation.results.risk import Risk
-from torchdns.estimation.results.stress import insurers_charge
 from torchdns.estimation.results.two_step import TwoStepResult
+from torchdns.risk.result import Risk
+from torchdns.risk.standards import insurers_charge
 
 __all__ = [
     "ACMResult",

@@ -9,13 +9,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchdns.curves.zero_curve import ZeroCurve
 from torchdns.data import CashFlows, YieldPanel, read_cash_flows
 from torchdns.data.calendar import ends_early
-from torchdns.errors import FitWarning, InputError, require_count
+from torchdns.errors import FitWarning, InputError, counted, require_count
 from torchdns.estimation.outcome import progress_bar
-from torchdns.estimation.results.risk import loss_limit, losses_on, path_count, path_ends
-from torchdns.estimation.results.valuing import Valuer, beyond_the_quotes
 from torchdns.estimation.sample import Sample, as_sample
 from torchdns.evaluation.model_forecasts import Estimator, refit
 from torchdns.evaluation.schedule import first_target
@@ -26,6 +23,10 @@ from torchdns.limits import ANY_COUNT
 from torchdns.numerics import Array
 from torchdns.numerics.random import Seed, as_generator
 from torchdns.numerics.threads import serial_blas, serial_torch
+from torchdns.risk.assessing import losses_on
+from torchdns.risk.discounting import Discounting, Extrapolation
+from torchdns.risk.paths import least_losses, loss_limit, path_count, path_ends
+from torchdns.risk.quotes import Quotes, beyond_the_quotes
 
 # Historical simulation waits for this many past changes.
 _LEAST_HISTORY = 20
@@ -63,7 +64,8 @@ def backtest_risk(
     paths: int = 4000,
     seed: int = 0,
     ultimate: float | None = None,
-    convergence: float | None = None,
+    convergence: float | str | None = None,
+    last_liquid: float | str | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> RiskBacktest:
@@ -81,11 +83,13 @@ def backtest_risk(
         level: Of the value at risk.
         refit_every: Dates or a time between fits; None fits once. The filter sees every date.
         method: As for `backtest`.
-        history: How many past changes of the curve historical simulation applies to today's.
+        history: How many past changes of the curve historical simulation applies to today's. It
+            is not scored on fewer than its level needs: 99 at 99%.
         paths: For each date.
         seed: For those.
         ultimate: As for `FitResult.risk`.
         convergence: As for `FitResult.risk`.
+        last_liquid: As for `FitResult.risk`.
         progress: Whether to show a progress bar. By default, on a terminal for long work.
         **options: For `fit`.
     """
@@ -108,9 +112,9 @@ def backtest_risk(
             f"start={start!r} must leave dates to test, and {_LEAST_HISTORY + step + 1} before them"
         )
 
-    valuer = Valuer(model, panel, {"ultimate": ultimate, "convergence": convergence})
+    market = Quotes(model, panel, Extrapolation(ultimate, convergence, last_liquid))
     quotes, generator = panel.yields.numpy(), as_generator(seed, model._like)
-    zeros, notes = valuer.zero_yields(quotes), sample.doubts()
+    zeros, notes = market.zero_yields(quotes), sample.doubts()
     rows, fitted_at, state = {}, None, None
     with progress_bar("backtest", progress, len(origins)) as bar:
         for origin in origins:
@@ -129,23 +133,42 @@ def backtest_risk(
             changes = (zeros[step : origin + 1] - zeros[: origin + 1 - step])[-history:]
             if np.isnan(outcome := zeros[origin + step] - zeros[origin]).all():
                 continue
-            curve = valuer.curve(quotes[origin], panel.dates[origin])
+            today = market.curves(quotes[origin], panel.dates[origin])
             ends = _ends(result.snapshot, state, step, paths, generator, len(panel.labels))
-            past = _losses_by(np.vstack([changes, outcome]), panel, curve, book)
-            limits = [
-                loss_limit(own, level) for own in (losses_on(valuer, book, curve, ends), past[:-1])
-            ]
+            past = _losses_by(np.vstack([changes, outcome]), panel, today, book)
+            drawn = losses_on(book, today, market.path_rates(today, ends))
             rows[panel.dates[origin]] = (
                 panel.dates[origin + step],
-                float(book.value(curve)),
+                float(today.value(book)),
                 past[-1],
-                *limits,
+                loss_limit(drawn, level),
+                loss_limit(past[:-1], level),
             )
     if not rows:
         raise InputError(f"no period from start={start!r} on has quotes at both of its ends")
-    for note in notes + beyond_the_quotes(curve, book):
+    tested = _scored(rows, level)
+    notes += _short_history(tested, min(history, origins[-1] + 1 - step), step, level)
+    for note in notes + beyond_the_quotes(today.market, book):
         warnings.warn(note, FitWarning, stacklevel=4)
-    return _scored(rows, level)
+    return tested
+
+
+def _short_history(tested: RiskBacktest, changes: int, step: int, level: float) -> list[str]:
+    """Notes on periods that historical simulation had too few past `changes` for."""
+    least, notes = least_losses(level), []
+    unscored = tested.forecasts["historical_value_at_risk"].isna()
+    if unscored.any():
+        notes.append(
+            f"historical simulation needs {least:,} past changes at level={level:g}, so it is not "
+            f"scored on {unscored.sum():,} of {counted(len(unscored), 'period')}; raise history, "
+            "start later or lower the level"
+        )
+    if not unscored.all() and (apart := (changes + step - 1) // step) < least:
+        notes.append(
+            f"historical simulation's past changes overlap, and span {counted(apart, 'period')} "
+            f"where level={level:g} needs {least:,}, so its limit may be too low; raise history"
+        )
+    return notes
 
 
 @torch.no_grad()
@@ -175,26 +198,28 @@ def _ends(
     return path_ends(draw, paths, step, maturities)
 
 
-def _losses_by(changes: Array, panel: YieldPanel, curve: ZeroCurve, book: CashFlows) -> Array:
+def _losses_by(changes: Array, panel: YieldPanel, today: Discounting, book: CashFlows) -> Array:
     """If the zero yields changed so. A gap moves with its neighbours; empty rows are left out."""
-    months = panel.maturities.numpy()
+    months, curve = panel.maturities.numpy(), today.market
     changes = changes[~np.isnan(changes).all(1)]
-    own = changes[:, np.isin(months, curve.maturities.numpy())]
-    for row in np.flatnonzero(np.isnan(own).any(1)):
+    moves = changes[:, np.isin(months, curve.maturities.numpy())]
+    for row in np.flatnonzero(np.isnan(moves).any(1)):
         seen = ~np.isnan(changes[row])
-        own[row] = np.interp(curve.maturities.numpy(), months[seen], changes[row, seen])
-    moved = curve.with_rates(curve.rates + torch.from_numpy(own))
-    return (book.value(curve) - book.value(moved)).numpy(force=True)
+        moves[row] = np.interp(curve.maturities.numpy(), months[seen], changes[row, seen])
+    return losses_on(book, today, curve.rates + torch.from_numpy(moves))
 
 
 def _scored(rows: dict[pd.Timestamp, tuple[Any, ...]], level: float) -> RiskBacktest:
     names = ["target", "value", "loss", "value_at_risk", "historical_value_at_risk"]
     table = pd.DataFrame(list(rows.values()), pd.DatetimeIndex(list(rows), name="origin"), names)
-    scores = {}
+    scores: dict[str, dict[str, Any]] = {}
     for name, prefix in (("model", ""), ("historical simulation", "historical_")):
         limits = table[f"{prefix}value_at_risk"]
         table[f"{prefix}breach"] = table["loss"] > limits
         breaches = table[f"{prefix}breach"][limits.notna()].to_numpy()
+        if not len(breaches):
+            scores[name] = {"count": 0, "breaches": 0}
+            continue
         scores[name] = {
             "count": len(breaches),
             "breaches": breaches.sum(),

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from torchdns.estimation import Risk, insurers_charge
-from torchdns.estimation.results.stress import SCENARIOS
+from torchdns.estimation import Risk
 from torchdns.files import StrPath
 from torchdns.report.html import write_page
 from torchdns.report.risk_figures import plot_cash_flows, plot_gains, plot_key_rates, plot_scenarios
+from torchdns.risk import text
 
 _MOST_NAMES = 40
 
@@ -26,7 +26,7 @@ def write_risk_report(
     Args:
         risk: From a result's `risk`.
         path: The HTML file.
-        scenarios: Shifts of the curve, such as a result's `stress_scenarios`.
+        scenarios: Shifts of the curve, such as `stress_scenarios` gives; by default the risk's.
         title: The heading.
         facts: Further lines for the top of the page, by label.
     """
@@ -50,11 +50,11 @@ def write_risk_report(
         "rates": plot_key_rates(risk),
         "gains": plot_gains(risk),
     }
-    losses, are_insurers = pd.Series(dtype=float), False
+    scenarios = risk.scenarios if scenarios is None else scenarios
+    losses, about = pd.Series(dtype=float), []
     if scenarios is not None:
-        figures["scenarios"], losses = plot_scenarios(risk, scenarios), risk.losses_under(scenarios)
-        if are_insurers := set(SCENARIOS) <= set(losses.index):
-            losses["combined, as in K-ICS"] = insurers_charge(losses)
+        figures["scenarios"] = plot_scenarios(risk, scenarios)
+        losses, about = text.scenario_losses(risk, scenarios), text.about_scenarios(risk, scenarios)
     rates = {"maturity": risk.key_rates, "factor": risk.factor_rates}
     return write_page(
         "risk.html",
@@ -71,5 +71,5 @@ def write_risk_report(
             if len(own)
         },
         losses=losses.map(risk.money).to_frame("loss"),
-        are_insurers=are_insurers,
+        about_scenarios=about,
     )
