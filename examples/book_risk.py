@@ -23,7 +23,9 @@ if files[1:]:
     book = td.read_cash_flows(files[1], today=panel.dates[-1])
 
 result = td.fit(td.AdaptiveNelsonSiegel(panel.maturities), panel)
-risk = result.risk(book, horizon="1M", level=0.99, ultimate=3.3)
+# Rates are continuously compounded here, so an ultimate rate of 3.3% a year is 3.25.
+options = {"horizon": "1M", "level": 0.99, "ultimate": 3.25}
+risk = result.risk(book, key_rates=["2Y", "5Y", "10Y", "20Y", "30Y"], **options)
 print(risk.summary())
 td.report.plot_key_rates(risk).savefig(out / "key_rates.png")
 td.report.plot_gains(risk).savefig(out / "gains.png")
@@ -39,17 +41,15 @@ for _ in range(300):
     hedged = book + sum(size * bond for size, bond in zip(sizes, bonds, strict=True))
     hedged.value(curves).std().backward()
     optimizer.step()
-after = result.risk(hedged, horizon="1M", level=0.99, ultimate=3.3)
+after = result.risk(hedged, **options)
 print(f"\nHedge with millions of 5, 10 and 30 years: {sizes.detach().numpy().round(2)}")
 print(f"Value at risk falls from {risk.value_at_risk:,.0f} to {after.value_at_risk:,.0f}")
 
-# Insurers take their shocks from this model, on weekly yields.
-weekly = panel.resample("week") if panel.frequency == "day" else panel
-model = td.DynamicNelsonSiegel(weekly.maturities, transition="diagonal", noise="common")
-scenarios = td.fit(model, weekly).stress_scenarios(last="20Y")
+# The shocks of the Insurance Capital Standard, from its own model of these yields.
+scenarios = result.stress_scenarios(last="30Y", standard="ics")
 losses = pd.DataFrame(
     {"book": risk.losses_under(scenarios), "hedged": after.losses_under(scenarios)}
 )
-losses.loc["combined"] = losses.apply(td.insurers_charge)
-print("\nLosses under the insurers' scenarios", losses.round().astype(int), sep="\n")
+losses.loc["charge"] = losses.apply(td.insurers_charge)
+print("\nLosses under the scenarios of the ICS", losses.round().astype(int), sep="\n")
 td.report.plot_scenarios(risk, scenarios).savefig(out / "scenarios.png")

@@ -76,7 +76,7 @@ def zero_yields_at_coupons(
     par, bills, bonds = _as_par(quotes[None], conventions, coupons)
     _doubts_of_conventions(bonds, coupons)  # It refuses yields that have been converted.
     payments, zeros, last = _at_payments(par[:, seen], months[seen], coupons)
-    for column, place in zip(np.flatnonzero(seen), last, strict=True):
+    for column, place in zip(np.flatnonzero(seen).tolist(), last, strict=True):
         if column in bills:
             zeros[:, place] = bills[column]
     return payments, zeros[0]

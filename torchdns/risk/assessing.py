@@ -13,7 +13,7 @@ from torchdns.risk.paths import loss_limit
 from torchdns.risk.quotes import Quotes
 from torchdns.risk.result import Risk
 
-# Key rates mislead once the one before the last is this multiple of the whole sensitivity.
+# Key rates mislead once two of opposite signs are this multiple of both sides' sensitivity.
 _SEESAW = 2.0
 
 
@@ -78,7 +78,7 @@ def _seesaw(book: CashFlows, today: Discounting, key_rates: "pd.Series[float]") 
     whole = sensitivities.by_side(book, today)["basis_point_value"].abs().sum()
     if min(key_rates.max(), -key_rates.min()) <= _SEESAW * whole:
         return []
-    first, second = key_rates.index[sorted([key_rates.argmin(), key_rates.argmax()])]
+    first, second = key_rates.index[key_rates.isin([key_rates.min(), key_rates.max()])][-2:]
     return [
         f"the key rates at {first} and {second} are large and nearly cancel, since the "
         "extrapolation carries on the slope between them; choose key_rates that lie further apart, "
