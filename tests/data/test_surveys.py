@@ -1,3 +1,6 @@
+import warnings
+from itertools import product
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -21,7 +24,10 @@ def test_a_survey_is_never_used_before_its_date(step, days):
     dates = pd.date_range("2020-01-01", "2020-12-31", freq=step)
     panel = td.YieldPanel(np.full((len(dates), 1), 100.0), [3], dates)
     published = pd.Timestamp("2020-01-01") + pd.to_timedelta(days := [*{*days, 100}], "D")
-    both = panel.with_surveys(pd.DataFrame({"3M@12": np.array(days) + 100.0}, published))
+    with warnings.catch_warnings():
+        # These answers stand for their own dates, so they are wild.
+        warnings.filterwarnings("ignore", ".*is far from its other values")
+        both = panel.with_surveys(pd.DataFrame({"3M@12": np.array(days) + 100.0}, published))
     for own in (both, both.resample("quarter", "mean"), both[:5].extended(both[3:])):
         used = answers(own)["3M@12"]
         late = used.index - pd.Timestamp("2020-01-01") - pd.to_timedelta(used.to_numpy() - 100, "D")
@@ -82,3 +88,38 @@ def test_bad_surveys_are_named(small_panel, save):
             read(header, row)
     with pytest.warns(td.DataWarning, match="give it in percent"):
         read("3M@6", "1995-02-15,0.04")
+
+
+def test_sources_add_up(small_panel):
+    surveys = td.data.demo_surveys(120)
+    whole = small_panel.with_surveys(surveys)
+    parts = [surveys.iloc[:25, :1], surveys.iloc[:, 1:], surveys.iloc[20:, :1]]
+    with warnings.catch_warnings(action="error"):
+        at_once = small_panel.with_surveys(parts)
+        in_turn = small_panel.with_surveys(parts[0]).with_surveys(parts[1]).with_surveys(parts[2])
+    for panel in (at_once, in_turn):
+        pd.testing.assert_frame_equal(answers(panel), answers(whole))
+    with pytest.warns(td.DataWarning, match="3M@5-7 had other values on 2 dates, first 1994-02-28"):
+        revised = whole.with_surveys(surveys.iloc[:2, :1] + 0.1)
+    close((answers(revised) - answers(whole)).sum(), [0.2, 0, 0])
+    with pytest.raises(td.InputError, match="empty list"):
+        whole.with_surveys([])
+
+
+@pytest.mark.parametrize(
+    ("row", "slip"), [*product([0, 17], [100, 10, 0.01, -1]), (-1, 100), (-1, 10)]
+)
+def test_a_wild_cell_is_named(small_panel, slip, row):
+    surveys = td.data.demo_surveys(120)
+    surveys.iloc[row, 2] *= slip
+    cell = rf"3M@1-120 is far .* on {surveys.index[row]:%Y-%m-%d} \({surveys.iloc[row, 2]:g}\);"
+    with pytest.warns(td.DataWarning, match=cell) as said:
+        both = small_panel.with_surveys(surveys)
+    assert len(said) == len(both.doubts) == 1
+
+
+def test_a_run_of_wild_cells_is_named(small_panel):
+    surveys = td.data.demo_surveys(120)
+    surveys.iloc[-5:, 0] *= 100
+    with pytest.warns(td.DataWarning, match=f"3M@5-7 is far .* on {surveys.index[-5]:%Y-%m-%d}"):
+        small_panel.with_surveys(surveys)

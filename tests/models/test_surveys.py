@@ -96,7 +96,7 @@ def test_a_backtest_uses_no_survey_before_its_date(both):
             3,
             starts=1,
         ).forecasts
-        for own in (both, both.with_surveys(changed))
+        for own in (both, both.with_surveys(None).with_surveys(changed))
     ]
     same = tables[0]["mean"] == tables[1]["mean"]
     assert same[tables[0]["origin"] < "2003-08-31"].all()

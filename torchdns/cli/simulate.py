@@ -1,14 +1,12 @@
 """Draw future paths from yield files or a run folder, and show their quantiles."""
 
-import io
-from typing import Any
-
 from jsonargparse import ArgumentParser, Namespace
 
+from torchdns.cli import path_files
 from torchdns.cli.options.parsing import ITEMS, items
 from torchdns.cli.runs import saved_run
 from torchdns.cli.tables import check_second_file, show
-from torchdns.files import write_atomically, write_csv
+from torchdns.files import write_csv
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -21,12 +19,13 @@ def add_arguments(parser: ArgumentParser) -> None:
         default=[0.05, 0.25, 0.5, 0.75, 0.95],
         help="Levels between 0 and 1.",
     )
-    parser.add_argument("--paths_out", type=str | None, help="Write every path to this .npz file.")
+    parser.add_argument(
+        "--paths_out", type=str | None, help="Write every path to this .csv, .parquet or .npz file."
+    )
 
 
 def run(options: Namespace, parser: ArgumentParser) -> None:
-    import numpy as np
-
+    path_files.check_name(options.paths_out)
     check_second_file(options, "paths_out")
     result, covariates = saved_run.open_run(options)
     drawn = result.simulate(
@@ -36,20 +35,6 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
     if options.out is not None:
         write_csv(options.out, quantiles)
     if options.paths_out is not None:
-        content = io.BytesIO()
-        labels: dict[str, Any] = {
-            "dates": drawn.index.astype(str),
-            "columns": drawn.columns,
-            "factor_names": drawn.factor_names,
-        }
-        arrays = {name: np.array(list(values)) for name, values in labels.items()}
-        np.savez(
-            content,
-            allow_pickle=False,
-            yields=drawn.yields.numpy(),
-            factors=drawn.factors.numpy(),
-            **arrays,
-        )
-        write_atomically(options.paths_out, content.getvalue())
+        path_files.write_paths(options.paths_out, drawn)
     dates = drawn.index[[0, (options.horizon - 1) // 2, -1]].unique()
     show(f"Quantiles of {options.paths:,} paths, %", quantiles.loc[dates], digits=2)

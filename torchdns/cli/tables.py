@@ -5,6 +5,8 @@ from typing import Any
 from torchdns.errors import InputError
 from torchdns.files import local_path
 
+_OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".parquet", ".feather", ".npz", ".npy", ".zip", ".gz")
+
 
 def show(title: str, table: Any, digits: int = 3) -> None:
     text = table.to_string(float_format=lambda value: f"{value:z.{digits}f}", na_rep="-")
@@ -14,6 +16,13 @@ def show(title: str, table: Any, digits: int = 3) -> None:
 def check_file(path: str | None, overwrite: bool) -> None:
     if path is not None and local_path(path).is_file() and not overwrite:
         raise InputError(f"{path} already exists; choose another name, or pass --overwrite")
+
+
+def check_csv_file(path: str | None, overwrite: bool) -> None:
+    """The same for `--out`, whose name must not promise another format."""
+    if path is not None and (suffix := local_path(path).suffix.lower()) in _OTHER_FORMATS:
+        raise InputError(f"--out writes CSV, not {suffix}; end the name {path} in .csv")
+    check_file(path, overwrite)
 
 
 def check_second_file(options: Any, name: str) -> None:

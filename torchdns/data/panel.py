@@ -25,10 +25,11 @@ from torchdns.data.par_yields import (
 )
 from torchdns.data.reader import DOUBTS, read_panel, read_series
 from torchdns.data.reader.one_table import CONVERTED, EXACT_MONTHS
+from torchdns.data.reader.opening.sources import name_of
 from torchdns.data.reader.options import Options
 from torchdns.data.selecting import period_of as period_of
 from torchdns.data.selecting import positions_of, rows_between, span_of
-from torchdns.data.surveys import doubt_of_unit, on_dates, read_surveys
+from torchdns.data.surveys import doubts_of_values, joined, on_dates, read_surveys
 from torchdns.errors import DataWarning, InputError, counted, require_choice, require_count
 from torchdns.files import StrPath
 from torchdns.numerics.tensors import as_tensor
@@ -240,39 +241,46 @@ class YieldPanel:
 
     def with_surveys(
         self,
-        source: pd.DataFrame | StrPath | None,
+        source: pd.DataFrame | StrPath | Sequence[pd.DataFrame | StrPath] | None,
         *,
         sheet: str | int | None = None,
         dayfirst: bool | None = None,
     ) -> "YieldPanel":
         """The panel with forecasters' expectations beside it; or, for None, with none.
 
-        Each survey goes on the first of the panel's dates that is not before its own.
+        Each survey goes on the first of the panel's dates that is not before its own. Surveys
+        that the panel has stay, and where both have a value, the new one prevails.
 
         Args:
             source: The Philadelphia Fed's workbook; or a file or a DataFrame with dates of
                 publication and a column per survey, in continuously compounded percent. The name
-                "3M@5-7" stands for the 3-month yield's mean over months 5 to 7 ahead.
+                "3M@5-7" stands for the 3-month yield's mean over months 5 to 7 ahead. Or a
+                list of those.
             sheet: As in `read_yields`.
             dayfirst: As in `read_yields`.
         """
         if source is None:
             return self._changed(surveys=None, survey_names=())
-        read = read_surveys(source, sheet, dayfirst)
-        surveys = on_dates(read, self.dates)
-        if not surveys.count().any():
-            raise InputError(
-                f"the surveys run from {read.index.min():%Y-%m-%d} to {read.index.max():%Y-%m-%d}, "
-                f"but {span_of(self.dates)}"
-            )
-        counts = ", ".join(
-            f"{name} on {counted(count, 'date')}" for name, count in surveys.count().items()
-        )
-        doubts = [
-            *read.attrs.get(DOUBTS, ()),
-            *self._warned(doubt_of_unit(surveys, self.to_frame())),
-        ]
-        account = self._with(doubts, f"Surveys: {counts}.")
+        sources = list(source) if isinstance(source, list | tuple) else [source]
+        if not sources:
+            raise InputError("source is an empty list; give survey files, or None for no surveys")
+        surveys, doubts, notes = self._survey_frame(), [], []
+        for one in sources:
+            read = read_surveys(one, sheet, dayfirst)
+            added = on_dates(read, self.dates)
+            if not added.count().any():
+                raise InputError(
+                    f"{name_of(one)}: the surveys run from {read.index.min():%Y-%m-%d} to "
+                    f"{read.index.max():%Y-%m-%d}, but {span_of(self.dates)}"
+                )
+            surveys, replaced = joined(surveys, added)
+            found = [*doubts_of_values(read, self.to_frame()), *replaced]
+            doubts += [*read.attrs.get(DOUBTS, ()), *self._warned(found)]
+            counts = [
+                f"{name} on {counted(count, 'date')}" for name, count in added.count().items()
+            ]
+            notes.append(f"Surveys: {', '.join(counts)}.")
+        account = self._with(dict.fromkeys(doubts), *notes)
         return self._changed(surveys=surveys, survey_names=list(surveys.columns), **account)
 
     def extended(self, newer: "YieldPanel") -> "YieldPanel":

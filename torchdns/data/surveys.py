@@ -10,12 +10,13 @@ from torchdns.curves.maturities import maturity_label
 from torchdns.curves.surveys import Survey, distinct_surveys
 from torchdns.data.calendar import years_between
 from torchdns.data.conventions import continuous
+from torchdns.data.outliers import find_outliers
 from torchdns.data.reader import blaming, read_series
-from torchdns.data.reader.account import Account
+from torchdns.data.reader.account import Account, first_few
 from torchdns.data.reader.opening.sources import name_of
 from torchdns.data.reader.options import Options
 from torchdns.data.reader.records import Records
-from torchdns.errors import InputError, ReadError
+from torchdns.errors import InputError, ReadError, counted
 
 # The Survey of Professional Forecasters' columns: each one's sheet, and what it forecasts.
 _PHILADELPHIA = {
@@ -26,6 +27,8 @@ _PHILADELPHIA = {
 _FIELDS = {name: (name.lower(),) for name in ("YEAR", "QUARTER", *_PHILADELPHIA)}
 # Surveys that are so many times smaller or larger than the yields are in another unit.
 _OTHER_UNIT = 20
+# In percentage points.
+_FAR, _ABSURD, _ROUNDING = 1.5, 10, 1e-4
 
 
 def read_surveys(source: Any, sheet: str | int | None, dayfirst: bool | None) -> pd.DataFrame:
@@ -40,17 +43,59 @@ def read_surveys(source: Any, sheet: str | int | None, dayfirst: bool | None) ->
     return frame
 
 
-def doubt_of_unit(surveys: pd.DataFrame, yields: pd.DataFrame) -> list[str]:
-    """For surveys that stand on the yields' dates."""
-    sizes = yields.abs().median(axis=1)
-    for name, values in surveys.abs().items():
-        own, usual = values.median(), sizes[values.notna()].median()
-        if (usual > 0.5 and own < usual / _OTHER_UNIT) or own > _OTHER_UNIT * max(usual, 0.5):
-            return [
-                f"The survey {name} is about {own:.3g} where the yields are about {usual:.3g}; "
-                "give it in percent."
-            ]
-    return []
+def joined(old: pd.DataFrame, new: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Surveys on the same dates, side by side; and a doubt for each that loses values."""
+    names = list(dict.fromkeys([*old.columns, *new.columns]))
+    old, new = old.reindex(columns=names).astype(float), new.reindex(columns=names)
+    is_replaced = (old - new).abs() > _ROUNDING
+    doubts = [
+        f"The survey {name} had other values on {counted(int(rows.sum()), 'date')}, first "
+        f"{rows.idxmax():%Y-%m-%d}; the later source's were kept."
+        for name, rows in is_replaced.items()
+        if rows.any()
+    ]
+    return new.fillna(old), doubts
+
+
+def doubts_of_values(surveys: pd.DataFrame, yields: pd.DataFrame) -> list[str]:
+    """Of surveys in another unit, and of wild cells, among those that fall on the yields' dates."""
+    surveys, dates = surveys.sort_index(), pd.DatetimeIndex(yields.index)
+    sizes, doubts = yields.abs().median(axis=1), []
+    for name, placed in on_dates(surveys, dates).items():
+        typical, usual = placed.abs().median(), sizes[placed.notna()].median()
+        is_small = usual > 0.5 and typical < usual / _OTHER_UNIT
+        if is_small or typical > _OTHER_UNIT * max(usual, 0.5):
+            doubts.append(
+                f"The survey {name} is about {typical:.3g} where the yields are about "
+                f"{usual:.3g}; give it in percent."
+            )
+        elif cells := _wild_cells(surveys[name].dropna(), yields):
+            doubts.append(
+                f"The survey {name} is far from its other values or from the yields on "
+                f"{first_few(cells)}; correct or blank what is mistyped."
+            )
+    return doubts
+
+
+def _wild_cells(answers: "pd.Series[float]", yields: pd.DataFrame) -> list[str]:
+    """Each one's date of publication and value. Answers beyond the panel serve as neighbours."""
+    dates = pd.DatetimeIndex(yields.index)
+    positions = pd.DataFrame({"position": np.arange(len(answers))}, answers.index)
+    placed = on_dates(positions, dates)["position"].dropna().astype(int)
+    used, values = placed.to_numpy(), answers.to_numpy()
+    curves = yields.ffill().loc[placed.index]
+    low, high = curves.min(axis=1).to_numpy(), curves.max(axis=1).to_numpy()
+    before, after = answers.shift(1).to_numpy()[used], answers.shift(-1).to_numpy()[used]
+    under, over = low - values[used], values[used] - high
+    # A market that moves takes the yields with it, so an answer must leave both them and its
+    # neighbours. A run of wild answers has no sound neighbours, and must leave the yields by more.
+    dips = np.minimum(under, np.fmin(before, after) - values[used]) > _FAR
+    peaks = np.minimum(over, values[used] - np.fmax(before, after)) > _FAR
+    is_absurd = np.fmax(under, over) > np.fmax(_ABSURD, np.fmax(abs(low), abs(high)))
+    is_wild = is_absurd | find_outliers(values[:, None])[used, 0]
+    if len(answers) > 2:
+        is_wild |= dips | peaks
+    return [f"{date:%Y-%m-%d} ({value:g})" for date, value in answers.iloc[used[is_wild]].items()]
 
 
 def on_dates(surveys: pd.DataFrame, dates: pd.DatetimeIndex) -> pd.DataFrame:

@@ -47,8 +47,9 @@ FILE_OPTIONS: dict[str, tuple[Any, str]] = {
     "covariates": (str | None, "A file of other series, by date."),
     "covariate_sheet": (str | int | None, "That file's sheet."),
     "surveys": (
-        str | None,
-        "Forecasts in columns such as 3M@5-7, or the Philadelphia Fed's workbook.",
+        list[str] | str | None,
+        "Forecasts in columns such as 3M@5-7, or the Philadelphia Fed's workbook. Repeat it for "
+        "several files.",
     ),
 }
 

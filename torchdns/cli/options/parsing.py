@@ -1,6 +1,7 @@
 """Parsing a verb's arguments as people type them."""
 
 import json
+import os
 import re
 import sys
 from pathlib import Path
@@ -38,7 +39,7 @@ def parse(parser: ArgumentParser, arguments: list[str]) -> Namespace:
     """Config files are read first, so that whatever is on the command line wins."""
     configs: list[str] = []
     rest: list[str] = []
-    words = [_respelled(word) for word in arguments]
+    words = _with_surveys_joined([_respelled(word) for word in arguments])
     while words:
         word = words.pop(0)
         if word in ("--config", "--optimizer") and words:
@@ -85,6 +86,29 @@ def items(value: Any) -> list[Any]:
         int(word) if word.isdecimal() else float(word) if re.fullmatch(r"\d*\.\d+", word) else word
         for word in words
     ]
+
+
+def _with_surveys_joined(words: list[str]) -> list[str]:
+    """Several survey files as one list, whether the option is repeated or lists them."""
+    # Only if DATA came first can the words after a survey file not be DATA.
+    data_came_first = bool(words) and not words[0].startswith("-")
+    given: list[str] = []
+    others, left = [], list(words)
+    while left:
+        option, has_value, value = (word := left.pop(0)).partition("=")
+        if option != "--surveys" or not (has_value or left):
+            others.append(word)
+            continue
+        given.append(value if has_value else left.pop(0))
+        while data_came_first and left and not left[0].startswith("-"):
+            given.append(left.pop(0))
+    files = []
+    for name in given:
+        is_whole = name.startswith("[") or os.path.exists(name)  # noqa: PTH110 (it never raises)
+        files += [name] if is_whole else name.split(",")
+    if len(files) < 2:
+        return words
+    return [*others, f"--surveys={json.dumps(files, ensure_ascii=False)}"]
 
 
 def _config_file(given: str) -> str:

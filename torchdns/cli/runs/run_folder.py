@@ -165,7 +165,10 @@ def write_config(folder: Path, options: Namespace, parser: ArgumentParser) -> No
     for files in filter(used.get, ("panels", "bonds")):
         used[files] = [str(Path(file).resolve()) for file in used[files]]
     for series in filter(used.get, ("covariates", "surveys")):
-        used[series] = str(Path(used[series]).resolve())
+        if isinstance(used[series], list):
+            used[series] = [str(Path(file).resolve()) for file in used[series]]
+        else:
+            used[series] = str(Path(used[series]).resolve())
     if "ckpt_path" in used:
         used.ckpt_path = None
     folder.mkdir(parents=True, exist_ok=True)

@@ -10,7 +10,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from torchdns.cli.options.data import FILE_OPTIONS, PREPARATION, read_panel
 from torchdns.cli.options.model import or_none
-from torchdns.cli.tables import check_file
+from torchdns.cli.tables import check_csv_file
 from torchdns.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ def open_run(options: Namespace) -> tuple[FitResult, Any]:
     from torchdns.data.reader import read_series
     from torchdns.kalman.horizons import as_time, dates_in
 
-    check_file(options.out, options.overwrite)
+    check_csv_file(options.out, options.overwrite)
     if as_time(options.horizon) is None:
         dates_in(options.horizon, None, "--horizon")
     result = _carried_on(options) if names_a_run(options) else _fitted(options)
