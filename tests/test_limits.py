@@ -32,6 +32,7 @@ REQUESTS = {
     "risk's paths and horizon": lambda r: r.risk(BOOK, 5000, paths=10**7),
     "a backtest's paths": lambda r: td.backtest_risk(r.model, PANEL, BOOK, paths=HUGE),
     "a backtest's horizons": lambda r: td.backtest(r.model, PANEL, "1996", range(1, HUGE)),
+    "key rates": lambda r: r.risk(BOOK, key_rates=range(1, HUGE)),
     "last": lambda r: r.stress_scenarios(last=1e12),
     "horizon": lambda r: r.forecast(HUGE),
     "a time": lambda r: r.forecast("9" * 400 + "Y"),

@@ -13,6 +13,7 @@ from torchdns.data import YieldPanel
 from torchdns.errors import InputError
 from torchdns.estimation import FitResult
 from torchdns.estimation.results.forecasts import curve_model
+from torchdns.estimation.results.measured import require_whole_curve
 from torchdns.estimation.results.result import Kind
 from torchdns.models import YieldCurveModel
 from torchdns.report.bond_figures import plot_bond_curves
@@ -33,6 +34,7 @@ from torchdns.report.style import (
 def plot_loadings(result: FitResult) -> Figure:
     """How each factor moves the curve. Dots mark the data's maturities."""
     model, own = curve_model(result.snapshot, None)
+    require_whole_curve(model, "loadings")
     months = torch.linspace(0, float(own.max()), 300).to(own)
     smooth, dots = (model.curve(at).loadings.cpu() for at in (months, own))
     figure, (axes,) = grid(result.sample.name, 1, 1, 2.9)

@@ -12,6 +12,7 @@ from torchdns.estimation.results.result import Kind
 from torchdns.estimation.results.summary import facts, footnotes
 from torchdns.evaluation import describe, diagnose
 from torchdns.files import StrPath
+from torchdns.kalman.module import has_own_measurement
 from torchdns.models import YieldCurveModel
 from torchdns.report.bond_figures import plot_bond_curves, plot_bond_errors, rich_and_cheap
 from torchdns.report.data_figures import plot_autocorrelations, plot_scree, plot_surface
@@ -37,7 +38,11 @@ def write_report(result: FitResult, path: StrPath, title: str | None = None) -> 
     future, curved = held(result.sample), len(panel.labels) > 1
     forecast = result.forecast_distribution(STANDARD_HORIZON, covariates=future)
     has_curve = isinstance(model, YieldCurveModel)
-    exact, has_premia = has_curve and model.noise_persists, has_curve and not model._why_no_premia()
+    exact, is_whole = (
+        has_curve and model.noise_persists,
+        has_curve and not has_own_measurement(model),
+    )
+    has_premia = is_whole and not model._why_no_premia()
     with torch.no_grad():
         smoothed = model.smooth(result.sample.observations, **result.sample.inputs)
         exhibits = model.exhibits(smoothed) if has_curve else []
@@ -47,7 +52,7 @@ def write_report(result: FitResult, path: StrPath, title: str | None = None) -> 
             result, result.simulate(STANDARD_HORIZON, 20_000, seed=0, covariates=future)
         ),
         "factors": plot_factors(result),
-        "loadings": plot_loadings(result) if has_curve else None,
+        "loadings": plot_loadings(result) if is_whole else None,
         **{f"exhibit {own.name}": plot_exhibit(result, own) for own in exhibits},
         "premia": plot_term_premium(result) if has_premia else None,
         "surveys": plot_surveys(result) if panel.survey_names else None,

@@ -5,6 +5,8 @@ import torch
 from torch import Tensor
 
 from torchdns.data import CashFlows
+from torchdns.kalman.module import has_own_measurement
+from torchdns.models import YieldCurveModel
 from torchdns.numerics import Array
 from torchdns.risk import sensitivities
 from torchdns.risk.discounting import Discounting
@@ -42,6 +44,11 @@ def assess(
     limit = loss_limit(losses, level)
 
     notes = market.notes(curve, book) + _seesaw(book, today, key_rates)
+    if isinstance(market.model, YieldCurveModel) and has_own_measurement(market.model):
+        notes.append(
+            "there are no factor rates, since they would ignore the model's own measurement; "
+            "the key rates hold"
+        )
     if book.date is not None and book.date != curve.date.normalize():
         notes.append(
             f"the book counts its months from {book.date:%Y-%m-%d}, and has not aged since"

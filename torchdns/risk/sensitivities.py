@@ -9,10 +9,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchdns import limits
 from torchdns.curves.maturities import as_maturities, maturity_labels
 from torchdns.data import CashFlows
 from torchdns.data.labels import months_of
-from torchdns.errors import InputError
+from torchdns.errors import InputError, require_length
+from torchdns.kalman.module import has_own_measurement
 from torchdns.models import YieldCurveModel
 from torchdns.risk.discounting import Discounting
 
@@ -36,6 +38,7 @@ def per_value(book: CashFlows, value: float) -> float:
 
 def key_maturities(key_rates: Any) -> Tensor:
     """The argument `key_rates`, as ascending months."""
+    require_length("key_rates", key_rates, limits.MATURITIES)
     wanted = [key_rates] if np.ndim(key_rates) == 0 else list(key_rates)
     if not wanted:
         raise InputError("key_rates is empty; give maturities, such as ['2Y', '10Y', '30Y']")
@@ -52,7 +55,7 @@ def by_factor(
     book: CashFlows, curves: Discounting, model: Any, factors: "pd.Series[float]"
 ) -> "pd.Series[float]":
     """Factors that do not move today's curve, such as macro series, are left out."""
-    if not isinstance(model, YieldCurveModel):
+    if not isinstance(model, YieldCurveModel) or has_own_measurement(model):
         return pd.Series(dtype=float)
     today, months = torch.tensor(factors.fillna(0).to_numpy()), curves.market.maturities
     half = 0.005 * torch.eye(len(today), dtype=today.dtype)

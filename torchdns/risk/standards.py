@@ -22,6 +22,7 @@ from torchdns.data import YieldPanel
 from torchdns.data.labels import months_of
 from torchdns.errors import InputError, require_choice, require_within
 from torchdns.kalman import KalmanFilter
+from torchdns.kalman.module import has_own_measurement
 from torchdns.models import ArbitrageFreeNelsonSiegel, DynamicNelsonSiegel, YieldCurveModel
 from torchdns.numerics import Array
 
@@ -171,7 +172,7 @@ def insurers_charge(losses: "pd.Series[float]", standard: str | None = None) -> 
 
 def has_scenarios(model: KalmanFilter) -> bool:
     """Whether its curve is linear in several factors, whose law of motion is fixed."""
-    if not isinstance(model, YieldCurveModel):
+    if not isinstance(model, YieldCurveModel) or has_own_measurement(model):
         return False
     return model.has_fixed_mean and len(model.factor_names) > 1 and not model._zero_bend(None, {})
 

@@ -14,6 +14,7 @@ from torchdns.data.calendar import years_between
 from torchdns.data.selecting import span_of
 from torchdns.errors import DataWarning, InputError, counted
 from torchdns.estimation.results.forecasts import curve_model
+from torchdns.estimation.results.measured import require_whole_curve
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
 from torchdns.kernels.arrays import PER_DAY
@@ -30,6 +31,7 @@ def as_bonds(given: Any, fitted: BondPanel | None) -> BondPanel:
 @torch.no_grad()
 def price(model: KalmanFilter, sample: Sample, factors: pd.DataFrame, given: Any) -> pd.DataFrame:
     bonds, (model, _) = as_bonds(given, sample.bonds), curve_model(model, None)
+    require_whole_curve(model, "bonds' prices")
     table, states, values = bonds.to_frame(), factors.to_numpy(), []
     dates = pd.DatetimeIndex(table["date"].unique())
     rows = dict(zip(dates, _rows_of(dates, sample), strict=True))

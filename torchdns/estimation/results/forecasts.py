@@ -18,6 +18,7 @@ from torchdns.data.panel import period_of
 from torchdns.errors import InputError, require_choice, require_length
 from torchdns.estimation.results.checks import check, naming_dates
 from torchdns.estimation.results.curve_forecast import CurveForecast
+from torchdns.estimation.results.measured import measured_columns
 from torchdns.estimation.sample import Sample, factor_names
 from torchdns.kalman import FilterState, Forecast, KalmanFilter, StateSpace
 from torchdns.kalman.forecast import observed
@@ -144,10 +145,8 @@ def at_maturities(
 ) -> tuple[Tensor, Tensor]:
     """`as_mixture` at any maturities, with noise interpolated between the model's."""
     if has_own_measurement(model):
-        raise InputError(
-            f"the measurement of {type(model).__name__} gives its own maturities alone, so leave "
-            "out maturities="
-        )
+        columns, (means, stds) = measured_columns(model, months), as_mixture(law)
+        return means[..., columns], stds[..., columns]
     count = len(model.maturities)
     by_maturity = *law.mean.shape[:-1], len(months), count + law.state_mean.shape[-1]
     require_memory(f"a forecast at {len(months):,} maturities", by_maturity, months, 4)

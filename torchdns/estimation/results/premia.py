@@ -8,6 +8,7 @@ import torch
 from torchdns.curves.maturities import maturity_labels
 from torchdns.errors import InputError
 from torchdns.estimation.results.forecasts import curve_model
+from torchdns.estimation.results.measured import require_whole_curve
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
 from torchdns.models import YieldCurveModel
@@ -20,6 +21,7 @@ def expected_short_rate(
     model: KalmanFilter, sample: Sample, factors: pd.DataFrame, maturities: Any
 ) -> pd.DataFrame:
     model, months = curve_model(model, maturities)
+    require_whole_curve(model, "expected short rates and term premia")
     if reason := model._why_no_premia():
         raise InputError(
             f"term premia need a stationary model, and {reason}; fit one that is, or use td.acm"

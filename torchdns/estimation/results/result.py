@@ -26,11 +26,13 @@ from torchdns.estimation.results.checks import check, concerns, naming_dates, un
 from torchdns.estimation.results.curve_forecast import CurveForecast
 from torchdns.estimation.results.forecasts import Simulation
 from torchdns.estimation.results.inference import Covariance, estimates, standard_errors, with_tests
+from torchdns.estimation.results.measured import measured_curves
 from torchdns.estimation.results.summary import summarize
 from torchdns.estimation.sample import Sample, as_panel, as_sample, factor_names, fits_any_curve
 from torchdns.files import StrPath
 from torchdns.kalman import KalmanFilter
 from torchdns.kalman.horizons import Horizon
+from torchdns.kalman.module import has_own_measurement
 from torchdns.kalman.nonlinear.tangents import signal
 from torchdns.numerics.random import Seed
 
@@ -160,11 +162,17 @@ class FitResult(BookRisk):
 
     @torch.no_grad()
     def curves(self, maturities: Any = None, kind: Kind = "smoothed") -> pd.DataFrame:
-        """The factors' zero yields by date, without noise, at labels or months."""
+        """The factors' zero yields by date, without noise, at labels or months.
+
+        A model's own `measurement` is followed, and gives the data's maturities alone.
+        """
         model, months = forecasts.curve_model(self.snapshot, maturities)
         factors = self.factors(kind)
-        values = model.yields(factors, months).numpy(force=True)
-        curves = pd.DataFrame(values, self.sample.index, maturity_labels(months))
+        if has_own_measurement(model):
+            values = measured_curves(model, self.sample, self._states(kind)[0], months)
+        else:
+            values = model.yields(factors, months)
+        curves = pd.DataFrame(values.numpy(force=True), self.sample.index, maturity_labels(months))
         return self._checked("fitted yield", curves, factors)
 
     def price(self, bonds: Any = None, kind: Kind = "smoothed") -> pd.DataFrame:
