@@ -8,7 +8,8 @@ from torchdns.moved import forward_moved_modules
 from torchdns.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from torchdns.curves import ZeroCurve, smith_wilson
+    from torchdns.curves import ZeroCurve
+    from torchdns.curves.smith_wilson import smith_wilson
     from torchdns.data import (
         BondPanel,
         CashFlows,

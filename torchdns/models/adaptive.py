@@ -15,6 +15,7 @@ from torchdns.kalman import FilterState, Forecast, StateSpace
 from torchdns.kalman.backends import Backend, run_filter
 from torchdns.kalman.calls import Posed, in_full_precision
 from torchdns.kalman.horizons import Horizon, dates_in
+from torchdns.kalman.module import has_own_measurement
 from torchdns.layers import Positive, Roots
 from torchdns.models.base import (
     SHARED_INPUTS,
@@ -123,7 +124,7 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
         del self.hyperparameters["noise"], self.hyperparameters["white_noise_std"]
         self._keep(Safeguards(lower_bound, largest_move, reversion_time, smoothness))
         if dt is not None:
-            self._adopt_step(dt)
+            self.dt = self.hyperparameters["dt"] = require_positive("dt", dt)
         for name, centre in PRIOR.items():
             self.constrained[name] = (
                 Roots(centre, 0, batch_shape=batch_shape)
@@ -340,6 +341,11 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
     def _future(
         self, observations: Any, horizon: int, state: FilterState | None, inputs: dict[str, Any]
     ) -> Future:
+        if has_own_measurement(self):
+            raise InputError(
+                f"the adaptive model's forecasts start from the last quotes, and cannot follow the "
+                f"measurement of {type(self).__name__}; subclass DynamicNelsonSiegel for that"
+            )
         system, y, _, inputs, _ = self._pose(observations, state, inputs, horizon)
         to_first = slice(y.shape[-2] - horizon + 1)
         _, means, covs = run_filter(system.cut(to_first), y[..., to_first, :], self.backend)

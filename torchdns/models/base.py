@@ -13,7 +13,6 @@ from torchdns.curves.bonds import BONDS, PAYMENTS
 from torchdns.curves.maturities import as_maturities, maturity_labels
 from torchdns.errors import (
     InputError,
-    require_choice,
     require_count,
     require_length,
     require_within,
@@ -28,13 +27,19 @@ from torchdns.models.parts.noise import NOISE_NAMES, NoiseKind, make_noise
 from torchdns.models.parts.pricing import SHARED_INPUTS as SHARED_INPUTS
 from torchdns.models.parts.pricing import Curve as Curve
 from torchdns.models.parts.pricing import Quotes
+from torchdns.models.parts.settings import (
+    QUOTE_DEFAULTS,
+    check_assignment,
+    checked_quote_setting,
+    is_ours,
+    with_class_defaults,
+)
 from torchdns.numerics import Array
 from torchdns.numerics.linalg import concatenate, intercept_for
 from torchdns.numerics.regressions import typical_move
-from torchdns.numerics.tensors import as_tensor, refuse_infinities
+from torchdns.numerics.tensors import as_tensor, refuse_infinities, values_can_be_checked
 from torchdns.pieces import piece
 
-QUOTE_DEFAULTS: dict[str, Any] = {"quotes": "zero", "coupons": 2, "iterated": True}
 #: The models by the name that the command line and saved files use.
 MODELS: dict[str, type["YieldCurveModel"]] = {}
 
@@ -105,6 +110,8 @@ class YieldCurveModel(Explaining):
     _names_to_guard: tuple[str, ...] = NOISE_NAMES
 
     def __init_subclass__(cls, name: str | None = None, **options: Any) -> None:
+        if is_ours(cls) and "__init__" in vars(cls):
+            cls.__init__ = with_class_defaults(cls.__init__)  # type: ignore[method-assign]
         super().__init_subclass__(**options)
         if "special_methods" not in vars(cls):
             cls.special_methods = tuple({"two-step"}.intersection(cls.special_methods))
@@ -115,6 +122,7 @@ class YieldCurveModel(Explaining):
             raise InputError(f"name={name!r} is taken by {other.__name__}; choose another")
         MODELS[name] = cls
 
+    @with_class_defaults
     def __init__(
         self,
         maturities: Any,
@@ -298,21 +306,34 @@ class YieldCurveModel(Explaining):
         # Else torch would keep the value as a new attribute, and the model would not change.
         if name in self._names_to_guard and name not in self.constrained:
             raise InputError(f"cannot assign {name}: this model has {', '.join(self.constrained)}")
-        if name in QUOTE_DEFAULTS and "hyperparameters" in vars(self):
-            value = self._recorded(name, value)
-        super().__setattr__(name, value)
+        if "hyperparameters" not in vars(self):
+            super().__setattr__(name, value)
+        elif name == "maturities" and name in self._buffers:
+            self._move_maturities(value)
+        elif name in QUOTE_DEFAULTS:
+            self.hyperparameters[name] = value = checked_quote_setting(name, value)
+            # Left out at their defaults, so that a subclass need not take them to be rebuilt.
+            if value == QUOTE_DEFAULTS[name]:
+                del self.hyperparameters[name]
+            super().__setattr__(name, value)
+        else:
+            check_assignment(self, name, value)
+            super().__setattr__(name, value)
 
-    def _recorded(self, name: str, value: Any) -> Any:
-        """A choice about quotes, checked, and kept for saving."""
-        if name == "quotes":
-            require_choice(name, value, ("zero", "par"))
-        elif name == "coupons":
-            require_count(name, value, maximum=limits.COUPONS)
-        self.hyperparameters[name] = value = type(QUOTE_DEFAULTS[name])(value)
-        # Left out at their defaults, so that a subclass need not take them to be rebuilt.
-        if value == QUOTE_DEFAULTS[name]:
-            del self.hyperparameters[name]
-        return value
+    def _move_maturities(self, value: Any) -> None:
+        """Take other maturities, with their labels."""
+        months = value if isinstance(value, Tensor) else as_maturities(value, self._like)
+        super().__setattr__("maturities", months)
+        before = list(self.maturity_labels)
+        if months.shape != (len(before),) and not is_ours(type(self).__init__):
+            return  # A subclass that drops some is rebuilt from all that it was given.
+        if months.ndim == 1 and values_can_be_checked(months):
+            self.hyperparameters["maturities"] = months.tolist()
+            self.maturity_labels = tuple(maturity_labels(months))
+            for layer in self.constrained.values():
+                layer.labels = [
+                    list(self.maturity_labels) if axis == before else axis for axis in layer.labels
+                ]
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         saved, own = state.get(f"{prefix}maturities"), self.hyperparameters["maturities"]

@@ -79,12 +79,16 @@ class FactorCurveModel(YieldCurveModel):
             [0.3] * len(names), batch_shape=self.batch_shape, labels=[names]
         )
         # Surveys count months, so the time between dates is part of the model's state.
-        self.register_buffer("survey_dt", torch.zeros((), dtype=torch.float64))
+        self.register_buffer("survey_dt", torch.tensor(self.dt or 0, dtype=torch.float64))
 
     def _adopt_step(self, dt: float) -> None:
         if self.survey_names and self.dt is None:
             self.dt = dt
-            self.survey_dt.fill_(dt)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "dt" and self.survey_names and not self.in_continuous_time:
+            self.survey_dt.fill_(float(value or 0))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         super()._load_from_state_dict(state, prefix, *args)

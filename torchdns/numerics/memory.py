@@ -33,7 +33,7 @@ def require_memory(what: str, shape: Sequence[int], like: Tensor | None, copies:
         )
 
 
-@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
+@torch.compiler.assume_constant_result
 def _room(device: torch.device) -> tuple[float, str]:
     """The bytes left under the tightest limit, and that limit's name."""
     if device.type == "cuda":

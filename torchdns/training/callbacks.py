@@ -17,6 +17,7 @@ from torchdns.estimation import FitResult
 from torchdns.estimation.parameters import blocks
 from torchdns.files import StrPath, local_path, spare_folder
 from torchdns.models import YieldCurveModel
+from torchdns.models.parts.settings import assigned_settings
 from torchdns.training.data import PanelDataModule
 from torchdns.training.module import LikelihoodModule
 
@@ -54,6 +55,7 @@ class ParameterLogger(Callback):
         settings = {
             "model": type(module.model).__name__,
             **module.model.hyperparameters,
+            **assigned_settings(module.model),
             **module.hparams,
             "optimizer": type(optimizer).__name__,
             "lr": module.lr or optimizer.defaults.get("lr"),

@@ -22,7 +22,7 @@ from torchdns.estimation.storage import (
     check_same_model,
     check_version,
     describe_model,
-    restore_frozen,
+    restore_settings,
 )
 from torchdns.kalman import FilterOutput, KalmanFilter
 from torchdns.numerics.threads import serial_torch
@@ -316,7 +316,7 @@ class LikelihoodModule(LightningModule):
             if name.startswith("model.")
         }
         check_same_model(self.model, saved["model"], state)
-        restore_frozen(self.model, saved["model"])
+        restore_settings(self.model, saved["model"])
         self.history, self._started = saved["history"], True
         self.stop_reason = saved.get("stop_reason", UNFINISHED)
         if self._trainer is not None and self.trainer.state.fn == "fit":

@@ -9,7 +9,7 @@ from torchdns.estimation.storage.descriptions import (
     build_model,
     check_same_model,
     describe_model,
-    restore_frozen,
+    restore_settings,
 )
 from torchdns.estimation.storage.format import FACTS_FILE, FORMAT_VERSION, MODEL_FILE, check_version
 from torchdns.estimation.storage.reading import read
@@ -25,6 +25,6 @@ __all__ = [
     "check_version",
     "describe_model",
     "read",
-    "restore_frozen",
+    "restore_settings",
     "write",
 ]

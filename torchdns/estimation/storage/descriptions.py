@@ -1,5 +1,6 @@
 """A model as plain values, and back."""
 
+import inspect
 import json
 from typing import Any
 
@@ -8,9 +9,14 @@ from torch import Tensor
 
 from torchdns.errors import InputError, ReadError
 from torchdns.kalman import KalmanFilter
-from torchdns.models import MODELS
-from torchdns.models.base import QUOTE_DEFAULTS
+from torchdns.models import MODELS, YieldCurveModel
 from torchdns.models.parts.arguments import arguments_of
+from torchdns.models.parts.settings import (
+    LIVE_NUMBERS,
+    QUOTE_DEFAULTS,
+    assigned_settings,
+    declared_by,
+)
 
 
 def describe_model(model: KalmanFilter) -> dict[str, Any]:
@@ -19,6 +25,7 @@ def describe_model(model: KalmanFilter) -> dict[str, Any]:
         "name": next((name for name, kind in MODELS.items() if type(model) is kind), None),
         "class": type(model).__name__,
         "hyperparameters": model.hyperparameters,
+        "assigned": assigned_settings(model),
         "backend": model.backend,
         "dtype": str(model._like.dtype).removeprefix("torch."),
         "frozen": [name for name, raw in model.named_parameters() if not raw.requires_grad],
@@ -32,10 +39,26 @@ def build_model(description: dict[str, Any]) -> KalmanFilter:
             f"the saved model is a {description['class']}, which torchdns does not define; "
             "build one, and pass it as model="
         )
-    model = MODELS[description["name"]](
-        **description["hyperparameters"], backend=description["backend"]
-    )
+    kind, arguments = MODELS[description["name"]], description["hyperparameters"]
+    # A class has the settings of quotes even if its constructor does not take them.
+    taken = {
+        name: value
+        for name, value in arguments.items()
+        if name not in QUOTE_DEFAULTS or _takes(kind, name)
+    }
+    model = kind(**taken, backend=description["backend"])
+    for name, default in QUOTE_DEFAULTS.items():
+        setattr(model, name, arguments.get(name, default))
+    present = assigned_settings(model)
+    for name, value in description.get("assigned", {}).items():
+        if present.get(name) != value:
+            setattr(model, name, value)
     return model.to(torch.float32 if description["dtype"] == "float32" else torch.float64)
+
+
+def _takes(kind: type, name: str) -> bool:
+    parameters = inspect.signature(kind).parameters
+    return name in parameters or any(one.kind is one.VAR_KEYWORD for one in parameters.values())
 
 
 def check_same_model(
@@ -43,7 +66,13 @@ def check_same_model(
 ) -> None:
     """Raise unless saved parameters mean in `model` what they meant when they were saved."""
     saved = QUOTE_DEFAULTS | description["hyperparameters"]
-    for name, value in json.loads(json.dumps(QUOTE_DEFAULTS | model.hyperparameters)).items():
+    given = QUOTE_DEFAULTS | model.hyperparameters
+    # Up to release 0.3.0, only what the constructor was called with was saved.
+    if "assigned" in description:
+        saved |= {name: value for name, value in description["assigned"].items() if name in given}
+        given |= {name: value for name, value in assigned_settings(model).items() if name in given}
+    overruled = _overruled(model, description)
+    for name, value in json.loads(json.dumps(given | overruled)).items():
         if saved.get(name, value) != value and not _yields_to_the_state(model, name):
             raise InputError(f"the saved model has {name}={saved[name]!r}, and this one {value!r}")
     if _shapes(model.state_dict()) != _shapes(state):
@@ -68,6 +97,26 @@ def _shapes(state: dict[str, Tensor]) -> dict[str, torch.Size | None]:
     }
 
 
-def restore_frozen(model: KalmanFilter, description: dict[str, Any]) -> None:
+def _overruled(model: KalmanFilter, description: dict[str, Any]) -> dict[str, Any]:
+    """The saved values of settings that the class declares, as release 0.3.0 ignored those."""
+    if "assigned" in description or not isinstance(model, YieldCurveModel):
+        return {}
+    saved = QUOTE_DEFAULTS | description["hyperparameters"]
+    return {
+        name: saved[name]
+        for name, value in declared_by(type(model)).items()
+        if name in saved
+        and name in (*QUOTE_DEFAULTS, *LIVE_NUMBERS)
+        and getattr(model, name) == value
+    }
+
+
+def restore_settings(model: KalmanFilter, description: dict[str, Any]) -> None:
+    """What no state dict holds: assigned settings, and which parameters are frozen."""
+    present = assigned_settings(model)
+    for name, value in (_overruled(model, description) | description.get("assigned", {})).items():
+        # A run may be opened with more passes than it had.
+        if present.get(name) != value and not (name == "max_passes" and name in present):
+            setattr(model, name, value)
     for name, raw in model.named_parameters():
         raw.requires_grad_(name not in description["frozen"])

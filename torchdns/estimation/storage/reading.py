@@ -15,7 +15,7 @@ from torchdns.errors import ReadError
 from torchdns.estimation.outcome import Outcome
 from torchdns.estimation.sample import Sample, as_sample
 from torchdns.estimation.storage.bonds import from_tensors
-from torchdns.estimation.storage.descriptions import build_model, check_same_model, restore_frozen
+from torchdns.estimation.storage.descriptions import build_model, check_same_model, restore_settings
 from torchdns.estimation.storage.format import FACTS_FILE, MODEL_FILE, check_version, checksum
 from torchdns.files import StrPath, local_path
 from torchdns.kalman import KalmanFilter
@@ -36,7 +36,7 @@ def read(
 
     model = build_model(facts["model"]) if model is None else model
     check_same_model(model, facts["model"], under("model/"))
-    restore_frozen(model, facts["model"])
+    restore_settings(model, facts["model"])
     model.load_state_dict(under("model/"))
     outcome = Outcome(
         facts["converged"],

@@ -47,7 +47,7 @@ def expectation_maximization(
         tolerance: Stop when an iteration changes the log-likelihood by less.
     """
     model = known_to("em", model, sample)
-    if model.noise == "ar1" or model.hyperparameters["shrinkage"]:
+    if model.noise == "ar1" or model.shrinkage:
         refuse("em", "needs white noise and no shrinkage")
     accelerate = accelerate and not plug_in
     if model.noise == "full" and not accelerate:

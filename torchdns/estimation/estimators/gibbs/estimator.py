@@ -49,7 +49,7 @@ def gibbs(
         priors: A `GibbsPriors`, or its arguments.
     """
     model = known_to("gibbs", model, sample)
-    if model.noise != "diagonal" or model.covariate_names or model.hyperparameters["shrinkage"]:
+    if model.noise != "diagonal" or model.covariate_names or model.shrinkage:
         refuse("gibbs", "needs diagonal noise, no covariates and no shrinkage")
     if settings.max_iterations is not None:
         raise InputError("method='gibbs' runs for draws= and warmup= sweeps, not max_iterations")
