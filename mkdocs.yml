@@ -22,6 +22,7 @@ nav:
       - Term premia and surveys: premia.md
   - Looking ahead:
       - Forecasting: forecasting.md
+      - Judging any forecaster: comparing.md
       - A book's risk: risk.md
   - With PyTorch:
       - Training and TensorBoard: training.md

@@ -10,7 +10,7 @@ _LEAST_FOR_90 = 19
 
 
 def fair_crps(ordered: Array, actual: Array) -> Array:
-    """`E|X - y| - E|X - X'| / 2` from two or more sorted draws, without bias (Ferro 2014).
+    """`E|X - y| - E|X - X'| / 2` from two or more sorted draws, without bias.
 
     The second mean is over distinct pairs. Draw i, counted from 0, is the greater in i of them and
     the lesser in n - 1 - i, so their sum needs no pairs.

@@ -126,5 +126,8 @@ def _gain_axes(axes: Axes) -> None:
 
 
 def _say_missing(axes: Axes, what: str) -> None:
+    axes.set_axis_off()
+    for line in axes.get_lines():
+        line.set_visible(False)
     message = f"These forecasts have no {what}."
     axes.text(0.5, 0.6, message, transform=axes.transAxes, ha="center", color=GREY)
