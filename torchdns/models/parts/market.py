@@ -143,7 +143,8 @@ class _Reading:
     def _weigh_dates(self) -> None:
         """A jump counts as the largest move would. The rest of it raises an alarm, which fades."""
         squares = self.squares.maximum(self.own_squares)
-        self.excess = _ratio(self.rules.strictness * squares, self.usual_move).clamp_min(1)
+        per_limit = _ratio(self.rules.strictness, self.usual_move)
+        self.excess = (squares * per_limit).clamp_min(1)
         self.doubts = carry_forward(self.first.doubts, self.excess - 1, self.seen)
         largest = self.excess.amax(-1, keepdim=True)
         self.weights = 1 / largest
@@ -160,8 +161,8 @@ class _Reading:
         self.probation_end = carry_forward(first.probation_end, dates + k.PROBATION, has_jump)
         is_discontinued = self.elapsed[:, 1:] > k.RECENT_MOVES
         is_believed = ((self.squares > 0) | is_discontinued) & (dates >= self.probation_end[:, 1:])
-        # A first quote has nothing to be measured from, but it may lie far under 0.
-        changes = torch.where(self.repeated > 0, self.changes, self.changes.clamp_max(0))
+        # A first quote has nothing to be measured from, so only an absurd one is doubted.
+        changes = torch.where(self.changes < k.ABSURD, self.changes, self.repeated * self.changes)
         self.offsets = since_last(first.offsets, changes, is_believed)
 
         # The square of the largest offset, in limits. It is 0 until there has been a jump.
@@ -183,11 +184,12 @@ class _Reading:
         self.crisis_variance = torch.cat([first.crisis_variance, variance], 1)
 
     def _find_lowest(self) -> None:
-        believed = self.seen & (self.excess == 1) & (self.dates[:, 1:] >= k.LEAST_DATES)
+        believed = self.seen & ~(self.excess > 1)
         if self.rules.strictness:
             limit = (self.usual_move / self.rules.strictness).sqrt()
             believed = believed & (self.offsets[:, 1:] >= -limit)
         lows = (self.quotes[:, 1:] * believed).amin(-1, keepdim=True)
+        lows = lows * (self.dates[:, 1:] >= k.LEAST_DATES)
         self.lowest = torch.cat([self.first.lowest, lows], 1).cummin(1).values
 
     def _sum_squares(self) -> None:
@@ -309,7 +311,7 @@ def _trailing_mean(sums: Tensor) -> Tensor:
     return _ratio(sums[:, :-1, 1:], sums[:, :-1, :1])
 
 
-def _ratio(total: Tensor, weight: Tensor) -> Tensor:
+def _ratio(total: Tensor | float, weight: Tensor) -> Tensor:
     return total / weight.masked_fill(weight == 0, 1)
 
 

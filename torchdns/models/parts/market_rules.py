@@ -16,6 +16,8 @@ RECENT_MOVES, FIRST_MOVES = 24, 8
 MOST_ALARM, ALARM_KEPT = 15.0, 0.5
 #: After a jump, quotes are measured from where they stood before it, for this many calm dates.
 PROBATION = RECENT_MOVES // 2
+#: A maturity's first quote under this, in percent, is taken for a code such as -999.
+ABSURD = -5.0
 #: In a crisis the variance is at least that of this many recent moves.
 CRISIS_MOVES = RECENT_MOVES // 2
 #: Slope and curvature are shrunk a little, and more where gaps leave few quotes to tell them apart.

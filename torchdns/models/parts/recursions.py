@@ -33,6 +33,8 @@ def accumulate(first: Tensor, rows: Tensor, kept: Tensor) -> Tensor:
 
 def since_last(first: Tensor, rows: Tensor, fresh: Tensor) -> Tensor:
     """The sum of `rows` since each cell was last `fresh`; or `first` plus them, if it never was."""
+    if rows.shape[1] == 1:
+        return torch.cat([first, (first + rows).masked_fill(fresh, 0)], 1)
     totals = pad(rows.cumsum(1), (0, 0, 1, 0))
     return totals - carry_forward(-first, totals[:, 1:].expand(fresh.shape), fresh)
 
