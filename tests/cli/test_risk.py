@@ -68,3 +68,15 @@ def test_the_command_prints_what_python_gives(cli):
     assert td.load("run").risk("book.csv", paths=2000, standard="ics", **options).summary() in said
     page = Path("risk.html").read_text(encoding="utf-8")
     assert ("The ICS charges" in page, "need not agree" in page, "steepener" in page) == (1, 1, 0)
+
+
+def test_a_books_options_from_flags_and_from_a_config(cli):
+    Path("held.csv").write_text("years,coupon,nominal,side,x\n1,0.04,100,Y,7\n1,0,50,N,7\n")
+    Path("book.yaml").write_text(
+        "book:\n  coupon_unit: decimal\n  sides: {Y: 1, N: -1}\n  columns: {x: ignore}\n"
+    )
+    cli("fit yields.csv --method two-step --no_report --out run")
+    flags = "--book.coupon_unit decimal --book.sides Y=1,N=-1 --book.columns x=ignore"
+    for options in (flags, "--config book.yaml"):
+        cli(f"risk run --cash_flows held.csv --paths 1000 --overwrite --out lines.csv {options}")
+        close(pd.read_csv("lines.csv")["amount"], [2, 102, -50])

@@ -77,6 +77,13 @@ def test_a_first_coupon_survives_saving_extending_and_a_frame():
         close(again.to_frame()["yield"], [5] * 24)
 
 
+def test_a_frequency_that_the_panel_does_not_have_is_named():
+    quote = TERMS | {"date": TODAY, "dirty": 100.0, "freq": "Annual"}
+    yields([quote], coupons=1)
+    with pytest.warns(td.DataWarning, match="under 'freq' is also 'Annual'"):
+        yields([quote])
+
+
 def test_a_bill_repays_100_whatever_has_accrued():
     dirty = worth({"2024-11-29": 100}, 2)
     bill = {"date": TODAY, "maturity": "2024-11-29", "coupon": 0, "accrued": 1, "clean": dirty - 1}

@@ -89,7 +89,7 @@ def test_quantlib_gets_the_same_discount_factors():
         pd.Series({6: 5.0, 120: -2000.0}),
         {"6M": 5, "10Y": -2000},
         "years;amount\n0,5;5\n10;-2.000,00\n",
-        "Tenor,Assets,Liabilities\n6M,5,\n10Y,1,2001\n",
+        "Tenor,Assets,Liabilities\n6M,5,\n10Y,0,2000\n",
         "name,months,amount\nA,6,5\nB,120,-2000\nTotal,126,-1995\n",
         "months,assets,liabilities\n6,5,0\n120,,-2000\n",
         "Book\nside,months,cash flow (EUR),ccy\nasset,6,5.0,EUR\n"
@@ -127,7 +127,7 @@ def test_dates_and_holdings_of_bonds():
     [
         ("date,amount\n2021-01-01,1\n2020-01-30,1\n", "'2020-01-30' in row 3 is in the past"),
         ("months,amount\n-3,1\n", "row 2 is in the past"),
-        ("year,amount\n2030,1\n", "row 2 is over 150 years"),
+        ("years,amount\n200,1\n", "row 2 is over 150 years"),
         ("date,amount\n2021-01-01,1\n2022-01-01,\n", "amount in row 3 is blank"),
         ("date,amount\n2021-01-01,1\n,7\n", "row 3, column 1 is not a date"),
         ("date,amount\n2021-01-01,one\n2022-01-01,1\n", "row 2, column 2"),

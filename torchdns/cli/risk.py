@@ -31,7 +31,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--book",
         type=dict[str, Any],
         default={},
-        help="How to read those, as --book.coupons 1; also day_count, columns, sheet and dayfirst.",
+        help="How to read those, as --book.coupons 1 or --book.sides L=1,S=-1; also columns, "
+        "coupon_unit, day_count, sheet and dayfirst.",
     )
     group.add_argument("--level", type=float, default=0.99, help="Of the value at risk.")
     group.add_argument("--paths", type=int | None, help="How many paths to draw.")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchdns.data.bonds import checks, first_coupons
+from torchdns.data.bonds import checks, first_coupons, frequencies
 from torchdns.data.bonds.panel import GIVEN, BondPanel
 from torchdns.data.quantlib import BondConventions
 from torchdns.data.reader import Source, as_sources, blaming, warn
@@ -16,7 +16,7 @@ from torchdns.data.reader.checking.steps import with_regular_steps
 from torchdns.data.reader.locating.date_columns import DATE_NAME
 from torchdns.data.reader.opening.sources import name_of
 from torchdns.data.reader.options import Options
-from torchdns.data.reader.records import Records
+from torchdns.data.reader.records import Records, open_table
 from torchdns.data.reader.values.grid import Grid
 from torchdns.errors import ReadError, require_choice, require_positive
 
@@ -35,6 +35,10 @@ TERMS = {
         "faelligkeit|échéance|echeance|vencimi?ento",
     ),
     "coupon": ("(?:coupon|cpn|[ck]upo[nm])(?:rate)?", "(?:interest)?rate|zinssatz"),
+    "frequency": (
+        "(?:coupon|cpn|payment|pay|pmt|interest)?(?:freq|frequency)(?:(?:in)?months)?"
+        "|(?:coupons?|payments?|periods)(?:per|a)year|periodicity|frequenz|fr[ée]quence|frecuencia",
+    ),
     "accrual_date": (
         "(?:first|interest)?accrual(?:start)?date|dateddate|interest(?:start|from)(?:date)?",
         "issue(?:d|date|dt)|(?:first|original)issuedate|dateofissue|emission(?:sdatum)?",
@@ -110,11 +114,14 @@ def read(
 ) -> BondPanel:
     """A source without prices is refused, unless `if_unpriced` says which kind to give it."""
     sources, account, parts = as_sources(source), Account(), []
+    options = options or Options()
     for one in sources:
         with blaming(name := name_of(one)):
-            records = Records(one, _FIELDS, columns, options or Options(), own := Account())
+            table = open_table(one, options, own := Account())
+            records = Records(table, _FIELDS, columns, options, own)
             quotes = _quotes(records, own, coupon_unit, scale, if_unpriced is None)
             checks.refuse_impossible(quotes, conventions)
+            frequencies.doubt_others(records, quotes["coupon"].to_numpy(), conventions.coupons, own)
             quotes = first_coupons.with_stated(quotes, records, conventions, own)
         account.include(name, own)
         parts.append(quotes.assign(source=name))

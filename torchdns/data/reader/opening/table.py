@@ -32,6 +32,8 @@ class Table:
         is_turned: Whether rows here are columns in the source.
         file: The file's name without its ending, if there is a file.
         sheet: The sheet's name, in a workbook.
+        unread: The workbook's other sheets that hold numbers, if the caller chose none.
+        columns_before: In a turned table, what to add to a row to get its column in the source.
     """
 
     words: pa.Array
@@ -43,6 +45,8 @@ class Table:
     is_turned: bool = False
     file: str = ""
     sheet: str = ""
+    unread: tuple[str, ...] = ()
+    columns_before: int = 0
 
     @classmethod
     def from_rows(cls, rows: Iterable[NumberedRow], ragged_is_odd: bool = False) -> "Table":
@@ -78,6 +82,21 @@ class Table:
     def turned(self) -> "Table":
         return replace(self, codes=self.codes.T, kinds=self.kinds.T, lengths=None, is_turned=True)
 
+    def with_header(self, first: int, names: list[str]) -> "Table":
+        """The rows from `first` on, under a header that the source lacks."""
+        codes = len(self.words) + np.arange(len(names), dtype=np.int32)
+        return replace(
+            self,
+            words=pa.concat_arrays([self.words, pa.array(names, self.words.type)]),
+            codes=np.vstack([codes, self.codes[first:]]),
+            kinds=np.vstack([np.full(len(names), cells.WORD, np.int8), self.kinds[first:]]),
+            row_numbers=self.row_numbers if self.is_turned else np.r_[0, self.row_numbers[first:]],
+            lengths=None
+            if self.lengths is None
+            else np.r_[self.lengths[first], self.lengths[first:]],
+            columns_before=self.columns_before + first - 1,
+        )
+
     def text(self, row: int, column: int) -> str:
         return str(self.words[int(self.codes[row, column])].as_py())
 
@@ -85,7 +104,9 @@ class Table:
         return list(self.words.take(np.ascontiguousarray(codes)).to_pylist())
 
     def row_name(self, row: int) -> str:
-        return f"column {row + 1}" if self.is_turned else f"row {self.row_numbers[row]}"
+        if self.is_turned:
+            return f"column {row + self.columns_before + 1}"
+        return f"row {self.row_numbers[row]}"
 
     def column_name(self, column: int) -> str:
         return f"row {self.row_numbers[column]}" if self.is_turned else f"column {column + 1}"

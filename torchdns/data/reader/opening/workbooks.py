@@ -37,7 +37,11 @@ def read_workbook(content: bytes, options: Options, account: Account) -> list[Ta
         names = _tables(sheets, options) if sheet is None else [_named(sheets, sheet)]
         if len(sheets) > 1:
             account.note(f"Read the {'sheets' if len(names) > 1 else 'sheet'} {_names(names)}.")
-        return [replace(Table.from_rows(sheets[name]()), sheet=name) for name in names]
+        others = [name for name in sheets if sheet is None and name not in names]
+        unread = tuple(name for name in others if _holds_numbers(sheets[name]()))
+        return [
+            replace(Table.from_rows(sheets[name]()), sheet=name, unread=unread) for name in names
+        ]
 
 
 def _named(sheets: Sheets, sheet: str | int) -> str:
@@ -70,6 +74,11 @@ def _holds_dated_numbers(rows: Iterator[NumberedRow]) -> bool:
     head = cells.tidied(pa.array(head, pa.large_string())).to_pylist()
     numbers = sum(cells.kind_of(cell) == cells.NUMBER for cell in head)
     return numbers > 1 and any(map(parse_date, head))
+
+
+def _holds_numbers(rows: Iterator[NumberedRow]) -> bool:
+    head = (cell for _, row in islice(rows, 30) for cell in row[:100])
+    return sum(cells.kind_of(cell) == cells.NUMBER for cell in head) > 1
 
 
 def _names(names: list[str]) -> str:

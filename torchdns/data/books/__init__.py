@@ -1,0 +1,9 @@
+"""Reading a book of fixed cash flows, as its owner keeps it.
+
+`reading` takes a table through `layouts`, `times`, `rows`, `sides` and `money`, and then through
+`payments`, or `nominals` and `holdings`. The words that they know are in `headers` and `words`.
+"""
+
+from torchdns.data.books.reading import read_cash_flows
+
+__all__ = ["read_cash_flows"]
