@@ -18,6 +18,7 @@ from torchdns.files import write_csv
 
 def add_arguments(parser: ArgumentParser) -> None:
     saved_run.add_arguments(parser)
+    parser.add_argument("--config", action="config", help="A YAML file of options. Later ones win.")
     parser.set_defaults(horizon=1)
     group = parser.add_argument_group("Risk")
     group.add_argument(

@@ -15,7 +15,7 @@ from torchdns.data.reader import blaming, read_series
 from torchdns.data.reader.account import Account, first_few
 from torchdns.data.reader.opening.sources import name_of
 from torchdns.data.reader.options import Options
-from torchdns.data.reader.records import Records
+from torchdns.data.reader.records import Records, open_table
 from torchdns.errors import InputError, ReadError, counted
 
 # The Survey of Professional Forecasters' columns: each one's sheet, and what it forecasts.
@@ -126,7 +126,8 @@ def _from_philadelphia(source: Any, sheet: str | int | None) -> pd.DataFrame | N
     ):
         records = None
         with suppress(InputError):
-            records = Records(source, _FIELDS, None, Options(own), Account())
+            table = open_table(source, Options(own), Account())
+            records = Records(table, _FIELDS, None, Options(own), Account())
         if records is not None and "YEAR" in records and "QUARTER" in records:
             columns |= _bill_rates(records)
         if len(columns) == len(_PHILADELPHIA):

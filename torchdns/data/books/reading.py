@@ -128,7 +128,9 @@ def _book(source: Any, columns: Any, request: _Request, account: Account) -> Cas
     headings = rows.select(ledger, time, numeric, request.sides)
     is_cash = ~records.cells_of(time.column, time.kind)[records.rows]
     due = times.due(ledger, time, request.today)
-    request.money.add_currencies({mark for row in records.rows for mark in marks.get(row, ())})
+    request.money.add_currencies(
+        {mark for row in records.rows.tolist() for mark in marks.get(row, ())}
+    )
     request.money.add_columns(ledger)
     signs = sides.read(ledger, request.sides, headings, time.are_bonds)
 

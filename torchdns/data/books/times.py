@@ -211,10 +211,10 @@ def _agrees(ledger: Ledger, column: int, field: str, found: Due) -> bool:
     filled, months = records.only(is_filled), found.months[is_filled]
     dates = None if found.dates is None else pd.DatetimeIndex(found.dates[is_filled])
     if records.kind_of(column) == "date" and field not in _MONTHS_IN:
-        if dates is None:
+        if dates is None or not records.holds(column, "date"):
             return False
         # A holiday moves a payment by a few days.
-        return bool((abs(dates - filled.optional_dates(column)) <= pd.Timedelta(days=4)).all())
+        return bool((np.abs(as_days(dates) - as_days(filled.dates(column))) <= 4).all())
     if records.holds(column, "maturity"):
         stated = np.array([months_of(text) for text in filled.texts(column)])
         return bool(np.allclose(stated, months, rtol=0.02, atol=1))
@@ -225,8 +225,9 @@ def _agrees(ledger: Ledger, column: int, field: str, found: Due) -> bool:
         return True
     unit = field if field in _MONTHS_IN else _stated_unit(records.headers[column])
     if unit is None:
-        # A counter of the periods.
-        return bool((numbers - pd.Series(months).rank(method="dense")).isin([0, -1]).all()) or any(
+        counter = np.unique(months, return_inverse=True)[1]
+        is_counter = (numbers == counter).all() or (numbers == counter + 1).all()
+        return is_counter or any(
             _is_rounded(numbers, months / size) for size in _MONTHS_IN.values()
         )
     return _is_rounded(numbers, months / _MONTHS_IN[unit])

@@ -100,16 +100,16 @@ class Records:
 
     # Choosing the rows.
 
-    def find_rows(self, key: str, numeric: list[str]) -> None:
-        """Take the rows that have a date under `key`. One without may not hold these numbers."""
+    def find_rows(self, key: str, numeric: list[str], kind: Kind = "date") -> None:
+        """Take the rows that have a `key`. One without may not hold these numbers."""
         table, column = self.table, self._column(key)
-        has_key = self.cells_of(key, "date")[self.rows]
+        has_key = self.cells_of(key, kind)[self.rows]
         rest = self.rows[~has_key & (table.kinds[self.rows] != BLANK).any(axis=1)]
         if not has_key.any():
             seen = f", such as {quoted(table.text(rest[0], column))}" if len(rest) else ""
-            raise ReadError(f"it is empty: no row has a date under {self.header(key)!r}{seen}")
+            raise ReadError(f"it is empty: no row has a {kind} under {self.header(key)!r}{seen}")
         self.keep(has_key)
-        self._dates = self.dates(key)
+        self._dates = self.dates(key) if kind == "date" else None
         checked = [self._column(field) for field in numeric if field in self]
         self.take_rows(self.rows, column, rest, checked)
 
@@ -273,7 +273,8 @@ class Records:
 
     def _placed(self, given: Mapping[str, str]) -> dict[int, str]:
         """A key that is no header may be a column's number: from 1, or from 0 if one is 0."""
-        texts, placed, absent = [plain(text) for text in self.headers], {}, []
+        texts, absent = [plain(text) for text in self.headers], []
+        placed: dict[int, str] = {}
         numbers = {str(at + ("0" not in given)): at for at in range(len(texts))}
         for key, field in given.items():
             if key in texts:
