@@ -12,6 +12,7 @@ from tests.oracles import close
 from tests.risk.cases import unfitted, wilson_discounts
 from torchdns.estimation.results.result import as_it_is
 from torchdns.estimation.sample import as_sample
+from torchdns.risk.standards import excess_volatility
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdns.FitWarning")
 YEARS, SPEEDS, MEAN = np.array([1, 5, 10, 20]), np.array([0.07, 0.31, 0.41]), [3.24, -1.82, -0.12]
@@ -123,6 +124,7 @@ def test_a_model_without_scenarios_gets_the_standards():
     close(result.stress_scenarios(standard="ics"), expected, 1e-6)
     source = result.stress_scenarios().attrs["source"]
     assert source.startswith("ArbitrageFreeNelsonSiegel on 84 monthly dates from 2010-01-31 (3M")
+    assert source.endswith("10Y 20Y), with a last term of 20 years")
     assert "not the standard's model" in reference().stress_scenarios().attrs["source"]
 
 
@@ -134,3 +136,10 @@ def test_data_that_give_no_scenarios_leave_a_note():
     for options in ({"standard": "ics", "last": 10}, {"last": "20Y"}):
         with pytest.raises(td.InputError, match="last"):
             result.risk({6: 1}, paths=1000, **options)
+
+
+def test_a_model_that_moves_far_more_than_its_data_is_doubted(small_panel):
+    model = unfitted(td.DynamicNelsonSiegel(small_panel.maturities), small_panel).snapshot
+    assert excess_volatility(model, small_panel) == []
+    model.shock_cov = 9 * model.shock_cov.detach()
+    assert "times as much as the data do" in excess_volatility(model, small_panel)[0]

@@ -34,6 +34,8 @@ _ULTIMATE_MOVE = 0.15
 _FIRST_YEAR, _LEAST_YEARS = 2010, 5
 # Three factors and a noise need these maturities.
 _LEAST_TERMS = 4
+# A fitted model is doubted once its yields move by this multiple of the data's.
+_TOO_VOLATILE = 2.0
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Standard:
         rule: For the speed of the extrapolation.
         usual_last: Its last observed term, in months, where the quotes reach so far.
         terms: The months that its model is fitted to, and today's factors by least squares. With
-            None it takes every maturity, and the filtered factors.
+            None it takes every maturity up to the last term, and the filtered factors.
         is_arbitrage_free: Whether its model is.
         ultimate_share: The ultimate rate moves by at most this share of itself.
     """
@@ -85,11 +87,10 @@ class Standard:
         return float(max(reversion + max(up, down), 0))
 
     def terms_among(self, zeros: "pd.Series[float]", last: float) -> "pd.Series[float]":
-        """Those of these values by months that the model takes; all, if that leaves too few."""
-        if self.terms is None:
-            return zeros
-        chosen = zeros[zeros.index.isin(self.terms) & (zeros.index <= last)]
-        return chosen if len(chosen) >= _LEAST_TERMS else zeros
+        """Those of these values by months that the model takes; more, if that leaves too few."""
+        observed = zeros[zeros.index <= last]
+        named = observed if self.terms is None else observed[observed.index.isin(self.terms)]
+        return next((some for some in (named, observed) if len(some) >= _LEAST_TERMS), zeros)
 
     def prescribes(self, model: YieldCurveModel) -> bool:
         kind = ArbitrageFreeNelsonSiegel if self.is_arbitrage_free else DynamicNelsonSiegel
@@ -138,8 +139,8 @@ def standard_named(name: str) -> Standard:
 
 def standard_of(shifts: "pd.DataFrame | pd.Series[float]") -> Standard | None:
     """That which made these shifts; or, for a table from a file, whose scenarios they are."""
-    if "standard" in shifts.attrs:
-        return standard_named(shifts.attrs["standard"])
+    if (name := str(shifts.attrs.get("standard"))) in STANDARDS:
+        return STANDARDS[name]
     return standard_with(shifts.columns) if isinstance(shifts, pd.DataFrame) else None
 
 
@@ -183,6 +184,25 @@ def last_term(last: Any) -> float:
         raise InputError(f"last must be in months, and at least 24; got {last!r}")
     require_within("last, in years,", int(months // 12), limits.YEARS)
     return months
+
+
+@torch.no_grad()
+def excess_volatility(model: YieldCurveModel, zeros: YieldPanel) -> list[str]:
+    """A note, if the model's shocks are far larger than the data's moves.
+
+    The arbitrage-free model can buy the bend of the longest yields with a false volatility.
+    """
+    loadings, Q = _loadings(model, model.maturities), model.dynamics().shock_cov.numpy(force=True)
+    changes = zeros.to_frame().diff()
+    ratios = np.sqrt((loadings @ Q * loadings).sum(1)) / changes.std()
+    # Bills can stand still for years, and a maturity that is rarely quoted says little.
+    ratios = ratios[(zeros.maturities.numpy() > 12) & (changes.count() > len(zeros) / 2)]
+    if not ratios.max() > _TOO_VOLATILE:
+        return []
+    return [
+        f"the scenarios' model moves the {ratios.idxmax()} yield {ratios.max():.1f} times as much "
+        "as the data do, so its shocks are not to be trusted; try an earlier last term, such as 20Y"
+    ]
 
 
 @torch.no_grad()

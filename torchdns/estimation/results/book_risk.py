@@ -161,16 +161,10 @@ class BookRisk:
             standard: "k-ics" for Korea's; or "ics" for the Insurance Capital Standard, whose
                 scenarios are also Japan's.
         """
-        chosen, last = standards.standard_named(standard), standards.last_term(last)
-        if standards.has_scenarios(self.snapshot):
-            return self._scenarios(chosen, maturities, last)
-        maturities = self.panel.maturities.tolist() if maturities is None else maturities
-        fitted = self._fitted_for(chosen, last)
-        if not fitted.converged:
-            warnings.warn(
-                f"the fit of the {chosen.title}'s model did not converge", FitWarning, stacklevel=2
-            )
-        return fitted._scenarios(chosen, maturities, last)
+        shifts, notes = self._stress(standards.standard_named(standard), maturities, last)
+        for note in notes:
+            warnings.warn(note, FitWarning, stacklevel=2)
+        return shifts
 
     def _market(self, extrapolation: Extrapolation) -> Quotes | FittedBonds:
         if self.sample.bonds is None:
@@ -206,27 +200,32 @@ class BookRisk:
         if (last_liquid := market.extrapolation.last_liquid) is not None:
             usual = months_of(last_liquid)
         try:
-            shifts = self.stress_scenarios(quoted.tolist(), last or usual, standard.name)
+            shifts, notes = self._stress(standard, quoted.tolist(), last or usual)
         except InputError as error:
             if last is not None:
                 raise
             return replace(risk, notes=[*risk.notes, f"there are no scenarios: {error}"])
-        return replace(risk, scenarios=shifts)
+        return replace(risk, scenarios=shifts, notes=risk.notes + notes)
+
+    def _stress(
+        self, standard: Standard, maturities: Any, last: float | str
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """The shifts, and any doubts about a model that had to be fitted for them."""
+        last = standards.last_term(last)
+        if standards.has_scenarios(self.snapshot):
+            return self._scenarios(standard, maturities, last), []
+        maturities = self.panel.maturities.tolist() if maturities is None else maturities
+        model, zeros = standard.model_and_data(self._zero_panel(), last)
+        fitted = _quiet_fit(model, zeros)
+        notes = standards.excess_volatility(model, zeros)
+        if not fitted.converged:
+            notes.append(f"the fit of the {standard.title}'s model did not converge")
+        return fitted._scenarios(standard, maturities, last), notes
 
     def _zero_panel(self) -> YieldPanel:
         panel = self.panel
         zeros = Quotes(self.snapshot, panel, Extrapolation()).zero_yields(panel.yields.numpy())
         return YieldPanel(zeros, panel.maturities, panel.dates, name=panel.name)
-
-    def _fitted_for(self, standard: Standard, last: float) -> "BookRisk":
-        # Imported here, since a fit returns this class.
-        from torchdns.estimation.fitting import fit
-
-        with warnings.catch_warnings():
-            # The data's faults have been told, and the model's forecasts are not used.
-            warnings.simplefilter("ignore", FitWarning)
-            warnings.simplefilter("ignore", DataWarning)
-            return fit(*standard.model_and_data(self._zero_panel(), last))
 
     def _scenarios(self, standard: Standard, maturities: Any, last: float) -> pd.DataFrame:
         model, months = forecasts.curve_model(self.snapshot, maturities)
@@ -244,3 +243,14 @@ class BookRisk:
         shifts = standards.scenarios(standard, model, dt, factors - mean, months, last)
         shifts.attrs["source"] = text.source(standard, model, sample.source, last, self.converged)
         return shifts
+
+
+def _quiet_fit(model: YieldCurveModel, zeros: YieldPanel) -> BookRisk:
+    # Imported here, since a fit returns this class.
+    from torchdns.estimation.fitting import fit
+
+    with warnings.catch_warnings():
+        # The data's faults have been told, and the model's forecasts are not used.
+        warnings.simplefilter("ignore", FitWarning)
+        warnings.simplefilter("ignore", DataWarning)
+        return fit(model, zeros)
