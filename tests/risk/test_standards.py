@@ -128,6 +128,13 @@ def test_a_model_without_scenarios_gets_the_standards():
     assert "not the standard's model" in reference().stress_scenarios().attrs["source"]
 
 
+def test_the_summary_says_if_extrapolation_starts_after_the_last_term():
+    options = {"paths": 1000, "ultimate": 3.25, "standard": "ics", "last": "10Y"}
+    for last_liquid, is_said in [(None, True), ("10Y", False)]:
+        summary = reference().risk({420: -1}, last_liquid=last_liquid, **options).summary()
+        assert ("are extrapolated from 20 years" in " ".join(summary.split())) == is_said
+
+
 def test_data_that_give_no_scenarios_leave_a_note():
     panel = td.demo_panel(30).select(maturities=["3M", "1Y"])
     result = unfitted(td.Vasicek(panel.maturities), panel)

@@ -1,4 +1,4 @@
-# The model of the Insurance Capital Standard's rate shocks. Fit it to zero yields, with --start 2010.
+# The Insurance Capital Standard's model of rates. Fit it to zero yields, with --start 2010.
 resample: week
 model:
   name: dns

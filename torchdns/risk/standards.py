@@ -246,7 +246,7 @@ def scenarios(
     shifts = _loadings(model, months) @ np.column_stack([ahead - deviation, *shocks])
     index = pd.Index(maturity_labels(months), name="maturity")
     table = pd.DataFrame(shifts, index, list(standard.scenarios))
-    table.attrs["standard"] = standard.name
+    table.attrs.update(standard=standard.name, last=last)
     return table
 
 

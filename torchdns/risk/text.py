@@ -61,7 +61,7 @@ def facts(risk: Any) -> dict[str, str]:
     for name, side in sides.iterrows():
         worth = f"{money(side['value'])}, or {money(side['amount'])} undiscounted"
         duration = (
-            "" if math.isnan(side["duration"]) else f"; duration {side['duration']:.2f} years"
+            "" if math.isnan(side["duration"]) else f"; duration {side['duration']:z.2f} years"
         )
         lines[name.title()] = worth + duration if side["amount"] or side["value"] else "none"
     lines["Value"] = money(risk.value)
@@ -69,7 +69,7 @@ def facts(risk: Any) -> dict[str, str]:
         lines["Funding ratio"] = f"{risk.funding_ratio:.1%}"
         if sides["basis_point_value"]["liabilities"]:
             lines["Hedge ratio"] = f"{risk.hedge_ratio:z.1%} of the liabilities' basis point"
-    lines["Duration"] = f"{risk.duration:.2f} years; convexity {risk.convexity:.1f}"
+    lines["Duration"] = f"{risk.duration:z.2f} years; convexity {risk.convexity:z.1f}"
     if math.isnan(risk.duration):
         lines["Duration"] = "none, as the book is worth nothing"
     lines |= {
@@ -108,17 +108,23 @@ def about_scenarios(risk: Any, scenarios: pd.DataFrame) -> list[str]:
     if extension := risk.curve.extension:
         move = 100 * standard.ultimate_move("level up", extension.ultimate)
         ultimate = f"The level scenarios also move the ultimate rate, by {move:.3g} bp."
+        liquid = float((risk.liability_curve or risk.curve).extension.maturities[-1])
+        if abs(liquid - scenarios.attrs.get("last", liquid)) > 12:
+            ultimate += (
+                f" The liabilities are extrapolated from {liquid / 12:.3g} years, where the "
+                "standard would start at its last term; last_liquid sets that."
+            )
     source = scenarios.attrs.get("source")
     return [
         f"The {standard.title} charges the combined figure. "
         + (f"The shifts are from {source}. " if source else "")
-        + f"{ultimate} They have not been checked against a supervisor's table, and do not "
+        + f"{ultimate} The shifts have not been checked against a supervisor's table, and do not "
         "replace one.",
         f"The charge and the value at risk need not agree. The charge is at 99.5% over 1 year, "
         "from normal shocks with one volatility for the whole sample. The value at risk is at "
         f"{_tail(risk)}, from the paths of your model, which leave the ultimate rate alone. The "
         "adaptive model's paths have heavy tails and the volatility of recent months, so over the "
-        "same year they can lose several times the charge after turbulence, and less after calm.",
+        "same year they can lose several times the charge, above all after turbulence.",
     ]
 
 
