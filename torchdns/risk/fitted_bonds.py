@@ -60,8 +60,8 @@ class FittedBonds(NamedTuple):
         return torch.cat([spanned, self._shown()]).unique()
 
     def quoted_maturities(self, today: Discounting) -> Tensor:
-        """Those that stand for the bonds: 3 and 6 months, and whole years to beyond the longest."""
-        years = range(12, int(self.longest) + 13, 12)
+        """Those that stand for the bonds: 3 and 6 months, and whole years to about the longest."""
+        years = range(12, int(self.longest) + 7, 12)
         return today.market.maturities.new_tensor([3, 6, *years])
 
     def path_maturities(self, today: Discounting) -> Tensor:
