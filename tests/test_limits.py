@@ -74,6 +74,15 @@ def test_a_request_beyond_its_limit_is_refused(result, name):
         REQUESTS[name](result)
 
 
+def test_a_horizon_beyond_the_calendar_is_refused_before_any_step(result, monkeypatch):
+    two_step = td.fit(DNS(MONTHS), PANEL, "two-step")
+    monkeypatch.setattr(type(two_step), "_factor_forecasts", None)
+    monkeypatch.setattr(DNS, "_pose", None)
+    for look_ahead in (two_step.forecast, result.forecast, result.simulate):
+        with pytest.raises(td.InputError, match="beyond the calendar"):
+            look_ahead(200_000)
+
+
 def test_a_cap_may_be_as_good_as_none_and_a_seed_has_no_limit(result):
     model = DNS(MONTHS, "diagonal", noise="common")
     again = td.fit(model, PANEL, starts=1, max_iterations=sys.maxsize, seed=2**70)

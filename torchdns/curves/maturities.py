@@ -23,6 +23,7 @@ def as_maturities(value: Any, like: Tensor | None = None, distinct: bool = True)
             "were yields and maturities swapped?"
         )
     if values_can_be_checked(months):
+        require_length("maturities", months, limits.PAYMENTS)
         impossible = ~(months.isfinite() & (months >= 0))
         if impossible.any():
             first = months.detach()[impossible][0]

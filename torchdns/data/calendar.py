@@ -68,6 +68,11 @@ def years_between(dates: pd.DatetimeIndex) -> float:
     return 1 / 52 if frequency == "week" else _MONTHS[frequency] / 12
 
 
+def require_in_calendar(dates: pd.DatetimeIndex, horizon: int) -> None:
+    if dates[-1].year + horizon * years_between(dates) > 9990:
+        raise InputError(f"horizon={horizon} reaches beyond the calendar")
+
+
 def future_dates(
     dates: pd.DatetimeIndex, horizon: int, from_last: bool = False
 ) -> pd.DatetimeIndex:
@@ -76,8 +81,7 @@ def future_dates(
     They keep the dates' usual place in the week or month; or else are whole steps `from_last`.
     """
     frequency, last = infer_frequency(dates), dates[-1]
-    if last.year + horizon * years_between(dates) > 9990:
-        raise InputError(f"horizon={horizon} reaches beyond the calendar")
+    require_in_calendar(dates, horizon)
     steps = range(1, horizon + 1)
     if frequency == "day":
         open_days, days = _trading_days(dates), pd.date_range(last, periods=7 * horizon + 1)[1:]

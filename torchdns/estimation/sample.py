@@ -17,6 +17,7 @@ from torchdns.data.calendar import (
     finest_step,
     future_dates,
     infer_frequency,
+    require_in_calendar,
     unfinished_note,
     with_skipped_periods,
     years_between,
@@ -27,6 +28,7 @@ from torchdns.errors import DataWarning, InputError
 from torchdns.kalman import KalmanFilter
 from torchdns.kalman.horizons import DAYS, Horizon, as_time, dates_in
 from torchdns.models import YieldCurveModel
+from torchdns.numerics.memory import require_memory
 from torchdns.numerics.tensors import as_tensor, refuse_infinities
 
 
@@ -96,6 +98,13 @@ class Sample:
         # Future dates skip no holiday, so a year has more of them than the data's years have.
         end = self.index[-1] + pd.Timedelta(days=round(time[0] * DAYS[time[1]]))
         return max(1, int((future_dates(self.index, count + count // 8 + 3) <= end).sum()))
+
+    def require_future(self, horizon: int) -> None:
+        """Raise if so many dates ahead cannot be labelled, or their covariances cannot be held."""
+        if isinstance(self.index, pd.DatetimeIndex):
+            require_in_calendar(self.index, horizon)
+        covariances = horizon, len(self.columns), len(self.columns)
+        require_memory(f"a forecast of {horizon:,} dates", covariances, None, 4)
 
     def future_index(self, horizon: int) -> pd.Index:
         if isinstance(self.index, pd.DatetimeIndex):

@@ -68,9 +68,8 @@ class Simulation(Movable):
 def forecast(
     model: KalmanFilter, sample: Sample, horizon: int, maturities: Any, given: Any, covariates: Any
 ) -> CurveForecast:
-    index = sample.future_index(horizon)
     past, state, inputs = origin(model, sample, horizon, covariates)
-    cells = None if given is None else scenario(given, index, sample)
+    cells = None if given is None else scenario(given, sample.future_index(horizon), sample)
     law = model.forecast(past, horizon, given=cells, state=state, **inputs)
     if cells is not None and not law.mean.isfinite().all():
         raise InputError("the scenario fixes more cells of one date than the model can match")
@@ -86,7 +85,7 @@ def forecast(
         if floor is not None:
             floor = replace(floor, start=floor.start @ _interpolation(model, months).mT)
     moments = means.double().numpy(force=True), stds.double().numpy(force=True)
-    curves = CurveForecast(*moments, index, columns, freedom, floor)
+    curves = CurveForecast(*moments, sample.future_index(horizon), columns, freedom, floor)
     if isinstance(model, ShadowRateNelsonSiegel):
         curves._lower_bound = model._lowest_bound()
     return curves
@@ -96,7 +95,7 @@ def forecast(
 def simulate(
     model: KalmanFilter, sample: Sample, horizon: int, paths: int, seed: Seed, covariates: Any
 ) -> Simulation:
-    index = sample.future_index(horizon)
+    sample.require_future(horizon)
     with naming_dates(sample):
         past, state, inputs = origin(model, sample, horizon, covariates)
         drawn = model.simulate(past, horizon, paths, seed=seed, state=state, **inputs)
@@ -105,7 +104,7 @@ def simulate(
         without_surveys(model, sample.columns),
     )
     yields, factors = drawn.observations[..., : len(columns)], drawn.states[..., : len(names)]
-    means = yields.flatten(0, -3).mean(0)
+    index, means = sample.future_index(horizon), yields.flatten(0, -3).mean(0)
     check("paths' mean", pd.DataFrame(means.numpy(force=True), index, columns), model, sample)
     return Simulation(yields, factors, index, columns, names)
 

@@ -235,6 +235,7 @@ class FitResult(BookRisk):
                 is a floor.
         """
         dates = self.sample.dates_in(horizon)
+        self.sample.require_future(dates)
         with naming_dates(self.sample):
             law = self._own_forecast(dates, maturities, given, covariates)
         cells = None if given is None else forecasts.scenario(given, law.mean.index, self.sample)
