@@ -270,6 +270,6 @@ def test_an_impossible_setting_is_refused(setting):
 def test_what_cannot_fit_in_memory_is_refused():
     model = td.AdaptiveNelsonSiegel(MONTHS)
     with pytest.raises(td.InputError, match="paths would take"):
-        model.simulate(walk(), "10Y", 10**10)
+        model.simulate(walk(), "100Y", 10**9)
     with pytest.raises(td.InputError, match="dates would take"):
-        model.forecast(walk(), 10**11)
+        model.forecast(np.stack([walk()] * 1000), 10**7)
