@@ -40,7 +40,7 @@ FIELDS = {
         "name|position|label|item|instrument|description",
         *TERMS["bond"],
         "(?:long|asset|holding|position|issuer)name|securitydescription|security|nom|nombre|naam",
-        "(?:asset|position|trade|deal|contract)id|issuer",
+        "(?:asset|position|trade|deal|contract)id|issuer|asset",
     ),
     "date": (
         f"(?:pay|payment|{_CASH_FLOW}|value|liability|benefit)date|zahlungs(?:datum|termin)",
@@ -66,13 +66,13 @@ FIELDS = {
     ),
     "assets": (
         _money(
-            "assets?|(?:cash)?inflows?|cashin|receipts?|receivables?|income|aktiva|actifs?|activos?"
+            "assets?|(?:cash)?inflows?|cashin|receipts?|receive|receivables?|income|aktiva|actifs?|activos?"
             "|einzahlung(?:en)?|einnahmen|encaissements?|ingresos|cobros|entrate"
         ),
     ),
     "liabilities": (
         _money(
-            "liabilit(?:y|ies)|liab|(?:cash)?outflows?|cashout|outgo|payables?|obligations"
+            "liabilit(?:y|ies)|liab|(?:cash)?outflows?|cashout|outgo|pay|payables?|obligations"
             "|disbursements?|passiva|passifs?|pasivos?|verbindlichkeiten|verpflichtungen"
             "|auszahlung(?:en)?|ausgaben|d[ée]caissements?|egresos|uscite|verplichtingen"
         ),
@@ -200,6 +200,7 @@ OF_PAYMENTS = (
     _CODES,
     _LABELS,
     Known("date|datum", "a second column of times", cells="date"),
+    Known("quarter|month|week|day", "a second column of times", cells="number"),
 )
 #: The same for nominals without coupons, which may be bonds whose coupons were not recognised.
 OF_NOMINALS = (

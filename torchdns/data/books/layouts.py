@@ -37,6 +37,9 @@ def arranged(table: Table, columns: Any, account: Account) -> tuple[Table, Given
         account.note("The times run across, and each row is a series of amounts.")
         return arranged(_turned(table, across), given, account)
     first = next((row for row in head if _is_data(table, row)), None)
+    # The first payment may have lost its amount.
+    if first and any(times := _times_in(table, table.codes[first - 1])):
+        first -= times == _times_in(table, table.codes[first])
     if first is None or (first and _is_header(table, first - 1, first)):
         return table, given
     return _with_header(table, first, given, account)

@@ -10,11 +10,14 @@ from torchdns.data.books import nominals, sides
 from torchdns.data.books.headers import PARTS
 from torchdns.data.reader.account import first_few
 from torchdns.data.reader.ledger import Ledger, words_of
+from torchdns.data.reader.opening.cells import MISSING
 from torchdns.data.reader.opening.table import Indices
 from torchdns.errors import ReadError
 from torchdns.numerics import Array
 
 _HIGHEST_RATE = 30
+# As "n/a" has, and a dash for nothing has not.
+_HAS_LETTERS = re.compile("[a-z]", re.IGNORECASE)
 # Beside receipts, these are what is paid out.
 _PAYMENTS = re.compile(r"payments?|zahlung(?:en)?")
 
@@ -44,6 +47,12 @@ def read(ledger: Ledger, signs: sides.Signs, is_cash: NDArray[np.bool_]) -> Paid
     nominals.refuse_blank(ledger, np.isnan(table).all(axis=1))
     owed, names = np.zeros(table.shape, dtype=bool), np.empty(table.shape, dtype=object)
     for at, part in enumerate(parts):
+        is_unknown = np.isnan(part.amounts) & records.where(part.column, _HAS_LETTERS.search)
+        if is_unknown.any():
+            ledger.account.doubt(
+                f"{ledger.name(part.column)} is marked as missing in "
+                f"{records.row_name(is_unknown.argmax())}; that was taken for 0."
+            )
         is_owed = PARTS.get(part.field, (1, None))[1]
         if is_owed is None:
             table[:, at] = sides.signed(ledger, part.amounts, signs)
@@ -94,6 +103,9 @@ def _parts(ledger: Ledger, is_cash: NDArray[np.bool_]) -> list[Part]:
             and {"assets", "premiums"} & {*fields.values()}
         ):
             fields[column] = "liabilities"
+    for column in [at for field in PARTS for at in records.candidates(field)]:
+        if not (records.kinds(column) > MISSING).any():
+            ledger.account.doubt(f"{ledger.name(column)} holds no amount; remove it if it is 0.")
     # "Asset" may as well head the names.
     has_numbers = [at for at in fields if records.has_numbers(at)]
     parts = [Part(at, fields[at], records.money(at)) for at in has_numbers or fields]

@@ -41,6 +41,9 @@ def select(ledger: Ledger, time: Time, amounts: list[int], sides: Mapping[str, i
     if len(summaries := those("summary")):
         names = first_few([f"{table.row_name(at)} ({_label(records, at)})" for at in summaries])
         ledger.account.note(f"Left out {names}: a summary, and no payment.")
+    if len(odd := those("odd total")):
+        names = first_few([f"{table.row_name(at)} ({_label(records, at)})" for at in odd])
+        ledger.account.doubt(f"Left out {names}: named like a total, but not the others' sum.")
     records.take_rows(np.union1d(timed, cash), time.column, those("text"), amounts)
     _leave_out_totals(ledger, amounts)
 
@@ -80,7 +83,7 @@ def _is_heading(records: Records, row: int) -> bool:
 
 
 def _what_is(records: Records, row: int, time: Time, amounts: list[int], timed: Indices) -> str:
-    """What a row without a time is: "cash", a "summary", a "heading" or other "text"."""
+    """What a row without a time is: "cash", "summary", "odd total", "heading" or "text"."""
     table = records.table
     texts, kinds = table.texts(table.codes[row]), table.kinds[row]
     labels = [words_of(text) for text, kind in zip(texts, kinds, strict=True) if kind == WORD]
@@ -101,6 +104,8 @@ def _what_is(records: Records, row: int, time: Time, amounts: list[int], timed: 
     is_about = is_apart and len(labels) == 1 and (kinds > MISSING).sum() <= 1 + len(amounts)
     if is_total or words.SUMMARY.search(corner) or (is_about and words.SUMMARY.search(labels[0])):
         return "summary"
+    if words.LIKE_A_TOTAL.search(corner or (labels[0] if is_about else "")):
+        return "summary" if _is_sum(records, row, timed[timed < row], amounts) else "odd total"
     if has_no_time and any(map(words.CASH.search, labels)) and not _is_derivative(labels):
         return "cash"
     if not (kinds[amounts] == NUMBER).any() and is_apart and len(labels) == (kinds > BLANK).sum():
@@ -138,7 +143,8 @@ def _leave_out_totals(ledger: Ledger, amounts: list[int]) -> None:
     records = ledger.records
     is_named: NDArray[np.bool_] = np.zeros(len(records.rows), dtype=bool)
     for column in ledger.open():
-        is_named |= records.where(column, lambda text: words.TOTAL.fullmatch(words_of(text)))
+        if (records.kinds(column) == WORD).any():
+            is_named |= records.where(column, lambda text: words.TOTAL.fullmatch(words_of(text)))
     is_total, start = np.zeros_like(is_named), 0
     for at in np.flatnonzero(is_named)[:100]:
         row, above = records.rows[at], records.rows[:at]

@@ -48,7 +48,8 @@ def read(ledger: Ledger, given: Mapping[str, int], headings: list[str], are_bond
     """1 for each row that is held, -1 for each that is owed, and 0 where no word says."""
     records = ledger.records
     sides, types = ledger.open("side"), ledger.open("type")
-    stated = [np.array([_sign_of(heading, given) for heading in headings])]
+    by_heading = {heading: _sign_of(heading, given) for heading in set(headings)}
+    stated = [np.array([by_heading[heading] for heading in headings])]
     implied = [np.zeros(len(headings), dtype=np.int64)]
     for column in ledger.open():
         is_position = words_of(records.headers[column]) == "position"

@@ -9,8 +9,8 @@ def _signs(held: str, owed: str) -> dict[str, int]:
 
 #: A whole cell without its spaces, and the sign that it gives.
 SIDES = _signs(
-    """asset assets long buy bought purchase receive receiver received receivable receivables rec
-    receipt receipts in inflow inflows cashin incoming income premium premiums contribution
+    """asset assets held long buy bought purchase receive receiver received receivable receivables
+    rec receipt receipts in inflow inflows cashin incoming income premium premiums contribution
     contributions lend
     aktiva aktiv forderung forderungen kauf einzahlung einnahme einnahmen eingang
     actif actifs achat acheteur encaissement creance activo activos compra cobro ingreso entrada
@@ -59,15 +59,19 @@ PLAIN = re.compile(
     r"|interest|redemption|maturity|flow|cashflow|anleihe|staatsanleihe|pfandbrief|obligation|bono)"
     r"(?: |$))+"
 )
-CASH = _among("cash|money market|kasse|bargeld|liquiditat|liquidites|tresorerie|efectivo|caja")
+CASH = _among(
+    "cash(?! flow)|money market|^us dollar$|^euro$|kasse|bargeld|liquiditat|liquidites|tresorerie"
+    "|efectivo|caja"
+)
 NO_COUPON = _among("zero|zcb|strips?|bills?|tbill|discount|nullkupon")
 TOTAL = re.compile(
     r"(?:grand |sub ?|net )?(?:totals?|totale|totaal|sum|summe|gesamt|gesamtsumme|zwischensumme"
     r"|somme|suma|合計|合计)(?: (?:assets|liabilities|portfolio|bonds|cash flows?))?"
 )
+LIKE_A_TOTAL = _among(r"(?:sub)?totals?|sum|summe|gesamt\w*")
 #: The label of a line that is about the book, and not part of it.
 SUMMARY = _among(
-    r"^(?:totals?|sum|summe|gesamt\w*|source|quelle|notes?|generated|printed|exported|as of|page)"
-    r"|totals?$|duration|convexity|npv|pv|present value|barwert|irr|yield|discount rate|average"
+    r"^(?:source|quelle|notes?|generated|printed|exported|as of|page)"
+    r"|duration|convexity|npv|pv|present value|barwert|irr|yield|discount rate|average"
     r"|mean|count|number of|rows|records|dv01|pv01|funding ratio"
 )

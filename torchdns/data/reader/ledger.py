@@ -95,7 +95,9 @@ class Ledger:
         for column in self.open():
             fact = next((fact for fact in known if self._fits(column, fact)), None)
             is_harmless = fact is not None and fact.danger is None
-            is_idle = self.says_nothing(column, fact.neutral if fact else "")
+            # Under a header that is not known, a "no" may say much: "Fixed?"
+            is_known = fact is not None or self.records.is_recognised(column)
+            is_idle = is_known and self.says_nothing(column, fact.neutral if fact else "")
             if is_harmless or is_idle or self._counts_rows(column):
                 self.leave_out(column, "which cannot change what is paid")
             elif fact is None:

@@ -86,6 +86,9 @@ class Records:
         """All the columns that could be a field, the best first."""
         return [*dict.fromkeys(at for equals in self._columns.get(field, []) for at in equals)]
 
+    def is_recognised(self, column: int) -> bool:
+        return any(column in self.candidates(field) for field in self._columns)
+
     def header(self, field: str) -> str:
         return self.headers[self.candidates(field)[0]]
 
