@@ -167,6 +167,7 @@ def test_what_could_change_the_value_is_refused_with_a_way_out(
         ("years,amount / 1,5 / 2,7 / Total thereafter,9", "not the others' sum", (12, 0, 2)),
         ("years,assets,liabilities / 1,n/a,4 / 2,1,", "missing in row 2", (1, -4, 2)),
         ("years,assets,liabilities / 1,9,", "'liabilities' holds no amount", (9, 0, 1)),
+        ("years,amount,side / 1,9,Cr / 2,-4,Dr", "kept their signs", (9, -4, 2)),
         ("years,amount,Fund B / 1,9,4", "'Fund B'", (9, 0, 1)),
         ("years,amount,type / 1,9,Gizmo", "'Gizmo'", (9, 0, 1)),
         ("years,amount,side / 1,9,L", "read as a liability", (0, -9, 1)),

@@ -189,10 +189,11 @@ def _of_side(
     texts = [text for text in texts if text != "-" or "+" in texts or "-" in given]
     signs = _known(ledger, column, texts, given)
     if unknown := [quoted(text) for text in texts if not signs[text]]:
-        raise ReadError(
-            f"{first_few(unknown)} under {ledger.name(column)} is no side that is known; give "
-            f"sides={{{unknown[0]}: 1}} for what is held, or -1 for what is owed"
-        )
+        problem = f"{first_few(unknown)} under {ledger.name(column)} is no side that is known"
+        remedy = f"give sides={{{unknown[0]}: 1}} for what is held, or -1 for what is owed"
+        if not _goes_with_minuses(ledger, column):
+            raise ReadError(f"{problem}; {remedy}")
+        ledger.account.doubt(f"{problem}, so the amounts kept their signs; {remedy}.")
     is_blank = ledger.records.where(column, lambda text: text not in signs)
     if is_blank.any():
         ledger.account.doubt(
@@ -200,6 +201,16 @@ def _of_side(
             f"{ledger.name(column)}; its amount kept its sign."
         )
     return signs
+
+
+def _goes_with_minuses(ledger: Ledger, column: int) -> bool:
+    """Whether the amounts have signs already, and each word stands beside only one."""
+    records = ledger.records
+    for amounts in filter(records.has_numbers, ledger.open("amount", "nominal", "units")):
+        is_negative = pd.Series(records.money(amounts) < 0)
+        if is_negative.any():
+            return bool((is_negative.groupby(records.texts(column)).nunique() == 1).all())
+    return False
 
 
 def _of_type(
