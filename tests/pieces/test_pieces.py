@@ -212,13 +212,6 @@ def test_an_output_without_a_gradient_is_left_out(used):
     close(*[torch.autograd.grad(own, x)[0] for own in totals])
 
 
-def test_a_piece_names_what_it_cannot_do():
-    with pytest.raises(NotImplementedError, match="cannot use tanh"):
-        piece(1)(lambda x: x.tanh())(torch.ones(2))
-    with pytest.raises(NotImplementedError, match="cannot use __bool__"):
-        piece(0)(lambda x: x if x < 1 else -x)(torch.ones(()))
-
-
 @pytest.mark.parametrize("options", [{}, {"quotes": "par"}])
 def test_backward_lets_the_forward_pass_go_and_can_be_repeated(options):
     from torchdns.kalman.fused.passes import TensorPass

@@ -23,6 +23,7 @@ from torchdns.estimation.results.two_step import TwoStepResult
 from torchdns.estimation.sample import Sample, as_sample
 from torchdns.kalman import KalmanFilter
 from torchdns.numerics.threads import serial_blas, serial_torch
+from torchdns.pieces.choosing import without_pieces
 
 METHODS: dict[str, Callable[..., Outcome]] = {
     "mle": maximum_likelihood,
@@ -80,9 +81,10 @@ def fit(
 
     before = copy.deepcopy(model.state_dict())
     try:
-        with naming_dates(sample):
-            outcome = estimator(model, sample, settings, **options)
-        result = conclude(model, sample, method, outcome)
+        with without_pieces(model.backend == "reference"):
+            with naming_dates(sample):
+                outcome = estimator(model, sample, settings, **options)
+            result = conclude(model, sample, method, outcome)
     except BaseException:
         model.load_state_dict(before)
         raise
@@ -99,7 +101,7 @@ def check_fittable(model: KalmanFilter, sample: Sample) -> None:
             f"too few dates: {type(model).__name__} needs at least {model.least_dates} dates with "
             f"data, and {sample.name} has {sample.observed_dates}"
         )
-    with torch.no_grad():
+    with torch.no_grad(), without_pieces(model.backend == "reference"):
         system, observations, *_ = model._pose(sample.observations, None, sample.inputs)
     if system.batch_shape_with(observations) != observations.shape[:-2]:
         raise InputError(

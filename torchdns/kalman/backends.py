@@ -15,7 +15,12 @@ from torchdns.kalman.outputs import Filtered, SmootherOutput
 from torchdns.kalman.smoothing import smooth
 from torchdns.kalman.system import StateSpace
 from torchdns.kalman.widening import in_float64, needs_float64
-from torchdns.numerics.internals import is_exporting, is_more_than_mapped, is_transformed
+from torchdns.numerics.internals import (
+    is_exporting,
+    is_jit_tracing,
+    is_more_than_mapped,
+    is_transformed,
+)
 from torchdns.numerics.tensors import (
     is_capturing,
     is_traced,
@@ -43,8 +48,8 @@ def choose_backend(backend: Backend, like: Tensor, small: bool = True) -> Backen
     if backend == "fused":
         if like.is_meta or not _kernel_fits_the_trace():
             raise InputError(
-                "backend='fused' needs real values, and of torch.func it takes only vmap; use "
-                "'auto' or 'scan'"
+                "backend='fused' needs real values, cannot be exported, and of torch.func takes "
+                "only vmap; use 'auto' or 'scan'"
             )
         if is_capturing(like):
             raise InputError(
@@ -140,4 +145,4 @@ def _kernel_fits_the_trace() -> bool:
     """Derivatives by `torch.func` need the scan, and an exported graph must run without us."""
     if torch.compiler.is_compiling():
         return not (is_exporting() or is_transformed())
-    return not (is_transformed() and is_more_than_mapped())
+    return not (is_jit_tracing() or (is_transformed() and is_more_than_mapped()))

@@ -10,6 +10,7 @@ from torchdns.errors import InputError
 from torchdns.kalman.system import StateSpace
 from torchdns.numerics.precision import precisely
 from torchdns.numerics.tensors import as_rows, is_traced, values_can_be_checked, without_waiting
+from torchdns.pieces.choosing import without_pieces
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -20,6 +21,9 @@ def in_full_precision(method: _Method) -> _Method:
     @functools.wraps(method)
     def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
         like, work = self._like, lambda: method(self, *args, **kwargs)
+        if self.backend == "reference" and not is_traced():
+            with without_pieces():
+                return precisely(like, work)
         stays = self.backend == "scan" and not (like.is_cpu or is_traced())
         # Data from the host must be waited for in any case, so they are checked.
         if stays and not any(map(_is_on_the_host, (*args, *kwargs.values()))):

@@ -9,15 +9,26 @@ import numpy as np
 from torchdns.kernels import arrays
 from torchdns.kernels.arrays import Array, Program, Workspace
 from torchdns.kernels.compiler import Size, array_from, inner, kernel
-from torchdns.kernels.lanes import below, everywhere, fetch, flush, in_lanes, rint, two_to, where
+from torchdns.kernels.lanes import (
+    anywhere,
+    below,
+    everywhere,
+    fetch,
+    flush,
+    in_lanes,
+    rint,
+    two_to,
+    where,
+)
 
 _TAYLOR = tuple(1 / math.factorial(order) for order in range(13, 0, -1))
 
 
-def run(program: Program, blocks: Any, lanes: int, groups: slice, addresses: Sequence[int]) -> None:
+def run(program: Program, blocks: Any, lanes: int, groups: slice, addresses: Sequence[int]) -> bool:
     """Add the outputs to their blocks; or, given more addresses, the inputs' gradients to theirs.
 
     A batch is rows of members. Over several dates, the first output takes the first input's place.
+    The result says whether a forward program's check, its last output, was finite throughout.
 
     Args:
         program: What to run.
@@ -31,7 +42,7 @@ def run(program: Program, blocks: Any, lanes: int, groups: slice, addresses: Seq
     shape = 3, program.places, lanes
     work = np.empty(shape) if lanes == 1 else Workspace().new(0, "all", shape)
     known = *program[:-1], blocks, np.array(addresses, np.intp)
-    _run((0,) * lanes, *known, groups.start, groups.stop, work)
+    return _run((0,) * lanes, *known, groups.start, groups.stop, work)
 
 
 @kernel
@@ -47,9 +58,10 @@ def _run(
     start: int,
     stop: int,
     work: Array,
-) -> None:
+) -> bool:
     numbers, dates, is_reverse = in_lanes(lanes, work), blocks[-1, 1], len(addresses) > len(blocks)
     x, dx, results, inputs = numbers[0], numbers[1], numbers[2], blocks[arguments, 3]
+    alarm = everywhere(lanes, 0.0)
     for group in range(start, stop):
         row, first = divmod(group * len(lanes), blocks[-1, 0] + -blocks[-1, 0] % len(lanes))
         # Spare lanes repeat the last member, and must not count.
@@ -63,6 +75,8 @@ def _run(
                 field = array_from(addresses[block] + row * blocks[block, 4], blocks[block])
                 fetch(x[blocks[block, 3] :], field, first, t, t == 0)
             _forward(lanes, runs, operands, work)
+            if not is_reverse:
+                alarm += 0.0 * x[outputs[len(outputs) - 1]]
 
             for place in range(len(dx) if is_reverse else 0):
                 dx[place] = everywhere(lanes, 0.0)
@@ -87,6 +101,7 @@ def _run(
             if address != 0:
                 field = array_from(address + row * blocks[block, 4], blocks[block])
                 flush(dx[blocks[block, 3] :], field, first, 0, True)
+    return not anywhere(alarm)
 
 
 @inner

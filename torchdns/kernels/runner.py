@@ -31,9 +31,6 @@ _WORK_PER_THREAD = 100_000
 _FEW_CELLS = 6000
 _UNUSED = np.empty((0, 1, 1))
 _VERSIONS: dict[Any, Callable[..., None]] = {}
-# glibc keeps freed pages up to twice the largest block that it has freed. Without this untouched
-# one, a batch's memory goes back to the system after each pass, which can double the time.
-np.empty(30 * 2**20, np.uint8)
 
 
 class Share:

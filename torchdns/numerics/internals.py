@@ -5,6 +5,7 @@ scan, which is slower and always right, and a warning says so.
 """
 
 import functools
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -39,6 +40,23 @@ def is_transformed() -> bool:
     return (
         torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
     )
+
+
+@_or_yes
+def is_jit_tracing() -> bool:
+    return torch._C._is_tracing()
+
+
+@_or_yes
+def is_recorded() -> bool:
+    """Whether `make_fx` or `torch.jit.trace` is writing the current call into a graph."""
+    if torch._C._is_tracing():
+        return True
+    # Only in a mode can it be `make_fx`, whose module takes seconds to import.
+    if not (torch._C._len_torch_dispatch_stack() or torch._C._len_torch_function_stack()):
+        return False
+    proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")
+    return proxies is not None and proxies.get_proxy_mode() is not None
 
 
 @_or_yes

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdns.errors import InputError
-from torchdns.numerics.internals import is_transformed
+from torchdns.numerics.internals import is_recorded, is_transformed
 
 _may_wait = ContextVar("may wait for a GPU", default=True)
 
@@ -75,7 +75,12 @@ class Movable:
 
 
 def is_traced() -> bool:
-    return torch.compiler.is_compiling() or is_transformed()
+    return torch.compiler.is_compiling() or is_transformed() or is_recorded()
+
+
+def holds_its_numbers(tensor: Tensor) -> bool:
+    """Whether its memory has its values. Torch's lazy zeros and lazy negations have not."""
+    return tensor.layout is torch.strided and not tensor.is_neg() and tensor.data_ptr() != 0
 
 
 def is_capturing(like: Tensor) -> bool:

@@ -1,7 +1,4 @@
-"""From a trace's steps to a `Program`: which of them run, in what order, and in which places.
-
-A step is an instruction and the numbers of the steps that it reads.
-"""
+"""From a trace's steps to a `Program`: which of them run, in what order, and in which places."""
 
 import itertools
 from collections import Counter
@@ -10,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from torchdns.kernels.arrays import ADD, FUSED, MULTIPLY, SOFTPLUS, Program
+from torchdns.pieces.tape import CONSTANT
 
-#: What stands for the instruction in steps that hold an input's position, or a number.
-INPUT, CONSTANT = -1, -2
 _SPARE = 17
 Steps = dict[int, tuple[Any, ...]]
 
@@ -21,7 +17,7 @@ def assemble(
     arguments: int, inputs: list[int], tape: list[Any], results: list[int], wanted: list[int] | None
 ) -> Program:
     """For a reverse pass, `wanted` has the inputs that need a gradient."""
-    steps = _needed(tape, results)
+    steps = needed_for(tape, results)
     _fuse(steps, results)
     order, constants = _in_runs(steps), [step for step in steps if steps[step][0] == CONSTANT]
     places = {step: place for place, step in enumerate([*inputs, *constants])}
@@ -51,8 +47,8 @@ def assemble(
     return Program(arguments, values, runs, table, ends, max(next(unused), len(ends), 1))
 
 
-def _needed(tape: list[Any], results: list[int]) -> Steps:
-    """Those that lead to a result."""
+def needed_for(tape: list[Any], results: list[int]) -> Steps:
+    """The steps that lead to a result."""
     needed = set(results)
     for step, (code, *operands) in reversed(list(enumerate(tape))):
         if step in needed and code >= 0:

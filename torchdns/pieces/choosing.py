@@ -1,25 +1,41 @@
 """When a kernel may stand in for its definition in torch, and the way back to that."""
 
 import functools
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchdns.numerics.internals import constant_in_traces, is_batched_gradient, is_transformed
-from torchdns.numerics.tensors import is_traced
+from torchdns.kernels.numba_names import missing_name
+from torchdns.numerics.internals import constant_in_traces, is_batched_gradient
+from torchdns.numerics.tensors import holds_its_numbers, is_traced
 
 _PLAIN, _FLOATS = (Tensor, nn.Parameter), (torch.float64, torch.float32)
+_by_definition = ContextVar("pieces run by their definitions", default=False)
+
+
+@contextmanager
+def without_pieces(is_wanted: bool = True) -> Iterator[None]:
+    """Run every piece by its definition, as an oracle must."""
+    token = _by_definition.set(_by_definition.get() or is_wanted)
+    try:
+        yield
+    finally:
+        _by_definition.reset(token)
 
 
 def suit_a_kernel(tensors: Sequence[Tensor]) -> bool:
     """Whether these are real numbers on the host, of one dtype, and outside any trace."""
-    if is_traced():
+    if is_traced() or _by_definition.get() or not tensors or type(tensors[0]) not in _PLAIN:
         return False
     dtype = tensors[0].dtype
-    for own in tensors:
-        if not (type(own) in _PLAIN and own.is_cpu and own.dtype is dtype and own.numel()):
+    for tensor in tensors:
+        is_plain = type(tensor) in _PLAIN and tensor.is_cpu and tensor.dtype is dtype
+        if not (is_plain and tensor.numel() and holds_its_numbers(tensor)):
             return False
     return dtype in _FLOATS and not numba_problem()
 
@@ -29,10 +45,11 @@ def needs_gradient(tensors: Sequence[Tensor]) -> bool:
 
 
 def must_be_traceable(upstream: Sequence[Tensor | None]) -> bool:
-    """Whether a backward pass is itself differentiated, or stands for many."""
-    if torch.is_grad_enabled() or is_transformed():
+    """Whether a backward pass is itself differentiated or traced, or its gradients are unusual."""
+    if torch.is_grad_enabled() or is_traced():
         return True
-    return any([grad is not None and is_batched_gradient(grad) for grad in upstream])
+    given = [grad for grad in upstream if grad is not None]
+    return any([is_batched_gradient(grad) or not holds_its_numbers(grad) for grad in given])
 
 
 def traced_gradients(
@@ -52,6 +69,8 @@ def traced_gradients(
             for out, grad in pairs
             if grad is not None and out.requires_grad
         ]
+    if not used:
+        return [None] * len(tensors)
     gradients = iter(
         torch.autograd.grad(
             [out for out, _ in used],
@@ -76,4 +95,15 @@ def _import_numba() -> str | None:
         import numba
     except (ImportError, OSError) as error:
         return str(error)
-    return "NUMBA_DISABLE_JIT is set" if numba.config.DISABLE_JIT else None
+    if numba.config.DISABLE_JIT:
+        return "NUMBA_DISABLE_JIT is set"
+    if name := missing_name():
+        problem = f"Numba {numba.__version__} lacks {name}, which the kernels use"
+        warnings.warn(
+            f"{problem}, so the work is done in torch, and more slowly; upgrade torchdns, or use "
+            "an older Numba",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+        return problem
+    return None

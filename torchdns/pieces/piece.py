@@ -1,15 +1,16 @@
 """`piece`: torch spends far longer on issuing a small operation than on doing it."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 from types import NoneType
 from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
+from torchdns.errors import InputError
 from torchdns.numerics.internals import plain_apply
+from torchdns.pieces.captured import NotPlain, key_for, setting_from
 from torchdns.pieces.choosing import (
     must_be_traceable,
     needs_gradient,
@@ -26,7 +27,8 @@ _KEPT = 64
 def piece(*axes: int, recursive: bool = False) -> Callable[[_Function], _Function]:
     """Make a pure function of tensors one operation, whose kernel is derived from the function.
 
-    The function itself runs on a GPU, in a trace, and for higher derivatives.
+    The function itself runs on a GPU, in a trace, for higher derivatives, and where it meets NaN,
+    an infinity or a tie. What the kernel cannot do exactly raises a `NotImplementedError`.
 
     Args:
         axes: For each positional argument, how many of its last axes are its own. The others are
@@ -38,30 +40,59 @@ def piece(*axes: int, recursive: bool = False) -> Callable[[_Function], _Functio
     """
 
     def decorate(definition: _Function) -> _Function:
-        def with_settings(settings: Any) -> Callable[..., Any]:
-            given = {name: own.table if isinstance(own, _Table) else own for name, own in settings}
-            return functools.partial(definition, **given)
+        # The tests hold the library's pieces to their definitions, in batches too.
+        is_foreign = not str(getattr(definition, "__module__", "")).startswith("torchdns.")
+
+        def with_settings(keys: Any) -> Callable[..., Any]:
+            return functools.partial(definition, **{name: setting_from(key) for name, key in keys})
 
         @functools.lru_cache(_KEPT)
-        def trace(settings: Any, shapes: Any) -> Any:
-            return Trace(with_settings(settings), shapes)
+        def trace(keys: Any, dtype: torch.dtype, shapes: Any, has_batch: tuple[bool, ...]) -> Trace:
+            traced = Trace(with_settings(keys), shapes, dtype, has_gradient=not recursive)
+            if any(has_batch):
+                traced.refuse_mixing(has_batch)
+            return traced
 
         @functools.lru_cache(_KEPT)
-        def plan(shapes: Sequence[torch.Size], *settings: Any) -> Any:
+        def plan(shapes: Sequence[torch.Size], dtype: torch.dtype, keys: Any = ()) -> Any:
             from torchdns.pieces.plan import Plan
 
-            traced = functools.partial(trace, settings)
-            return Plan(with_settings(settings), traced, axes[: len(shapes)], recursive, shapes)
+            spare_axes = [len(shape) - count for shape, count in zip(shapes, axes, strict=False)]
+            if len(shapes) > len(axes) or min(spare_axes) < 0:
+                raise InputError(
+                    f"a piece whose arguments have {axes} axes got the shapes "
+                    f"{[tuple(shape) for shape in shapes]}"
+                )
+            has_batch = tuple([is_foreign and count > 0 for count in spare_axes])
+            traced = functools.partial(trace, keys, dtype, has_batch=has_batch)
+            return Plan(with_settings(keys), traced, axes[: len(shapes)], recursive, shapes)
+
+        def plan_for(tensors: Sequence[Tensor], settings: dict[str, Any]) -> Any:
+            keys = tuple([(name, key_for(setting)) for name, setting in settings.items()])
+            call = tuple([tensor.shape for tensor in tensors]), tensors[0].dtype, keys
+            if (known := plan(*call)).is_current():
+                return known
+            plan.cache_clear()
+            trace.cache_clear()
+            return plan(*call)
 
         @functools.wraps(definition)
         def call(*tensors: Tensor, **settings: Any) -> Any:
-            is_wanted = needs_gradient(tensors)
-            if not suit_a_kernel(tensors) or (recursive and is_wanted):
+            if not suit_a_kernel(tensors):
                 return definition(*tensors, **settings)
-            keys = map(_by_value, settings.items())
-            own = plan(tuple([tensor.shape for tensor in tensors]), *keys)
-            outputs = _apply(own, *tensors) if is_wanted else own.outputs(tensors)
-            return outputs[0] if len(outputs) == 1 else outputs
+            is_wanted = needs_gradient(tensors)
+            if recursive and is_wanted:
+                return definition(*tensors, **settings)
+            try:
+                chosen = plan_for(tensors, settings)
+            except NotPlain:
+                return definition(*tensors, **settings)
+            outputs = chosen.outputs(tensors)
+            if outputs is None:
+                return chosen.by_definition(tensors)
+            if is_wanted:
+                outputs = _apply((chosen, outputs), *tensors)
+            return outputs[0] if chosen.is_alone else outputs
 
         call.plan = plan  # type: ignore[attr-defined]
         return cast(_Function, call)
@@ -69,28 +100,15 @@ def piece(*axes: int, recursive: bool = False) -> Callable[[_Function], _Functio
     return decorate
 
 
-@dataclass(frozen=True)
-class _Table:
-    table: Tensor = field(compare=False)
-    identity: Hashable
-
-
-def _by_value(setting: tuple[str, Any]) -> tuple[str, Hashable]:
-    name, value = setting
-    if not isinstance(value, Tensor):
-        return setting
-    return name, _Table(value, (value.shape, value.dtype, value.numpy().tobytes()))
-
-
 class _Operation(torch.autograd.Function):
     """It keeps only its arguments: the reverse pass runs the program again, which costs little."""
 
     @staticmethod
-    def forward(ctx: Any, plan: Any, *tensors: Tensor) -> Any:
-        ctx.plan = plan
+    def forward(ctx: Any, done: Any, *tensors: Tensor) -> Any:
+        ctx.plan, outputs = done
         ctx.save_for_backward(*tensors)
         ctx.set_materialize_grads(False)
-        return plan.outputs(tensors)
+        return outputs
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:

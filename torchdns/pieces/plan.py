@@ -66,9 +66,16 @@ class Plan:
         self._lanes = LANES if members >= LEAST_FOR_LANES else 1
         self._groups = slice(0, math.prod(batch[:cut]) * -(-members // self._lanes))
         self._work = dates[-1] * self._trace.program(None).operands.shape[1]
-        self._kernels: dict[Any, Callable[[slice, list[int]], None]] = {}
+        self._kernels: dict[Any, Callable[[slice, list[int]], bool]] = {}
+        self.is_alone = self._trace.is_alone
+        self._are_doubles = set(self._trace.dtypes) == {torch.float64}
 
-    def _kernel(self, reverse: Reverse | None) -> Callable[[slice, list[int]], None]:
+    def is_current(self) -> bool:
+        """Whether the tensors that the function captured still hold what they held."""
+        captured = self._trace.captured
+        return not captured or all([tensor.is_unchanged() for tensor in captured])
+
+    def _kernel(self, reverse: Reverse | None) -> Callable[[slice, list[int]], bool]:
         """`programs.run`, which still wants the groups and the addresses."""
         if reverse not in self._kernels:
             outputs = reverse[0] if reverse else [True] * len(self.shapes)
@@ -78,18 +85,27 @@ class Plan:
             self._kernels[reverse] = partial(programs.run, program, blocks, self._lanes)
         return self._kernels[reverse]
 
-    def arrays(self, tensors: Sequence[Tensor]) -> list[Array]:
-        """The outputs, in float64."""
+    def arrays(self, tensors: Sequence[Tensor]) -> tuple[list[Array], bool]:
+        """The outputs in float64, and whether all that the trace assumed of the numbers held."""
         blocks, found = _as_blocks(tensors, self._layouts), list(map(np.zeros, self.shapes))
         kernel, addresses = self._kernel(None), list(map(_address, blocks + found))
-        self._shared_out(lambda groups: kernel(groups, addresses))
-        return found
+        return found, all(self._shared_out(lambda groups: kernel(groups, addresses)))
 
-    def outputs(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        found = tuple(map(torch.from_numpy, self.arrays(tensors)))
-        if (dtype := tensors[0].dtype) is torch.float64:
-            return found
-        return tuple([own.to(dtype) for own in found])
+    def outputs(self, tensors: Sequence[Tensor]) -> tuple[Tensor, ...] | None:
+        """None where only the definition knows them."""
+        arrays, are_exact = self.arrays(tensors)
+        if not are_exact:
+            return None
+        found = tuple(map(torch.from_numpy, arrays))
+        return found if self._are_doubles else tuple(map(Tensor.to, found, self._trace.dtypes))
+
+    def by_definition(self, tensors: Sequence[Tensor]) -> Any:
+        """The function's own outputs, each with the whole batch, as the kernel's have."""
+        returned = self.definition(*tensors)
+        if self.is_alone:
+            return returned.expand(self.shapes[0]).contiguous()
+        pairs = zip(returned, self.shapes, strict=True)
+        return tuple([output.expand(shape).contiguous() for output, shape in pairs])
 
     def gradients(
         self, tensors: Sequence[Tensor], upstream: Sequence[Any], needed: Sequence[bool]
@@ -132,9 +148,15 @@ def _spread_out(own: Sequence[int], batch: Sequence[int], cut: int) -> tuple[int
 
 def _address(block: Any) -> int:
     if type(block) is np.ndarray:
+        if not block.size:
+            return 0
         # NumPy's own `ctypes` takes several times as long.
         return addressof(c_char.from_buffer(block))  # type: ignore[arg-type]
-    return 0 if block is None else block.data_ptr()
+    if block is None:
+        return 0
+    if not (address := block.data_ptr()):
+        raise RuntimeError("a tensor's memory was freed between a piece's two passes")
+    return int(address)
 
 
 def _as_blocks(tensors: Sequence[Any], shapes: Sequence[Any]) -> list[Any]:

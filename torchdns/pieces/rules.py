@@ -1,66 +1,165 @@
-"""Torch's functions in terms of a `Program`'s instructions. A condition is a number: 1 or 0.
+"""Torch's functions in terms of a tape's instructions.
 
-A rule takes `apply`, which records an instruction on each cell, and then the function's arguments.
+A rule has torch's own names for the arguments that it models, and no others. Tensors and numbers
+that are operands reach it as `Cells`. It tells the tape whatever it assumes of their values.
 """
 
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from types import SimpleNamespace
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchdns.kernels import arrays
-from torchdns.kernels.arrays import ADD, DIVIDE, MULTIPLY, SUBTRACT
+from torchdns.pieces.cells import Cells, stack
 
-Rule = Callable[..., Any]
-#: `a < b`, and `b if a else c`. The tape writes both with `CHOOSE`.
-BELOW, WHERE = -3, -4
-
-
-def _instruction(code: int, swapped: bool = False) -> Rule:
-    return lambda apply, *operands, threshold=None: apply(code, *operands[:: 1 - 2 * swapped])
+Axes = int | Sequence[int] | None
+Join = Callable[[Cells, Cells], Cells]
+# From here on, softplus is its argument to the last digit.
+_LINEAR_SOFTPLUS = 37
+_MOST_POWER = 16
 
 
-def _reduction(join: Callable[[Tensor, Tensor], Tensor]) -> Rule:
-    def reduce(apply: Any, x: Tensor, dim: Any = None, keepdim: bool = False) -> Tensor:
-        dim = range(x.ndim) if dim is None else dim
-        for axis in sorted([own % x.ndim for own in np.atleast_1d(dim).tolist()], reverse=True):
-            x = functools.reduce(join, x.unbind(axis))
-            x = x.unsqueeze(axis) if keepdim else x
+class Unmodelled(Exception):
+    """A rule was given a value of an argument that it does not model."""
+
+
+# Arithmetic.
+
+
+def _add(x: Cells, other: Cells, *, alpha: float = 1) -> Cells:
+    return x + other * alpha
+
+
+def _subtract(x: Cells, other: Cells, *, alpha: float = 1) -> Cells:
+    return x - other * alpha
+
+
+def _power(x: Cells, exponent: Any) -> Cells:
+    if isinstance(exponent, Cells) or exponent not in range(1, _MOST_POWER + 1):
+        raise Unmodelled(f"an exponent that is not a whole number from 1 to {_MOST_POWER}")
+    return functools.reduce(Cells.__mul__, [x] * int(exponent))
+
+
+def _softplus(x: Cells, beta: float = 1, threshold: float = 20) -> Cells:
+    smooth = (x * beta).apply(arrays.SOFTPLUS) / beta
+    if threshold >= _LINEAR_SOFTPLUS:
+        return smooth
+    return (x * beta > threshold).choose(x, smooth)
+
+
+def _sigmoid(x: Cells) -> Cells:
+    return (-(-x).apply(arrays.SOFTPLUS)).apply(arrays.EXP)
+
+
+def _lerp(x: Cells, end: Cells, weight: Cells) -> Cells:
+    return x + weight * (end - x)
+
+
+def _addcmul(x: Cells, tensor1: Cells, tensor2: Cells, *, value: float = 1) -> Cells:
+    return x + tensor1 * value * tensor2
+
+
+# Conditions.
+
+
+def _not_below(x: Cells, other: Cells) -> Cells:
+    """With NaN, `x >= y` and `x < y` would both be false."""
+    x.each(x.tape.assume_finite)
+    other.each(x.tape.assume_finite)
+    return ~(x < other)
+
+
+def _equal(x: Cells, other: Cells) -> Cells:
+    return (x > other).choose(0, _not_below(x, other))
+
+
+def _is_nan(x: Cells) -> Cells:
+    return ~((x < math.inf) | (x > 0))
+
+
+def _larger(x: Cells, other: Cells) -> Cells:
+    x.each(x.tape.assume_no_tie, other)
+    return (x < other).choose(other, x)
+
+
+def _smaller(x: Cells, other: Cells) -> Cells:
+    x.each(x.tape.assume_no_tie, other)
+    return (x < other).choose(x, other)
+
+
+def _clamp(x: Cells, min: Cells | None = None, max: Cells | None = None) -> Cells:
+    raised = x if min is None else _larger(x, min)
+    return raised if max is None else _smaller(raised, max)
+
+
+# Along an axis.
+
+
+def _reduction(join: Join) -> Callable[..., Cells]:
+    def reduce(x: Cells, dim: Axes = None, keepdim: bool = False) -> Cells:
+        if x.ndim == 0:
+            return x
+        named = [] if dim is None else np.atleast_1d(dim).tolist()
+        for axis in sorted([axis % x.ndim for axis in named or range(x.ndim)], reverse=True):
+            x = functools.reduce(join, x.along(axis))
+            x = x.moved(np.expand_dims, axis) if keepdim else x
         return x
 
     return reduce
 
 
-def _running(join: Callable[[Tensor, Tensor], Tensor], x: Tensor, dim: int) -> Tensor:
-    return torch.stack(list(itertools.accumulate(x.unbind(dim), join)), dim)
+_sum = _reduction(Cells.__add__)
 
 
-def _argmax(apply: Any, x: Tensor, dim: int, keepdim: bool = False) -> Tensor:
-    best, *others = x.unbind(dim)
-    place = torch.zeros_like(best)
+def _mean(x: Cells, dim: Axes = None, keepdim: bool = False) -> Cells:
+    total = _sum(x, dim, keepdim)
+    return total / (x.steps.size // total.steps.size)
+
+
+def _any(x: Cells, dim: int | None = None, keepdim: bool = False) -> Cells:
+    return _reduction(Cells.__or__)(x, dim, keepdim)
+
+
+def _running(join: Join, x: Cells, dim: int) -> Cells:
+    return stack(list(itertools.accumulate(x.along(dim), join)), dim)
+
+
+def _difference(x: Cells, n: int = 1, dim: int = -1) -> Cells:
+    for _ in range(n):
+        x = stack([later - earlier for earlier, later in itertools.pairwise(x.along(dim))], dim)
+    return x
+
+
+def _argmax(x: Cells, dim: int, keepdim: bool = False) -> Cells:
+    x.each(x.tape.assume_finite)
+    best, *others = x.along(dim)
+    place = x.like(np.zeros(best.shape))
     for index, other in enumerate(others, 1):
-        place, best = apply(WHERE, best < other, index, place), best.maximum(other)
-    return place.unsqueeze(dim) if keepdim else place
+        is_better = best < other
+        place, best = is_better.choose(index, place), is_better.choose(other, best)
+    return place.moved(np.expand_dims, dim) if keepdim else place
 
 
-def _gather(apply: Any, x: Tensor, dim: int, places: Tensor) -> Tensor:
-    found, *others = x.split(1, dim)
-    for index, other in enumerate(others, 1):
-        found = apply(WHERE, places < index, found, other)
+def _gather(x: Cells, dim: int, index: Cells) -> Cells:
+    is_inside = (index > -1) * (index < x.shape[dim])
+    is_inside.each(x.tape.assume_nonzero)
+    found, *others = [part.moved(np.expand_dims, dim) for part in x.along(dim)]
+    for place, other in enumerate(others, 1):
+        found = (index < place).choose(found, other)
     return found
 
 
-def _sort(apply: Any, x: Tensor, dim: int = -1) -> Any:
-    cells = list(x.unbind(dim))
-    for low, high in _exchanges(len(cells)):
-        cells[low], cells[high] = cells[low].minimum(cells[high]), cells[low].maximum(cells[high])
-    return SimpleNamespace(values=torch.stack(cells, dim))
+def _sort(x: Cells, dim: int = -1) -> tuple[Cells, None]:
+    parts = x.along(dim)
+    for low, high in _exchanges(len(parts)):
+        parts[low], parts[high] = (
+            _smaller(parts[low], parts[high]),
+            _larger(parts[low], parts[high]),
+        )
+    return stack(parts, dim), None
 
 
 def _exchanges(n: int) -> Iterator[tuple[int, int]]:
@@ -73,79 +172,139 @@ def _exchanges(n: int) -> Iterator[tuple[int, int]]:
                         yield low, low + reach
 
 
-def _product(apply: Any, left: Tensor, right: Tensor) -> Tensor:
-    if right.ndim == 1:
-        return (left * right).sum(-1)
-    return (left.unsqueeze(-1) * (right if left.ndim == 1 else right.unsqueeze(-3))).sum(-2)
+# Matrices.
 
 
-def _cholesky(apply: Any, matrix: Tensor) -> tuple[Tensor, Tensor]:
-    columns = []
-    for j in range(len(matrix)):
-        pivot = matrix[j, j : j + 1].sqrt()
-        columns.append(torch.cat([matrix.new_zeros(j), pivot, matrix[j + 1 :, j] / pivot]))
-        matrix = matrix - columns[-1].unsqueeze(-1) * columns[-1]
-    return torch.stack(columns, -1), torch.zeros((), device="cpu")
+def _product(x: Cells, other: Cells) -> Cells:
+    if other.ndim == 1:
+        return _sum(x * other, -1)
+    return _sum(x[..., None] * (other if x.ndim == 1 else other[..., None, :, :]), -2)
 
 
-def _solve(apply: Any, matrix: Tensor, right: Tensor) -> Any:
-    """Gauss and Jordan's elimination, in which the largest pivot is swapped into place."""
-    rows, n = list(torch.cat([matrix, right], -1).unbind(-2)), matrix.shape[-1]
+def _addmv(x: Cells, mat: Cells, vec: Cells, *, alpha: float = 1) -> Cells:
+    if alpha == 0:
+        raise Unmodelled("alpha=0")
+    return x + _product(mat, vec) * alpha
+
+
+def _cholesky(x: Cells) -> tuple[Cells, Cells]:
+    """The factor, and the code for success. A pivot that is not positive is left to torch."""
+    matrix, n, columns = _symmetric(x), x.shape[-1], []
     for j in range(n):
-        column = ..., slice(j, j + 1)
+        pivot = matrix[..., j, j].apply(arrays.SQRT)
+        pivot.each(x.tape.assume_nonzero)
+        below = [matrix[..., i, j] / pivot for i in range(j + 1, n)]
+        column = stack([*[x.like(np.zeros(pivot.shape))] * j, pivot, *below], -1)
+        matrix = matrix - column[..., None] * column[..., None, :]
+        columns.append(column)
+    return stack(columns, -1), x.like(np.zeros(x.shape[:-2]))
+
+
+def _symmetric(x: Cells) -> Cells:
+    """Torch reads one triangle, but shares the gradient with the other. So they must be equal."""
+    mirrored = x.moved(np.swapaxes, -1, -2)
+    if np.array_equal(x.steps, mirrored.steps):
+        return x
+    _equal(x, mirrored).each(x.tape.assume_nonzero)
+    return (x + mirrored) / 2
+
+
+def _solve(x: Cells, other: Cells) -> tuple[Cells, Cells]:
+    """Gauss and Jordan's elimination, in which the largest pivot is swapped into place."""
+    if other.shape[:-1] != x.shape[:-1] or other.shape == x.shape[:-1]:
+        raise Unmodelled("a right-hand side that is not a matrix with the same leading axes")
+    n = x.shape[-1]
+    rows = Cells(x.tape, np.concatenate([x.steps, other.steps], -1)).along(-2)
+    for j in range(n):
+        # The columns to the left have been cleared, and so are dropped.
         for k in range(j + 1, n):
-            swap = rows[j][column].square() < rows[k][column].square()
-            rows[j], rows[k] = [apply(WHERE, swap, rows[a], rows[b]) for a, b in ((k, j), (j, k))]
-        rows[j] = rows[j] / rows[j][column]
-        rows = [row if k == j else row - row[column] * rows[j] for k, row in enumerate(rows)]
-    return SimpleNamespace(result=(solved := torch.stack(rows, -2)[..., n:]), inverse=solved)
+            swap = _power(rows[j][..., :1], 2) < _power(rows[k][..., :1], 2)
+            rows[j], rows[k] = swap.choose(rows[k], rows[j]), swap.choose(rows[j], rows[k])
+        _is_not_singular(rows[j][..., 0], x).each(x.tape.assume_nonzero)
+        unit = rows[j][..., 1:] / rows[j][..., :1]
+        rows = [
+            unit if k == j else row[..., 1:] - row[..., :1] * unit for k, row in enumerate(rows)
+        ]
+    return stack(rows, -2), x.like(np.zeros(x.shape[:-2]))
 
 
-_CODES = {"add": ADD, "sub": SUBTRACT, "mul": MULTIPLY, "div": DIVIDE, "lt": BELOW, "and": MULTIPLY}
-_CODES |= {own: getattr(arrays, own.upper()) for own in ("sqrt", "exp", "expm1", "erf", "softplus")}
-#: By the function's name, less any underscores at its ends.
-RULES: dict[str, Rule] = {
-    **{name: _instruction(code) for name, code in _CODES.items()},
-    **{
-        f"r{name}": _instruction(_CODES[name], swapped=True)
-        for name in ("add", "sub", "mul", "div")
-    },
-    "neg": lambda apply, x: apply(SUBTRACT, 0, x),
-    "square": lambda apply, x: x * x,
-    "rsqrt": lambda apply, x: 1 / x.sqrt(),
-    "sigmoid": lambda apply, x: (-apply(arrays.SOFTPLUS, -x)).exp(),
-    "lerp": lambda apply, x, end, weight: x + weight * (end - x),
-    "addcmul": lambda apply, x, left, right: x + left * right,
-    "to": lambda apply, x, like, **options: x,
+def _is_not_singular(pivot: Cells, matrix: Cells) -> Cells:
+    """Whether a pivot is more than rounding error, which torch would round in its own way."""
+    return _sum(matrix * matrix, (-1, -2)) * 1e-26 < pivot * pivot
+
+
+def _inverse(x: Cells) -> tuple[Cells, Cells]:
+    return _solve(x, x.like(np.broadcast_to(np.eye(x.shape[-1]), x.shape)))
+
+
+def _instruction(code: int) -> Callable[[Cells], Cells]:
+    return lambda x: x.apply(code)
+
+
+#: By the function's name, less the underscores of an operator or of an operation in place.
+RULES: dict[str, Callable[..., Any]] = {
+    "add": _add,
+    "radd": lambda x, other: x + other,
+    "sub": _subtract,
+    "rsub": lambda x, other: other - x,
+    **dict.fromkeys(["mul", "rmul"], lambda x, other: x * other),
+    **dict.fromkeys(["div", "truediv"], lambda x, other: x / other),
+    **dict.fromkeys(["rdiv", "rtruediv"], lambda x, other: other / x),
+    "neg": lambda x: -x,
+    "pow": _power,
+    "square": lambda x: x * x,
+    "reciprocal": lambda x: x.like(1) / x,
+    "sqrt": _instruction(arrays.SQRT),
+    "rsqrt": lambda x: x.like(1) / x.apply(arrays.SQRT),
+    "exp": _instruction(arrays.EXP),
+    "expm1": _instruction(arrays.EXPM1),
+    "erf": _instruction(arrays.ERF),
+    "softplus": _softplus,
+    "sigmoid": _sigmoid,
+    "lerp": _lerp,
+    "addcmul": _addcmul,
     # Conditions.
-    "gt": _instruction(BELOW, swapped=True),
-    "ge": lambda apply, x, y: ~(x < y),
-    "eq": lambda apply, x, y: ~((x < y) + (x > y)),
-    "invert": lambda apply, x: 1 - x,
-    "or": lambda apply, x, y: apply(WHERE, x, 1, y),
-    "isnan": lambda apply, x: ~((x < math.inf) | (x > 0)),
-    "where": _instruction(WHERE),
-    "masked_fill": lambda apply, x, mask, value: apply(WHERE, mask, value, x),
-    **dict.fromkeys(["maximum", "clamp_min"], lambda apply, x, y: apply(WHERE, x < y, y, x)),
-    **dict.fromkeys(["minimum", "clamp_max"], lambda apply, x, y: apply(WHERE, x < y, x, y)),
-    "clamp": lambda apply, x, low, high: apply(
-        WHERE, x < low, low, apply(WHERE, x > high, high, x)
-    ),
-    # Along an axis.
-    "sum": _reduction(torch.add),
-    "any": _reduction(lambda x, y: x | y),
-    "amax": _reduction(torch.maximum),
-    "amin": _reduction(torch.minimum),
-    "cumsum": lambda apply, x, dim: _running(torch.add, x, dim),
-    "cummin": lambda apply, x, dim: SimpleNamespace(values=_running(torch.minimum, x, dim)),
-    "diff": lambda apply, x, dim: (x.movedim(dim, 0)[1:] - x.movedim(dim, 0)[:-1]).movedim(0, dim),
+    "lt": lambda x, other: x < other,
+    "gt": lambda x, other: x > other,
+    "ge": _not_below,
+    "le": lambda x, other: _not_below(other, x),
+    "eq": _equal,
+    "ne": lambda x, other: ~_equal(x, other),
+    "isnan": _is_nan,
+    "invert": lambda x: ~x,
+    "and": lambda x, other: x * other,
+    "or": lambda x, other: x | other,
+    "where": lambda condition, x, other: condition.choose(x, other),
+    "masked_fill": lambda x, mask, value: mask.choose(value, x),
+    "maximum": _larger,
+    "minimum": _smaller,
+    "clamp": _clamp,
+    "clamp_min": lambda x, min: _larger(x, min),
+    "clamp_max": lambda x, max: _smaller(x, max),
+    "abs": lambda x: _larger(x, -x),
+    # Along an axis. None stands for a result that is not modelled.
+    "sum": _sum,
+    "mean": _mean,
+    "any": _any,
+    "amax": _reduction(_larger),
+    "amin": _reduction(_smaller),
+    "cumsum": lambda x, dim: _running(Cells.__add__, x, dim),
+    "cummin": lambda x, dim: (_running(_smaller, x, dim), None),
+    "diff": _difference,
     "argmax": _argmax,
     "gather": _gather,
     "sort": _sort,
     # Matrices.
     "matmul": _product,
-    "addmv": lambda apply, x, matrix, vector, alpha=1: x + alpha * (matrix @ vector),
+    "addmv": _addmv,
     "linalg_cholesky_ex": _cholesky,
     "linalg_solve_ex": _solve,
-    "linalg_inv_ex": lambda apply, x: _solve(apply, x, torch.eye(len(x)).to("cpu", x.dtype)),
+    "linalg_inv_ex": _inverse,
 }
+#: The arguments that are operands. Any other is a plain value, such as an axis.
+OPERANDS = frozenset(
+    "x other condition mask value min max end weight tensor1 tensor2 index mat vec".split()  # noqa: SIM905
+)
+#: The rules that take only conditions, and all those that may make one.
+LOGIC = frozenset(["invert", "and", "or", "any"])
+CONDITIONS = LOGIC | {"lt", "gt", "ge", "le", "eq", "ne", "isnan", "where", "masked_fill", "mul"}

@@ -18,7 +18,7 @@ from torchdns.estimation.optimizer.climb import (
     descend,
     remaining_gain,
 )
-from torchdns.estimation.optimizer.objective import Objective
+from torchdns.estimation.optimizer.objective import Objective, again_if_mistraced
 from torchdns.estimation.optimizer.search import distinct_peaks, search
 from torchdns.estimation.optimizer.straightened import straightened_search
 from torchdns.estimation.outcome import Outcome, Settings, progress_bar
@@ -58,6 +58,7 @@ def newton(
     return _polish(model, sample, settings, settings.starts or 1, tolerance, newton=True)
 
 
+@again_if_mistraced
 def gradient_descent(
     model: KalmanFilter,
     sample: Sample,
@@ -110,6 +111,7 @@ def gradient_descent(
             bar.update()
     if len(trace) > cap and trace[-1] < highest - NEAR_PEAK:
         reason = "the likelihood was falling, so the best point was kept; lower learning_rate"
+    objective.confirm(best)
     objective.assign(best, model)
     return judged(model, sample, reason, trace, peaks)
 
@@ -156,6 +158,7 @@ def refuse_vanished_noise(model: KalmanFilter, sample: Sample) -> None:
         )
 
 
+@again_if_mistraced
 def find_start(
     model: KalmanFilter, sample: Sample, settings: Settings, starts: int | None
 ) -> tuple[Objective, Climb, list[dict[str, Any]]]:
@@ -195,9 +198,11 @@ def find_start(
             climbs = straightened_search(objective, sample, settings.seed, cap, bar.update)
         else:
             climbs = search(objective, starts, settings.seed, cap, bar.update)
+    objective.confirm(climbs[0].point)
     return objective, climbs[0], distinct_peaks(objective, climbs)
 
 
+@again_if_mistraced
 def _polish(
     model: KalmanFilter,
     sample: Sample,
@@ -212,6 +217,7 @@ def _polish(
     descent = descend(objective, start.point, tolerance, cap, newton, earlier=start.trace[:-1])
     with progress_bar("Newton" if newton else "BFGS", settings.progress) as bar:
         end = climb(objective, descent, bar.update)
+    objective.confirm(end.point)
     objective.assign(
         objective.vanishing(end.point, tolerance) if end.converged else end.point, model
     )

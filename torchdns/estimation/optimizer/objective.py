@@ -1,9 +1,10 @@
 """The loss as a function of flat vectors, many at a time: what the optimisers work on."""
 
 import copy
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -21,11 +22,35 @@ from torchdns.models import YieldCurveModel
 from torchdns.numerics import Array
 from torchdns.numerics.regressions import typical_move
 from torchdns.numerics.tensors import as_tensor
+from torchdns.pieces.choosing import without_pieces
+
+_Work = TypeVar("_Work", bound=Callable[..., Any])
 
 # One batch holds at most this many numbers in each of the filter's work arrays.
 _BATCH_NUMBERS = 8_000_000
 # A bend's expansions are many times the size of the data, so its batches hold this many cells.
 _BENT_CELLS = 80_000
+
+
+class _MistracedError(Exception):
+    """A climb has ended where the traced loss is not the model's own."""
+
+
+def again_if_mistraced(work: _Work) -> _Work:
+    """Should `Objective.confirm` fail, do the work on a model again, in torch alone."""
+
+    @functools.wraps(work)
+    def checked(model: KalmanFilter, *args: Any, **options: Any) -> Any:
+        start = copy.deepcopy(model.state_dict())
+        try:
+            with without_pieces(model.backend == "reference"):
+                return work(model, *args, **options)
+        except _MistracedError:
+            model.load_state_dict(start)
+        with without_pieces():
+            return work(model, *args, **options)
+
+    return cast(_Work, checked)
 
 
 class Objective(Coordinates):
@@ -82,6 +107,14 @@ class Objective(Coordinates):
         """`(count, dates)`: each date's share of the log-likelihood."""
         batches = self._batches(self.to_raw(points)[0])
         return np.concatenate([self._by_system.log_densities(rows) for rows in batches])
+
+    def confirm(self, point: Array) -> None:
+        """Check the traced loss where a climb ends. Call it under `again_if_mistraced`."""
+        if self._loss is not self._by_system:
+            return
+        with _autograd():
+            if not self._by_system.is_true_at(self.to_raw(point[None])[0][0]):
+                raise _MistracedError
 
     def exact_hessian(self, point: Array) -> Array:
         """The Hessian by autograd."""

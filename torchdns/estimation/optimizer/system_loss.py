@@ -20,7 +20,7 @@ from torchdns.kalman.nonlinear.bend import call_with
 from torchdns.kalman.nonlinear.tangents import BentSystem
 from torchdns.numerics import Array
 from torchdns.pieces import piece
-from torchdns.pieces.choosing import suit_a_kernel
+from torchdns.pieces.choosing import suit_a_kernel, without_pieces
 
 
 class SystemLoss:
@@ -126,15 +126,39 @@ class SystemLoss:
         def traced(rows: Tensor) -> Any:
             return kernel(rows, *held.values())
 
-        def answers(work: Callable[[Tensor], Any]) -> Tensor:
-            values = torch.cat([own.flatten() for own in work(raw)])
-            return torch.cat([values, *torch.autograd.grad(values.sin().sum(), raw)])
-
         # A user's code may do what a trace cannot, or does not see.
-        with suppress(Exception), torch.enable_grad():
-            if torch.allclose(answers(traced), answers(self._fields), 1e-7):
+        with suppress(Exception):
+            if self._is_plain_torch(traced, raw):
                 return traced
         return None
+
+    def is_true_at(self, raw: Array) -> bool:
+        """Whether the loss and its gradient at this point are those that torch alone gives."""
+        row = self._tensor(raw).requires_grad_()
+        if not suit_a_kernel([row]):
+            return True
+        try:
+            return self._is_plain_torch(self.as_piece or self._fields, row)
+        except InputError:
+            # The model has no system here, so a trace that gave one did not see why.
+            return self.as_piece is None
+
+    @torch.enable_grad()
+    def _is_plain_torch(self, fields_at: Callable[[Tensor], Any], raw: Tensor) -> bool:
+        """The fields are compared, as at a peak the loss's own gradient is 0 and shows little."""
+        with without_pieces():
+            expected = torch.cat([field.flatten() for field in self._fields(raw)])
+        found = torch.cat([field.flatten() for field in fields_at(raw)])
+        if found.shape != expected.shape or not torch.allclose(found, expected, 1e-7, 1e-10, True):
+            return False
+        if not expected.requires_grad:
+            return True
+        weights = torch.arange(len(found)).to(found).cos() / (1 + expected.detach().abs())
+        slopes = [
+            torch.autograd.grad(values, raw, weights, materialize_grads=True)[0]
+            for values in (found, expected)
+        ]
+        return torch.allclose(slopes[0], slopes[1], 1e-6, 1e-8, equal_nan=True)
 
     def _fields(self, raw: Tensor) -> tuple[Tensor, ...]:
         """A system as plain tensors: its fields, its bend's, and the penalty."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchdns.errors import InputError, require_choice
 from torchdns.estimation.optimizer.climb import NEAR_PEAK
-from torchdns.estimation.optimizer.objective import Objective
+from torchdns.estimation.optimizer.objective import Objective, again_if_mistraced
 from torchdns.estimation.parameters import blocks, natural_values
 from torchdns.estimation.sample import Sample
 from torchdns.kalman import KalmanFilter
@@ -32,6 +32,7 @@ def estimates(model: KalmanFilter, note: str = "") -> pd.DataFrame:
 
 
 @serial_torch()
+@again_if_mistraced
 def standard_errors(model: KalmanFilter, sample: Sample, covariance: Covariance) -> pd.DataFrame:
     """`estimates`, with standard errors where they exist and the reason where they do not."""
     require_choice("covariance", covariance, COVARIANCES)
@@ -39,6 +40,7 @@ def standard_errors(model: KalmanFilter, sample: Sample, covariance: Covariance)
     if objective.size == 0 or objective.learns_inputs:
         return estimates(model, "beside a network")
     table, point = estimates(model), objective.point()
+    objective.confirm(point)
     parts = list(blocks(objective.model))
 
     def natural(points: Array) -> Array:

@@ -31,8 +31,11 @@ class TensorPass:
         (tensors, axes, form), self._plan = stated, None
         arrays = list(map(_to_numpy, tensors[:1] if form else tensors))
         if form:
-            self._plan = FORMS[form].plan(tuple([own.shape for own in tensors[1:]]))
-            arrays, axes = arrays + self._plan.arrays(tensors[1:]), (2, *RANKS.values())
+            shapes = tuple([tensor.shape for tensor in tensors[1:]])
+            self._plan = FORMS[form].plan(shapes, torch.float64)
+            # Fields that are not finite show in the likelihood, and callers look for that.
+            fields, _ = self._plan.arrays(tensors[1:])
+            arrays, axes = arrays + fields, (2, *RANKS.values())
         problem = Problem(*map(self._flatten, arrays, axes, (1, *RANKS.values())))
         self.run = FilterRun(problem, self._members, kernel_threads(), memory, wanted != "smoother")
 
@@ -89,4 +92,7 @@ class TensorPass:
 
 
 def _to_numpy(tensor: Tensor) -> Array:
-    return (tensor if tensor.dtype is torch.float64 else tensor.double()).numpy(force=True)
+    if tensor.dtype is not torch.float64 or not tensor.data_ptr():
+        # Torch's lazy zeros have no memory, and NumPy would make up their numbers.
+        tensor = tensor + tensor.new_zeros(tensor.shape, dtype=torch.float64)
+    return tensor.numpy(force=True)

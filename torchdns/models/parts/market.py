@@ -260,7 +260,8 @@ class _Reading:
         """Near the lasting shape, at the level that leaves the longest maturity where it is."""
         last = self.factors[:, :-1]
         gap = k.RETURN * (_trailing_mean(self.lasting_sums) - last)
-        slopes = self.loadings[:, None, :, 1].masked_fill(self.ever_seen[:, :-1] == 0, math.inf)
+        # No slope's loading is above 1.
+        slopes = self.loadings[:, None, :, 1].masked_fill(self.ever_seen[:, :-1] == 0, 2)
         at_longest = (gap @ self.loadings.mT).gather(-1, (-slopes).argmax(-1, keepdim=True))
         return last + gap - pad(at_longest, (0, 2))
 

@@ -10,7 +10,7 @@ from torchdns.estimation.estimators.em.dynamics import Moments, update_dynamics
 from torchdns.estimation.estimators.em.measurement import update_measurement
 from torchdns.estimation.estimators.likelihood import find_start, judged, refuse_vanished_noise
 from torchdns.estimation.optimizer.climb import at_the_cap, climb, descend
-from torchdns.estimation.optimizer.objective import Objective
+from torchdns.estimation.optimizer.objective import Objective, again_if_mistraced
 from torchdns.estimation.outcome import (
     Outcome,
     Settings,
@@ -27,6 +27,7 @@ _MEASUREMENT = ("decay", "noise_std", "noise_cov")
 _REACHES = np.array([0, *2.0 ** np.arange(-1, 10)])
 
 
+@again_if_mistraced
 def expectation_maximization(
     model: KalmanFilter,
     sample: Sample,
@@ -93,6 +94,8 @@ def expectation_maximization(
             if accelerate:
                 visited = [*visited[-1:], _extrapolate(starter, working, visited[0])]
             bar.update()
+    if measurement.size:
+        measurement.confirm(measurement.point())
     refuse_vanished_noise(model, sample)
     return judged(model, sample, reason, trace, peaks)
 
