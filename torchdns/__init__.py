@@ -21,8 +21,15 @@ if TYPE_CHECKING:
         to_quantlib,
     )
     from torchdns.estimation import FitResult, acm, fit, fit_curve, insurers_charge, load
-    from torchdns.evaluation import backtest, backtest_risk, compare, describe, diagnose
-    from torchdns.kalman import KalmanFilter, StateSpace
+    from torchdns.evaluation import (
+        backtest,
+        backtest_risk,
+        check_model,
+        compare,
+        describe,
+        diagnose,
+    )
+    from torchdns.kalman import KalmanFilter, StateSpace, outcomes
     from torchdns.models import (
         AdaptiveNelsonSiegel,
         ArbitrageFreeNelsonSiegel,
@@ -34,6 +41,7 @@ if TYPE_CHECKING:
         Vasicek,
         YieldCurveModel,
         YieldsMacro,
+        with_network,
     )
 
 __all__ = [
@@ -62,6 +70,7 @@ __all__ = [
     "acm",
     "backtest",
     "backtest_risk",
+    "check_model",
     "compare",
     "demo_panel",
     "describe",
@@ -70,11 +79,13 @@ __all__ = [
     "fit_curve",
     "insurers_charge",
     "load",
+    "outcomes",
     "read_bonds",
     "read_cash_flows",
     "read_yields",
     "smith_wilson",
     "to_quantlib",
+    "with_network",
 ]
 
 # Names load on first use, so that `torchdns --help` starts without torch.

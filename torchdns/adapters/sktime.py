@@ -15,6 +15,7 @@ from torchdns.data.reader import months_of_columns
 from torchdns.errors import DataWarning, FitWarning, InputError, ReadError, require_choice
 from torchdns.estimation import FitResult, fit
 from torchdns.estimation.results.checks import concerns, unheard
+from torchdns.estimation.results.forecasts import needs_future_covariates
 from torchdns.estimation.results.result import as_it_is
 from torchdns.estimation.sample import Sample, as_sample
 from torchdns.models import MODELS, YieldCurveModel
@@ -77,7 +78,8 @@ class CurveForecaster(BaseForecaster):  # type: ignore[misc]
         self.method, self.fit_options = method, fit_options
         super().__init__()
         needs_them = isinstance(model, str) and model in MODELS and needs_covariates(MODELS[model])
-        if needs_them or getattr(model, "covariate_names", None):
+        has_a_network = getattr(model, "_input_network", None) is not None
+        if needs_them or has_a_network or getattr(model, "covariate_names", None):
             self.set_tags(**{"capability:exogenous": True})
 
     @classmethod
@@ -216,7 +218,7 @@ class CurveForecaster(BaseForecaster):  # type: ignore[misc]
 
     def _forecast(self, fh: Any, X: pd.DataFrame | None) -> Any:
         horizon, future = int(max(fh.to_relative(self.cutoff))), None
-        if self.result_.sample.inputs:
+        if needs_future_covariates(self.result_.snapshot, self.result_.sample):
             assert self._covariates is not None
             ahead = type(fh)(range(1, horizon + 1), freq=self.cutoff).to_absolute_index(self.cutoff)
             if X is None or not ahead.isin(X.index).all():

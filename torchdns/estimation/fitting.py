@@ -14,7 +14,7 @@ from torchdns.estimation.estimators.em import expectation_maximization
 from torchdns.estimation.estimators.gibbs import gibbs
 from torchdns.estimation.estimators.likelihood import gradient_descent, maximum_likelihood, newton
 from torchdns.estimation.estimators.two_step import two_step
-from torchdns.estimation.outcome import Outcome, Settings
+from torchdns.estimation.outcome import UNFITTED, Outcome, Settings
 from torchdns.estimation.parameters import free_count
 from torchdns.estimation.results.checks import concerns, naming_dates
 from torchdns.estimation.results.gibbs import GibbsResult
@@ -41,7 +41,7 @@ RESULT_TYPES: dict[str, type[FitResult]] = {"two-step": TwoStepResult, "gibbs": 
 def fit(
     model: KalmanFilter,
     data: Any,
-    method: str = "mle",
+    method: str | None = "mle",
     *,
     starts: int | None = None,
     seed: int | torch.Generator = 0,
@@ -57,7 +57,8 @@ def fit(
     Args:
         model: Any `KalmanFilter`.
         data: A `YieldPanel`, a `BondPanel`, a DataFrame, or a `(dates, series)` tensor.
-        method: "mle", "newton", "gradient-descent", "em", "two-step" or "gibbs".
+        method: "mle", "newton", "gradient-descent", "em", "two-step" or "gibbs". With None
+            nothing is estimated: the result is that of a model which was trained elsewhere.
         starts: The number of climbs in the global search; 1 skips it. By default "mle" and
             "gibbs" search for as long as that pays, and the others do not search.
         seed: For the search and the sampler. The same seed gives the same result.
@@ -66,6 +67,11 @@ def fit(
         progress: Whether to show a progress bar. By default, on a terminal for long work.
         **options: The estimator's own.
     """
+    if method is None:
+        given = {"starts": starts, "max_iterations": max_iterations, **options}
+        if unused := [name for name, value in given.items() if value is not None]:
+            raise InputError(f"method=None fits nothing, so {', '.join(unused)} has no use")
+        return _warned(_as_trained(model, as_sample(model, data)))
     require_choice("method", method, METHODS)
     estimator = METHODS[method]
     own = list(inspect.signature(estimator).parameters)[3:]
@@ -88,10 +94,22 @@ def fit(
     except BaseException:
         model.load_state_dict(before)
         raise
+    return _warned(result)
+
+
+def _warned(result: FitResult) -> FitResult:
     failure = [] if result.converged else [f"not converged: {result.message}"]
     for warning in failure + result.notes:
-        warnings.warn(warning, FitWarning, stacklevel=4)
+        warnings.warn(warning, FitWarning, stacklevel=5)
     return result
+
+
+def _as_trained(model: KalmanFilter, sample: Sample) -> FitResult:
+    # Standard errors hold at a peak of these data's likelihood, which this need not be.
+    outcome = Outcome(True, "not fitted", details={"fitted_dates": 0})
+    _refuse_a_batch(copy.deepcopy(model).eval(), sample)
+    with naming_dates(sample):
+        return conclude(model, sample, UNFITTED, outcome)
 
 
 def check_fittable(model: KalmanFilter, sample: Sample) -> None:
@@ -101,14 +119,8 @@ def check_fittable(model: KalmanFilter, sample: Sample) -> None:
             f"too few dates: {type(model).__name__} needs at least {model.least_dates} dates with "
             f"data, and {sample.name} has {sample.observed_dates}"
         )
-    with torch.no_grad(), without_pieces(model.backend == "reference"):
-        system, observations, *_ = model._pose(sample.observations, None, sample.inputs)
-    if system.batch_shape_with(observations) != observations.shape[:-2]:
-        raise InputError(
-            "a fit gives one set of parameters, but this model has a batch of them; fit one model "
-            "at a time, or train the batch on model.log_prob(y).sum()"
-        )
-    cells, count = int((~observations.isnan()).sum()), free_count(model, networks=False)
+    _refuse_a_batch(model, sample)
+    cells, count = int((~sample.observations.isnan()).sum()), free_count(model, networks=False)
     if cells <= count:
         raise InputError(
             f"too few dates: {sample.observed_dates} dates hold {cells} values, "
@@ -116,12 +128,24 @@ def check_fittable(model: KalmanFilter, sample: Sample) -> None:
         )
 
 
+def _refuse_a_batch(model: KalmanFilter, sample: Sample) -> None:
+    with torch.no_grad(), without_pieces(model.backend == "reference"):
+        system, observations, *_ = model._pose(sample.observations, None, sample.inputs)
+    if system.batch_shape_with(observations) != observations.shape[:-2]:
+        raise InputError(
+            "a fit gives one set of parameters, but this model has a batch of them; fit one model "
+            "at a time, or train the batch on model.log_prob(y).sum()"
+        )
+
+
 def conclude(model: KalmanFilter, sample: Sample, method: str, outcome: Outcome) -> FitResult:
     """The result of an estimator that has left its parameters in the model."""
+    # Without dropout, and without moving a network's running statistics.
+    served = copy.deepcopy(model).eval()
     with torch.no_grad():
-        log_likelihood = float(model.log_prob(sample.observations, **sample.inputs))
-        outcome.notes += concerns(model, sample)
-        noise = model._pose(sample.observations, None, sample.inputs).system.noise_var
+        log_likelihood = float(served.log_prob(sample.observations, **sample.inputs))
+        outcome.notes += concerns(served, sample)
+        noise = served._pose(sample.observations, None, sample.inputs).system.noise_var
     if not math.isfinite(log_likelihood):
         outcome.converged, outcome.message = False, "the data have no density at these estimates"
     elif (noise < 0).any():

@@ -16,6 +16,9 @@ from torchdns.numerics import Array
 
 GENERAL_METHODS = "'mle', 'newton' or 'gradient-descent'"
 
+#: The method of a result whose parameters were taken as they were.
+UNFITTED = "none"
+
 
 @dataclass(frozen=True)
 class Settings:

@@ -168,10 +168,15 @@ def _from_panel(model: KalmanFilter, panel: YieldPanel) -> Sample:
             stacklevel=2,
         )
     names = model.covariate_names if isinstance(model, YieldCurveModel) else ()
-    _check_covariates(names, panel)
+    network = model._input_network
+    are_for_the_network = network is not None and network.keeps_covariates
+    if not are_for_the_network:
+        _check_covariates(names, panel)
     _check_surveys(model.survey_names if isinstance(model, YieldCurveModel) else (), panel)
     if not isinstance(model, YieldCurveModel):
-        return Sample(panel.yields, panel.dates, panel.labels, panel=panel)
+        has_covariates = are_for_the_network and panel.covariates is not None
+        given = {"covariates": panel.covariates} if has_covariates else {}
+        return Sample(panel.yields, panel.dates, panel.labels, given, panel)
 
     own = model.maturities.detach().cpu().double()
     if own.shape != panel.maturities.shape or not torch.allclose(own, panel.maturities, rtol=1e-6):
@@ -183,7 +188,8 @@ def _from_panel(model: KalmanFilter, panel: YieldPanel) -> Sample:
     observations, inputs = model.arrange(panel.yields, panel.covariates)
     if panel.surveys is not None:
         observations = torch.cat([observations, panel.surveys], -1)
-    if "covariates" in inputs and len(gaps := inputs["covariates"].isnan().nonzero()):
+    are_in_the_mean = "covariates" in inputs and not are_for_the_network
+    if are_in_the_mean and len(gaps := inputs["covariates"].isnan().nonzero()):
         row, column = gaps[0].tolist()
         raise InputError(
             f"the covariate {panel.covariate_names[column]} is missing for "

@@ -41,6 +41,12 @@ def is_as_defined(module: nn.Module, kind: type) -> bool:
     return names.isdisjoint(module.__dict__) and getter(kind) == as_defined
 
 
+def is_overridden(module: nn.Module, method: str) -> bool:
+    """Whether the module has a user's version of this method."""
+    is_ours = getattr(type(module), method).__module__.startswith("torchdns.")
+    return method in module.__dict__ or not is_ours
+
+
 class Constrained(nn.Module):
     """A parameter that optimisers see unconstrained and users see in natural units.
 

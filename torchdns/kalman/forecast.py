@@ -10,14 +10,17 @@ from torch import Tensor
 
 from torchdns.errors import InputError
 from torchdns.kalman.backends import Backend, run_filter, run_smoother
+from torchdns.kalman.marginals import Marginals
 from torchdns.kalman.nonlinear import linearize
 from torchdns.kalman.nonlinear.bend import Bend
 from torchdns.kalman.outputs import Forecast
 from torchdns.kalman.system import StateSpace, common_batch
-from torchdns.numerics.linalg import concatenate, matvec, semidefinite_root, symmetrize
+from torchdns.numerics.linalg import concatenate, matvec, root_of, semidefinite_root, symmetrize
 from torchdns.numerics.memory import require_memory
 
 _POINTS = 2048
+# In the mixture for a nonlinear model's cell. It divides the number of points.
+_NORMALS = 128
 
 
 def forecast(
@@ -87,6 +90,37 @@ def observed(
     mean = points.mean(0)
     change = _covariance(points - mean) - _covariance(linear)
     return replace(law, mean=mean, covariance=symmetrize(law.covariance + change), points=points)
+
+
+def as_mixture(law: Forecast) -> tuple[Tensor, Tensor]:
+    """Each cell's mean and deviation; for a nonlinear model, those of normals to mix evenly.
+
+    Each normal stands for a stretch of the cell's sorted points. The stretches overlap, so that the
+    density is smooth even without noise, and the mixture has the law's own mean and variance.
+    """
+    if law.points is None:
+        return law.mean, law.std
+    ordered = (law.points - law.mean).movedim(0, -1).sort().values
+    places = (torch.arange(len(law.points)).to(ordered) + 0.5) * _NORMALS / len(law.points) - 0.5
+    apart = places.clamp(0, _NORMALS - 1).unsqueeze(-1) - torch.arange(_NORMALS).to(ordered)
+    shares = (1 - apart.abs()).clamp_min(0) * _NORMALS / len(law.points)
+    centres, squares = ordered @ shares, ordered.square() @ shares
+    noise = (law.std.square() - squares.mean(-1)).clamp_min(0)
+    variances = (squares - centres.square()).clamp_min(0).movedim(-1, 0) + noise
+    return law.mean + centres.movedim(-1, 0), root_of(variances)
+
+
+def marginals(system: StateSpace, means: Tensor, covs: Tensor, bend: Bend | None) -> Marginals:
+    """As `observed`, but cell by cell, for the dates of `system`."""
+    intercept, design = system.over_time("observation_intercept"), system.over_time("design")
+    if bend is not None:
+        law = observed(means, covs, intercept, design, system.noise_covariance(), bend)
+        return Marginals(*as_mixture(law))
+    variances = (design @ covs * design).sum(-1) + system.over_time("noise_var")
+    if system.noise_cov is not None:
+        variances = variances + system.over_time("noise_cov").diagonal(dim1=-2, dim2=-1)
+    centres, stds = torch.broadcast_tensors(intercept + matvec(design, means), root_of(variances))
+    return Marginals(centres[None], stds[None])
 
 
 def _covariance(deviations: Tensor) -> Tensor:

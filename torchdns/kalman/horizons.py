@@ -1,10 +1,11 @@
 """A horizon is a number of dates, or a time such as "6M" or "5Y"."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 from torchdns import limits
-from torchdns.errors import InputError, require_count, require_within
+from torchdns.errors import InputError, require_count, require_length, require_within
 
 Horizon = int | str
 _TIME = re.compile(r"(\d+(?:\.\d+)?) ?(d|w|m|q|y)(?:ays?|eeks?|onths?|uarters?|ears?|o|r)?")
@@ -48,3 +49,15 @@ def dates_in(
             "apart; choose a multiple of that"
         )
     return round(steps)
+
+
+def steps_in(horizons: Any, count_dates: Callable[[Any], int] | None = None) -> list[int]:
+    """The dates ahead, in the order of a list of horizons. A single horizon stands for 1 to it."""
+    count_dates = count_dates or (lambda horizon: dates_in(horizon, None))
+    horizons = horizons.tolist() if hasattr(horizons, "tolist") else horizons
+    if isinstance(horizons, str) or not hasattr(horizons, "__len__"):
+        horizons = range(1, count_dates(horizons) + 1)
+    require_length("horizons", horizons, limits.LIST_LENGTH)
+    if len(horizons) == 0:
+        raise InputError("horizons is empty; give a list such as [1, 6, 12]")
+    return [count_dates(horizon) for horizon in horizons]

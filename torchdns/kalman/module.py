@@ -1,7 +1,7 @@
 """`KalmanFilter`, the module that every model extends."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,16 +15,19 @@ from torchdns.kalman.backends import BACKENDS, Backend
 from torchdns.kalman.calls import Posed, checked_input, in_full_precision
 from torchdns.kalman.constrained import ConstrainedModule
 from torchdns.kalman.distribution import PanelDistribution
-from torchdns.kalman.forecast import forecast
+from torchdns.kalman.forecast import forecast, marginals
+from torchdns.kalman.forgetting import warn_if_forgetful
 from torchdns.kalman.fused.forms import Stated, Wanted
-from torchdns.kalman.horizons import Horizon, dates_in
+from torchdns.kalman.horizons import Horizon, dates_in, steps_in
+from torchdns.kalman.marginals import Marginals
 from torchdns.kalman.nonlinear import linearize
 from torchdns.kalman.nonlinear.bend import Bend, call_with
 from torchdns.kalman.nonlinear.tangents import BentSystem, signal
+from torchdns.kalman.origins import Origins
 from torchdns.kalman.outputs import FilterOutput, FilterState, Forecast, Paths, SmootherOutput
 from torchdns.kalman.parallel import predict
 from torchdns.kalman.sampling import sample_posterior, simulate
-from torchdns.kalman.system import StateSpace
+from torchdns.kalman.system import StateSpace, rows_at
 from torchdns.numerics.linalg import concatenate, matvec
 from torchdns.numerics.memory import require_memory
 from torchdns.numerics.random import Seed
@@ -54,6 +57,10 @@ class KalmanFilter(ConstrainedModule):
     iterated: bool = True
     #: The most passes of that filter. All of them are run in a trace, and on a GPU under "scan".
     max_passes: int = 100
+    #: Inputs that describe the data's own cells, and so have no rows for the future.
+    _inputs_of_the_past: tuple[str, ...] = ()
+    #: Derived inputs that rightly depend on their own date's data, and change no forecast.
+    _inputs_of_the_day: tuple[str, ...] = ()
 
     def __init__(self, backend: Backend = "auto") -> None:
         super().__init__()
@@ -147,6 +154,40 @@ class KalmanFilter(ConstrainedModule):
         inputs = {name: rows[..., -horizon:, :] for name, rows in posed.inputs.items()}
         return self._bend(posed.system.cut(slice(-horizon, None)), inputs)
 
+    def _marginals(self, posed: Posed, rows: list[int], means: Tensor, covs: Tensor) -> Marginals:
+        """The law of each cell of some future rows, given the states' moments there."""
+        system, bend = posed.system.at_dates(rows), None
+        if isinstance(posed.system, BentSystem):
+            inputs = {name: rows_at(values, rows, -2) for name, values in posed.inputs.items()}
+            bend = self._bend(system, inputs)
+        return marginals(system, means, covs, bend)
+
+    @property
+    def _input_network(self) -> Any:
+        """The `InputNetwork` that `with_network` gave it, or None."""
+        return self._modules.get("input_network")
+
+    def _memory_by_date(
+        self, observations: Tensor, inputs: dict[str, Tensor], memory: Tensor | None
+    ) -> Tensor | None:
+        """`(..., dates, width)`: what `derive_inputs` would return as the memory after each row."""
+        return None
+
+    def _memories(
+        self, y: Tensor, inputs: dict[str, Any], state: FilterState | None
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """A state's `memory` and `network_memory`, after each row."""
+        memory = self._memory_by_date(y, inputs, state.to(y).memory if state else None)
+        return memory, self._network_memories(y, inputs, state)
+
+    def _network_memories(
+        self, y: Tensor, inputs: dict[str, Any], state: FilterState | None
+    ) -> Tensor | None:
+        if (network := self._input_network) is None:
+            return None
+        memories: Tensor = network.memories(self, y, inputs, state and state.to(y).network_memory)
+        return memories
+
     def _dates_in(self, horizon: Horizon) -> int:
         return dates_in(horizon, None)
 
@@ -159,12 +200,16 @@ class KalmanFilter(ConstrainedModule):
         self, observations: Any, *, state: FilterState | None = None, **inputs: Any
     ) -> FilterOutput:
         """Filter the data, from the initial distribution or onward from an earlier `state`."""
-        system, y, first, inputs, memory = posed = self._pose(observations, state, inputs)
+        system, y, first, derived, memory = posed = self._pose(observations, state, inputs)
+        network_memory = None
+        if self._input_network is not None:
+            by_date = self._network_memories(y[..., first:, :], inputs, state)
+            network_memory = None if by_date is None else by_date[..., -1, :].clone()
         densities, means, covs = backends.run_filter(
             linearize(system, y, self.backend), y, self.backend
         )
         predicted_means, predicted_covs = self._predict(posed, means, covs)
-        last_inputs = {name: rows[..., -1:, :] for name, rows in inputs.items()}
+        last_inputs = {name: rows[..., -1:, :] for name, rows in derived.items()}
         return FilterOutput(
             log_likelihood=densities.sum(-1),
             log_likelihoods=densities[..., first:],
@@ -173,7 +218,9 @@ class KalmanFilter(ConstrainedModule):
             predicted_means=predicted_means,
             predicted_covariances=predicted_covs,
             predictions=signal(system, predicted_means, first),
-            state=FilterState(means[..., -1, :], covs[..., -1, :, :], last_inputs, memory),
+            state=FilterState(
+                means[..., -1, :], covs[..., -1, :, :], last_inputs, memory, network_memory
+            ),
         )
 
     @in_full_precision
@@ -236,6 +283,35 @@ class KalmanFilter(ConstrainedModule):
         )
 
     @in_full_precision
+    def forecast_each(
+        self,
+        observations: Any,
+        horizons: Horizon | Sequence[Horizon],
+        *,
+        state: FilterState | None = None,
+        first_origin: int = 0,
+        ahead: Mapping[str, Any] | None = None,
+        **inputs: Any,
+    ) -> Marginals:
+        """Forecasts from every date, `(..., dates, horizons, series)`, to train on or to score.
+
+        Row `t` is `forecast(observations[..., : t + 1, :])`, or NaN if those are too few dates.
+
+        Args:
+            observations: The data.
+            horizons: A list of dates ahead, or of times such as "6M". A single one means 1 to it.
+            state: Where the data begin.
+            first_origin: The row of the first forecast. Those before it are only filtered.
+            ahead: By name, inputs for the future, each `(..., dates, steps, width)`: for each
+                origin, and each step up to the furthest horizon.
+            **inputs: Per-date inputs, for the data's rows alone. Unless `ahead` has one, it is
+                held at the origin's row, since its later rows may rest on later data.
+        """
+        require_count("first_origin", first_origin, minimum=0)
+        steps = steps_in(horizons, self._dates_in)
+        return Origins(self, observations, steps, state, first_origin, ahead or {}, inputs).laws()
+
+    @in_full_precision
     def simulate(
         self,
         observations: Any,
@@ -293,7 +369,11 @@ class KalmanFilter(ConstrainedModule):
                 f"the data must have shape (..., dates, series), with at least one date; "
                 f"got {tuple(y.shape)}"
             )
-        dates = y.shape[-2]
+        dates, network = y.shape[-2], self._input_network
+        if state is not None and (network is None) != (state.network_memory is None):
+            raise InputError("the state and the model must both have a network, or neither")
+        if network is not None:
+            inputs = network.add_inputs(self, y, inputs, state and state.network_memory, horizon)
         given = {
             name: checked_input(name, rows, dates, horizon, like)
             for name, rows in inputs.items()
@@ -303,6 +383,8 @@ class KalmanFilter(ConstrainedModule):
             covariances = *y.shape[:-2], horizon, y.shape[-1] + 4, y.shape[-1] + 4
             require_memory(f"a forecast of {horizon:,} dates", covariances, y, 4)
             y = nn.functional.pad(y, (0, 0, 0, horizon), value=torch.nan)
+        if state is not None:
+            warn_if_forgetful(self, y.shape[-1], given)
         given, memory = self.derive_inputs(y, given, state.memory if state else None)
         if state is not None:
             if given.keys() != state.inputs.keys():

@@ -37,12 +37,14 @@ class FilterState(Movable):
         covariance: `(..., states, states)`.
         inputs: That date's row of each input, since the next step may depend on it.
         memory: Whatever else a model carries between dates, such as a network's hidden state.
+        network_memory: The last rows, for a model `with_network`.
     """
 
     mean: Tensor
     covariance: Tensor
     inputs: dict[str, Tensor] = field(default_factory=dict)
     memory: Tensor | None = None
+    network_memory: Tensor | None = None
 
     def detach(self) -> "FilterState":
         """The same state without its autograd history."""
@@ -51,6 +53,7 @@ class FilterState(Movable):
             self.covariance.detach(),
             {name: row.detach() for name, row in self.inputs.items()},
             None if self.memory is None else self.memory.detach(),
+            None if self.network_memory is None else self.network_memory.detach(),
         )
 
 

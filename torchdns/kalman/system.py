@@ -126,6 +126,14 @@ class StateSpace:
         """The system with its time-varying fields cut to some dates."""
         return self.replace(**{name: self.during(name, dates) for name in self.time_varying})
 
+    def at_dates(self, dates: list[int]) -> "StateSpace":
+        """The system with its time-varying fields at these dates alone."""
+        chosen = {
+            name: rows_at(getattr(self, name), dates, -1 - len(AXES[name]))
+            for name in self.time_varying
+        }
+        return self.replace(**chosen)
+
     def batch_shape_of(self, name: str) -> torch.Size:
         field: Tensor = getattr(self, name)
         return field.shape[: field.ndim - len(AXES[name]) - (name in self.time_varying)]
@@ -250,6 +258,12 @@ class StateSpace:
                 )
                 cov = cov + 0 * root
         return mean, cov
+
+
+def rows_at(tensor: Tensor, rows: list[int], axis: int) -> Tensor:
+    """As indexing by a list, which would wait for a GPU."""
+    places = torch.tensor(rows, device="cpu").to(tensor.device, non_blocking=True)
+    return tensor.index_select(axis, places)
 
 
 def _or_zeros(vector: Tensor | None, size: int, like: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torchdns.models.arbitrage_free import ArbitrageFreeNelsonSiegel
 from torchdns.models.base import MODELS as MODELS
 from torchdns.models.base import Curve, Dynamics, YieldCurveModel
 from torchdns.models.nelson_siegel import DynamicNelsonSiegel
+from torchdns.models.network import with_network
 from torchdns.models.neural import NeuralNelsonSiegel
 from torchdns.models.parts.explaining import Exhibit
 from torchdns.models.shadow_rate import ShadowRateNelsonSiegel
@@ -33,4 +34,5 @@ __all__ = [
     "Vasicek",
     "YieldCurveModel",
     "YieldsMacro",
+    "with_network",
 ]

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdns import limits
 from torchdns.curves.maturities import as_maturities, maturity_labels
 from torchdns.errors import InputError, require_choice, require_count, require_positive
-from torchdns.kalman import FilterState, Forecast, StateSpace
+from torchdns.kalman import FilterState, Forecast, Marginals, StateSpace
 from torchdns.kalman.backends import Backend, run_filter
 from torchdns.kalman.calls import Posed, in_full_precision
 from torchdns.kalman.horizons import Horizon, dates_in
@@ -27,8 +27,8 @@ from torchdns.models.base import (
     widened,
 )
 from torchdns.models.factor_curve import SLOPE_SIGN
-from torchdns.models.parts.future import Future
-from torchdns.models.parts.market import read_market, with_new_fields
+from torchdns.models.parts.future import DEGREES_OF_FREEDOM, Future, floor_under
+from torchdns.models.parts.market import memory_by_date, read_market, with_new_fields
 from torchdns.models.parts.market_rules import LEAST_DATES, Market, Rules
 from torchdns.models.parts.motion import (
     adaptive_loadings,
@@ -104,6 +104,7 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
     }
     _names_to_guard = (*NOISE_NAMES, "decay", "mean", "transition", "shock_cov")
     _kept_in_state = Safeguards._fields
+    _inputs_of_the_day = ("jump_covariances", "jump_variances")
 
     def __init__(
         self,
@@ -221,10 +222,18 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
             raise InputError(f"the data must have {loadings.shape[-2]} columns, got {columns}")
         if observations.numel() == 0:
             raise InputError(f"the data are empty: their shape is {tuple(observations.shape)}")
-        _, largest, time, _ = self._safeguards
-        rules = Rules(self._step(), largest**-2 if largest else 0.0, 1 / time if time else 0.0)
-        market, memory = read_market(observations, loadings, rules, memory)
+        market, memory = read_market(observations, loadings, self._rules(), memory)
         return {**inputs, **market._asdict()}, memory
+
+    def _memory_by_date(
+        self, observations: Tensor, inputs: dict[str, Tensor], memory: Tensor | None
+    ) -> Tensor:
+        loadings = self._design(inputs.get("maturities"))[..., :3]
+        return memory_by_date(observations, loadings, self._rules(), memory)
+
+    def _rules(self) -> Rules:
+        _, largest, time, _ = self._safeguards
+        return Rules(self._step(), largest**-2 if largest else 0.0, 1 / time if time else 0.0)
 
     def system(
         self,
@@ -296,14 +305,16 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
     ) -> Posed:
         if isinstance(state, FilterState) and "ready" in state.inputs:
             state = replace(state, inputs=with_new_fields(state.inputs))
-        posed = super()._pose(observations, state, inputs, horizon)
-        ready = posed.inputs["ready"][..., -1, :]
-        if horizon and values_can_be_checked(ready) and not ready.all():
-            raise InputError(
-                f"too few dates: a forecast needs {LEAST_DATES} dates with quotes before it, "
-                "to learn the volatility from"
-            )
-        return posed
+        return super()._pose(observations, state, inputs, horizon)
+
+    def _marginals(self, posed: Posed, rows: list[int], means: Tensor, covs: Tensor) -> Marginals:
+        self._refuse_a_measurement()
+        return replace(
+            super()._marginals(posed, rows, means, covs),
+            degrees_of_freedom=DEGREES_OF_FREEDOM,
+            floor=floor_under(*_today_and_lowest(posed), self._safeguards.lower_bound),
+            unknown=posed.inputs["ready"][..., -1:, :] == 0,
+        )
 
     @in_full_precision
     def forecast(
@@ -338,25 +349,39 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
         yields, factors = self._future(observations, horizon, state, inputs).paths(paths, seed)
         return CurvePaths(yields, factors, yields, factors)
 
-    def _future(
-        self, observations: Any, horizon: int, state: FilterState | None, inputs: dict[str, Any]
-    ) -> Future:
+    def _refuse_a_measurement(self) -> None:
         if has_own_measurement(self):
             raise InputError(
                 f"the adaptive model's forecasts start from the last quotes, and cannot follow the "
                 f"measurement of {type(self).__name__}; subclass DynamicNelsonSiegel for that"
             )
-        system, y, _, inputs, _ = self._pose(observations, state, inputs, horizon)
+
+    def _future(
+        self, observations: Any, horizon: int, state: FilterState | None, inputs: dict[str, Any]
+    ) -> Future:
+        self._refuse_a_measurement()
+        system, y, _, inputs, _ = posed = self._pose(observations, state, inputs, horizon)
+        ready = inputs["ready"][..., -1, :]
+        if values_can_be_checked(ready) and not ready.all():
+            raise InputError(
+                f"too few dates: a forecast needs {LEAST_DATES} dates with quotes before it, "
+                "to learn the volatility from"
+            )
         to_first = slice(y.shape[-2] - horizon + 1)
         _, means, covs = run_filter(system.cut(to_first), y[..., to_first, :], self.backend)
         ahead = system.cut(slice(-horizon, None)).replace(
             initial_mean=means[..., -1, :], initial_cov=covs[..., -1, :, :]
         )
-        factors, residuals, lowest = (
-            inputs[name][..., -1:, :] for name in ("last_factors", "last_residuals", "lowest")
-        )
+        today, lowest = _today_and_lowest(posed)
         bound, _, _, smoothness = self._safeguards
         months = self._maturities_of(inputs.get("maturities"))
-        today = factors @ system.design[..., :3].mT + residuals
         correlations = neighbourly(months, smoothness or 0.0)
         return Future(ahead, y[..., -horizon:, :], correlations, today, lowest, bound)
+
+
+def _today_and_lowest(posed: Posed) -> tuple[Tensor, Tensor]:
+    """For a call that looks ahead: its last curve, and the lower of 0 and all yields up to it."""
+    factors, residuals, lowest = (
+        posed.inputs[name][..., -1:, :] for name in ("last_factors", "last_residuals", "lowest")
+    )
+    return factors @ posed.system.design[..., :3].mT + residuals, lowest

@@ -108,6 +108,7 @@ class YieldCurveModel(Explaining):
     #: those, so a subclass has them only if it names them again.
     special_methods: tuple[str, ...] = ()
     _names_to_guard: tuple[str, ...] = NOISE_NAMES
+    _inputs_of_the_past = (BONDS, PAYMENTS)
 
     def __init_subclass__(cls, name: str | None = None, **options: Any) -> None:
         if is_ours(cls) and "__init__" in vars(cls):

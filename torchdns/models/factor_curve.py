@@ -216,7 +216,8 @@ class FactorCurveModel(YieldCurveModel):
         decay = self.decay[(0,) * len(self.batch_shape)]
         shape_factors, residuals = self._fit_shapes(yields, decay, weights)
         factors = self._factor_series(data, shape_factors)
-        given = None if covariates is None else as_rows(covariates, "covariates")
+        is_unused = self._input_network is not None and self._input_network.keeps_covariates
+        given = None if covariates is None or is_unused else as_rows(covariates, "covariates")
         self._check_covariates(given)
         x = np.empty((len(data), 0)) if given is None else end_to_end(given.numpy(force=True))
         if (is_constant := np.nanmax(x, 0) == np.nanmin(x, 0)).any():

@@ -161,6 +161,8 @@ class DynamicNelsonSiegel(FactorCurveModel, name="dns"):
         return super()._why_no_premia()
 
     def _fused_form(self, observations: Any) -> Stated | None:
+        if "input_network" in self._modules:
+            return None
         return stated(self, DynamicNelsonSiegel, observations)
 
     def _start_dynamics(self, deviations: Array, scale: float) -> None:

@@ -77,6 +77,24 @@ class NeuralNelsonSiegel(DynamicNelsonSiegel, name="neural"):
     def derive_inputs(
         self, observations: Tensor, inputs: dict[str, Tensor], memory: Tensor | None
     ) -> tuple[dict[str, Tensor], Tensor | None]:
+        outputs, memories = self._read(observations, memory)
+        factors = len(self.factor_names)
+        shift, log_scale = outputs.split([factors, factors + 1], -1)
+        scale = (_LOG_SCALE_LIMIT * (log_scale / _LOG_SCALE_LIMIT).tanh()).exp()
+        return {
+            **inputs,
+            "mean_shift": shift * self.scales[1] + inputs.get("mean_shift", 0.0),
+            "shock_scale": scale[..., :-1] * inputs.get("shock_scale", 1.0),
+            "noise_scale": scale[..., -1:] * inputs.get("noise_scale", 1.0),
+        }, memories[..., -1, :].clone()
+
+    def _memory_by_date(
+        self, observations: Tensor, inputs: dict[str, Tensor], memory: Tensor | None
+    ) -> Tensor:
+        return self._read(observations, memory)[1]
+
+    def _read(self, observations: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The network's outputs before each row, and the memory after it."""
         *batch, dates, series = observations.shape
         if series != len(self.centre):
             raise InputError(f"the data must have {len(self.centre)} columns, got {series}")
@@ -100,16 +118,5 @@ class NeuralNelsonSiegel(DynamicNelsonSiegel, name="neural"):
             pieces.append(states)
         states = concatenate(pieces, -2)
         outputs = carry_forward(last_output, self.head(states), ~y.isnan().all(-1, keepdim=True))
-        memory = concatenate([hidden[0], filled[:, -1], outputs[:, -1]], -1).reshape(*batch, -1)
-
-        factors = len(self.factor_names)
-        shift, log_scale = (
-            outputs[:, :-1].reshape(*batch, dates, -1).split([factors, factors + 1], -1)
-        )
-        scale = (_LOG_SCALE_LIMIT * (log_scale / _LOG_SCALE_LIMIT).tanh()).exp()
-        return {
-            **inputs,
-            "mean_shift": shift * self.scales[1] + inputs.get("mean_shift", 0.0),
-            "shock_scale": scale[..., :-1] * inputs.get("shock_scale", 1.0),
-            "noise_scale": scale[..., -1:] * inputs.get("noise_scale", 1.0),
-        }, memory
+        memories = torch.cat([states, filled[:, 1:], outputs[:, 1:]], -1)
+        return outputs[:, :-1].reshape(*batch, dates, -1), memories.reshape(*batch, dates, -1)

@@ -9,6 +9,8 @@ from torch.distributions import Distribution, constraints
 
 from torchdns.numerics.linalg import matvec
 from torchdns.numerics.random import Normals
+from torchdns.numerics.standard_laws import StudentT
+from torchdns.numerics.tensors import as_tensor
 
 
 def volatilities(normals: Normals, freedom: int, *shape: int) -> Tensor:
@@ -50,6 +52,13 @@ class MultivariateStudentT(Distribution):
             - self._root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
             - (df + size) / 2 * (distance.sum((-2, -1)) / (df - 2)).log1p()
         )
+
+    def cdf(self, value: Tensor) -> Tensor:
+        """Each series' own, as is `icdf`."""
+        return StudentT(self.df).cdf((value - self.loc) / self.stddev)
+
+    def icdf(self, value: Tensor) -> Tensor:
+        return self.loc + self.stddev * StudentT(self.df).icdf(as_tensor(value, "level", self.loc))
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         normals, shape = Normals(None, self.loc), (*sample_shape, *self.batch_shape)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdns.errors import InputError
+from torchdns.numerics.internals import constant_in_traces
 
 # In bytes. Asking the system takes longer than the work on so little.
 _SURELY_FITS = 20_000_000
@@ -33,7 +34,7 @@ def require_memory(what: str, shape: Sequence[int], like: Tensor | None, copies:
         )
 
 
-@torch.compiler.assume_constant_result
+@constant_in_traces
 def _room(device: torch.device) -> tuple[float, str]:
     """The bytes left under the tightest limit, and that limit's name."""
     if device.type == "cuda":

@@ -1,6 +1,7 @@
 """A floor that bends a law's lower tail, and leaves the rest of it alone."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from torch.distributions import Distribution, constraints
 from torchdns.numerics import Array
 from torchdns.numerics.heavy_tails import MultivariateStudentT
 from torchdns.numerics.linalg import root_of
+from torchdns.numerics.standard_laws import StudentT
 from torchdns.numerics.tensors import Movable
 
 # The share of a fall that passes through the floor: rates have gone under every bound so far.
@@ -69,6 +71,21 @@ class SoftFloor(Movable):
         variance = torch.where(std > 0, squares - raised.square(), 0)
         return mean + raised, root_of(variance.clamp_min(0))
 
+    def crps(self, mean: Tensor, std: Tensor, law: StudentT, outcomes: Tensor) -> Tensor:
+        """Of a t that has passed through the floor, to 0.5%: twice the mean loss of its quantiles.
+
+        The floor's tangent at the outcome gives a t, whose score has a closed form. What is left
+        has no kink there, and is integrated on either side of the bound, where the floor bends.
+        """
+        before = self.inverse(outcomes)
+        slope, errors = self.slope(before), before - mean
+        bend = ((self.bound.minimum(self.start) - mean) / std).expand_as(errors)
+        z, levels, weights = law.rule_split_at(bend)
+        values = torch.addcmul(mean, z, std)
+        off_the_tangent = self(values) - torch.addcmul(outcomes - slope * before, slope, values)
+        shares = weights * ((values > before).to(levels) - levels)
+        return slope * law.crps(errors, std) + 2 * (shares * off_the_tangent).sum(0)
+
     def _lift(self, values: Tensor) -> Tensor:
         fall = (self.start - values).clamp_min(0)
         return (1 - _LEAK) * fall * (1 - self._kept(fall))
@@ -103,6 +120,14 @@ class FlooredStudentT(Distribution):
     def log_prob(self, value: Tensor) -> Tensor:
         before = self._floor.inverse(value)
         return self._base.log_prob(before) - self._floor.slope(before).log().sum(-1)
+
+    def cdf(self, value: Tensor) -> Tensor:
+        """Each series' own, as is `icdf`."""
+        return self._base.cdf(self._floor.inverse(value))
+
+    def icdf(self, value: Tensor) -> Tensor:
+        before = self._base.icdf(value)
+        return torch.where(before.isinf(), before, self._floor(before.nan_to_num(math.nan, 0, 0)))
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return self._floor(self._base.rsample(sample_shape))

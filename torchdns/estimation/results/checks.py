@@ -57,6 +57,17 @@ def check(
         warnings.warn(doubt, FitWarning, stacklevel=4)
 
 
+def are_near(means: Array, stds: Array, yields: Array) -> Array:
+    """For many origins, whether `check` surely passes `(origins, steps, series)` forecasts.
+
+    `yields` has each origin's own row.
+    """
+    slack = DataRange(0, 0).slack
+    low = np.fmin.reduce(yields, -1).reshape(-1, 1, 1) - slack
+    high = np.fmax.reduce(yields, -1).reshape(-1, 1, 1) + slack
+    return np.asarray(((means > low) & (means < high) & (stds <= _WIDEST * slack)).all((1, 2)))
+
+
 @torch.no_grad()
 def concerns(model: KalmanFilter, sample: Sample) -> list[str]:
     """All that deserves a look, in the data and in what the model makes of them."""

@@ -21,7 +21,7 @@ from torchdns.estimation.results.curve_forecast import CurveForecast
 from torchdns.estimation.results.measured import measured_columns
 from torchdns.estimation.sample import Sample, factor_names
 from torchdns.kalman import FilterState, Forecast, KalmanFilter, StateSpace
-from torchdns.kalman.forecast import observed
+from torchdns.kalman.forecast import as_mixture, observed
 from torchdns.kalman.horizons import as_time
 from torchdns.kalman.module import has_own_measurement
 from torchdns.kalman.outputs import path_quantiles
@@ -34,8 +34,6 @@ from torchdns.numerics.tensors import Movable, as_rows, as_tensor
 
 #: The dates ahead that run folders, reports and figures show.
 STANDARD_HORIZON = 12
-# In the mixture for a nonlinear model's cell. It divides the number of points.
-_NORMALS = 128
 
 
 @dataclass(frozen=True)
@@ -116,7 +114,7 @@ def origin(
 
     Bonds are summed up in a state, after which the model has its own maturities again.
     """
-    inputs = future_inputs(sample, horizon, covariates)
+    inputs = future_inputs(model, sample, horizon, covariates)
     if sample.bonds is None:
         return sample.observations, None, inputs
     state = model.forward(sample.observations, **sample.inputs).state
@@ -198,36 +196,27 @@ def _interpolation(model: YieldCurveModel, months: Tensor) -> Tensor:
     return as_tensor(np.column_stack(columns), "weights", months)
 
 
-def as_mixture(law: Forecast) -> tuple[Tensor, Tensor]:
-    """Each cell's mean and deviation; for a nonlinear model, those of normals to mix evenly.
-
-    Each normal stands for a stretch of the cell's sorted points. The stretches overlap, so that the
-    density is smooth even without noise, and the mixture has the law's own mean and variance.
-    """
-    if law.points is None:
-        return law.mean, law.std
-    ordered = (law.points - law.mean).movedim(0, -1).sort().values
-    places = (torch.arange(len(law.points)).to(ordered) + 0.5) * _NORMALS / len(law.points) - 0.5
-    apart = places.clamp(0, _NORMALS - 1).unsqueeze(-1) - torch.arange(_NORMALS).to(ordered)
-    shares = (1 - apart.abs()).clamp_min(0) * _NORMALS / len(law.points)
-    centres, squares = ordered @ shares, ordered.square() @ shares
-    noise = (law.std.square() - squares.mean(-1)).clamp_min(0)
-    variances = (squares - centres.square()).clamp_min(0).movedim(-1, 0) + noise
-    return law.mean + centres.movedim(-1, 0), variances.sqrt()
-
-
 def held(sample: Sample) -> str | None:
     """The `covariates` argument of a forecast for which no future values are known."""
     return "hold" if "covariates" in sample.inputs else None
 
 
-def future_inputs(sample: Sample, horizon: int, covariates: Any) -> dict[str, Any]:
+def needs_future_covariates(model: KalmanFilter, sample: Sample) -> bool:
+    """A network sees no covariate beyond the origin, but the model's mean does."""
+    network = model._input_network
+    return "covariates" in sample.inputs and not (network is not None and network.keeps_covariates)
+
+
+def future_inputs(
+    model: KalmanFilter, sample: Sample, horizon: int, covariates: Any
+) -> dict[str, Any]:
     """The sample's inputs, with rows for the future."""
-    past = sample.inputs.get("covariates")
-    if past is None:
-        if covariates is not None:
+    if not needs_future_covariates(model, sample):
+        is_held = isinstance(covariates, str) and covariates == held(sample)
+        if covariates is not None and not is_held:
             raise InputError("this model has no covariates in its mean, so it takes no future ones")
-        return {}
+        return {name: rows for name, rows in sample.inputs.items() if name == "covariates"}
+    past = sample.inputs["covariates"]
     if covariates is None:
         raise InputError(
             f"a forecast needs future covariates: give {horizon} rows as covariates=, "

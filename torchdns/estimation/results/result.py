@@ -18,7 +18,7 @@ from torchdns.data import BondPanel, YieldPanel
 from torchdns.data.calendar import ADJECTIVES
 from torchdns.errors import FitWarning, InputError, require_choice
 from torchdns.estimation import storage
-from torchdns.estimation.outcome import Outcome, Record
+from torchdns.estimation.outcome import UNFITTED, Outcome, Record
 from torchdns.estimation.parameters import free_count
 from torchdns.estimation.results import bond_prices, forecasts, premia, responses
 from torchdns.estimation.results.book_risk import BookRisk
@@ -45,7 +45,8 @@ class FitResult(BookRisk):
 
     Attributes:
         model: The model that was fitted, which may go on to be trained or changed.
-        snapshot: A copy at the estimates. Every method here uses it, so a result never changes.
+        snapshot: A copy at the estimates, in evaluation mode. Every method here uses it, so a
+            result never changes.
         method: The estimator's name.
         log_likelihood: Of all the data, at the estimates.
         converged: Whether the estimator reached its goal; `message` says why, or why not.
@@ -62,7 +63,7 @@ class FitResult(BookRisk):
         outcome: Outcome,
     ) -> None:
         self.model, self.method, self.log_likelihood = model, method, log_likelihood
-        self.snapshot = copy.deepcopy(model)
+        self.snapshot = copy.deepcopy(model).eval()
         self.converged, self.message = outcome.converged, outcome.message
         self.notes, self.details = outcome.notes, outcome.details
         self.parameter_count = free_count(model)
@@ -318,6 +319,7 @@ class FitResult(BookRisk):
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
+        state = self.message if self.method == UNFITTED else state
         return (
             f"<{type(self).__name__} {type(self.snapshot).__name__} by {self.method}: "
             f"log-likelihood {self.log_likelihood:.4f}, {state}>"
@@ -385,4 +387,4 @@ def _are_the_same(before: pd.DataFrame, after: pd.DataFrame) -> bool:
 
 def as_it_is(model: KalmanFilter, sample: Sample) -> FitResult:
     """A model that was not fitted, as a result to forecast with."""
-    return FitResult(model, sample, "none", np.nan, Outcome(True, "not fitted"))
+    return FitResult(model, sample, UNFITTED, np.nan, Outcome(True, "not fitted"))

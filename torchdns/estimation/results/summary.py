@@ -6,7 +6,7 @@ import pandas as pd
 import torch
 
 from torchdns.errors import counted
-from torchdns.estimation.outcome import Record
+from torchdns.estimation.outcome import UNFITTED, Record
 from torchdns.estimation.results.one_step import average_errors, one_step_errors
 from torchdns.kalman.nonlinear.tangents import signal
 from torchdns.models import YieldCurveModel
@@ -29,6 +29,8 @@ def facts(result: Record) -> dict[str, str]:
     choices = model._choices() if isinstance(model, YieldCurveModel) else []
     if not model.iterated:
         choices.append("plain extended filter")
+    if (network := model._input_network) is not None:
+        choices.append(f"with {type(network.network).__name__} on the last {network.context} rows")
     lines = {
         "Model": type(model).__name__ + (f" ({', '.join(choices)})" if choices else ""),
         "Data": f"{result.sample.name}: {len(index)} dates, {first} to {last}",
@@ -37,6 +39,8 @@ def facts(result: Record) -> dict[str, str]:
         "Log-likelihood": f"{result.log_likelihood:.4f}",
         "AIC, BIC": f"{result.aic:.2f}, {result.bic:.2f}",
     }
+    if result.method == UNFITTED:
+        lines["Converged"] = f"not known, {outcome.message}"
     # A search's climb begins anywhere, and a sampler does not climb.
     if len(outcome.trace) > 1 and not outcome.peaks and result.method != "gibbs":
         gain, steps = outcome.trace[-1] - outcome.trace[0], len(outcome.trace) - 1
@@ -52,10 +56,11 @@ def facts(result: Record) -> dict[str, str]:
         lines["One-step RMSE"] = (
             f"{shown[0]}; the random walk's is {shown[1]} (mean ratio {ratio:.2f})"
         )
+    fitted = outcome.details.get("fitted_dates", len(index))
     if names := outcome.details.get("panels"):
         more = f" and {len(names) - 8} more" if len(names) > 8 else ""
         lines["Fitted to"] = f"{len(names)} panels: {', '.join(names[:8])}{more}"
-    elif (fitted := outcome.details.get("fitted_dates", len(index))) != len(index):
+    elif fitted != len(index) and result.method != UNFITTED:
         lines["Fitted to"] = f"the first {fitted} dates" if fitted else "other data"
     if "validation_log_likelihood" in outcome.details:
         lines["Held out"] = f"log-likelihood {outcome.details['validation_log_likelihood']:.4f}"

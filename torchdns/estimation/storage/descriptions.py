@@ -21,8 +21,11 @@ from torchdns.models.parts.settings import (
 
 def describe_model(model: KalmanFilter) -> dict[str, Any]:
     """Plain values from which a model is rebuilt, if its class has a `name`."""
+    name = next((name for name, kind in MODELS.items() if type(model) is kind), None)
+    context = _context_of(model)
     return {
-        "name": next((name for name, kind in MODELS.items() if type(model) is kind), None),
+        "name": name if context is None else None,
+        **({} if context is None else {"context": context}),
         "class": type(model).__name__,
         "hyperparameters": model.hyperparameters,
         "assigned": assigned_settings(model),
@@ -32,8 +35,18 @@ def describe_model(model: KalmanFilter) -> dict[str, Any]:
     }
 
 
+def _context_of(model: KalmanFilter) -> int | None:
+    """That of a model `with_network`."""
+    return None if model._input_network is None else int(model._input_network.context)
+
+
 def build_model(description: dict[str, Any]) -> KalmanFilter:
     """The model that `describe_model` described, before its parameters are loaded."""
+    if "context" in description:
+        raise ReadError(
+            f"the saved {description['class']} has a network, whose code is not saved; pass "
+            f"model=td.with_network(model, network, context={description['context']})"
+        )
     if description["name"] not in MODELS:
         raise ReadError(
             f"the saved model is a {description['class']}, which torchdns does not define; "
@@ -65,6 +78,9 @@ def check_same_model(
     model: KalmanFilter, description: dict[str, Any], state: dict[str, Tensor]
 ) -> None:
     """Raise unless saved parameters mean in `model` what they meant when they were saved."""
+    if (context := description.get("context")) != _context_of(model):
+        wanted = "no network" if context is None else f"a network with context={context}"
+        raise InputError(f"the saved model has {wanted}, unlike this one")
     saved = QUOTE_DEFAULTS | description["hyperparameters"]
     given = QUOTE_DEFAULTS | model.hyperparameters
     # Up to release 0.3.0, only what the constructor was called with was saved.

@@ -101,9 +101,16 @@ class Future(NamedTuple):
         return with_walking_noise(self.system, self.correlations)
 
     def _floor(self, values: Tensor | None = None) -> SoftFloor | None:
-        if self.lower_bound is None:
-            return None
-        if self.lower_bound != "auto":
-            return SoftFloor(self.today, torch.full_like(self.lowest, self.lower_bound))
-        seen = self.today if values is None else values.minimum(self.today)
-        return SoftFloor(self.today, self.lowest.minimum(seen.amin((-2, -1), True)) - _MARGIN)
+        return floor_under(self.today, self.lowest, self.lower_bound, values)
+
+
+def floor_under(
+    today: Tensor, lowest: Tensor, lower_bound: LowerBound, values: Tensor | None = None
+) -> SoftFloor | None:
+    """For those attributes of a `Future`. The automatic bound lies under any `values` too."""
+    if lower_bound is None:
+        return None
+    if lower_bound != "auto":
+        return SoftFloor(today, torch.full_like(lowest, lower_bound))
+    seen = today if values is None else values.minimum(today)
+    return SoftFloor(today, lowest.minimum(seen.amin((-2, -1), True)) - _MARGIN)

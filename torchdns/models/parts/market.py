@@ -29,23 +29,37 @@ def read_market(
         rules: The model's settings.
         memory: From the rows before these, if there were any.
     """
-    width = sum(k.widths(yields.shape[-1])[0])
-    memory = yields.new_zeros(width) if memory is None else memory
-    if lacking := width - memory.shape[-1]:
-        memory = pad(memory, (0, lacking))
-    memory, *fields = _read(memory, loadings, yields, rules=rules)
+    memory, *fields = _read(_whole(memory, yields), loadings, yields, rules=rules)
     return Market(*fields), memory
 
 
+def memory_by_date(yields: Tensor, loadings: Tensor, rules: Rules, memory: Tensor | None) -> Tensor:
+    """`(..., dates, width)`: the memory of `read_market` after each row."""
+    return _read(_whole(memory, yields), loadings, yields, rules=rules, only_memory=True)[1]
+
+
+def _whole(memory: Tensor | None, yields: Tensor) -> Tensor:
+    width = sum(k.widths(yields.shape[-1])[0])
+    memory = yields.new_zeros(width) if memory is None else memory
+    lacking = width - memory.shape[-1]
+    return pad(memory, (0, lacking)) if lacking else memory
+
+
 @piece(1, 2, 2, recursive=True)
-def _read(memory: Tensor, loadings: Tensor, yields: Tensor, *, rules: Rules) -> tuple[Tensor, ...]:
+def _read(
+    memory: Tensor, loadings: Tensor, yields: Tensor, *, rules: Rules, only_memory: bool = False
+) -> tuple[Tensor, ...]:
     (dates, m), widths = yields.shape[-2:], k.widths(yields.shape[-1])[0]
     batch = broadcast(yields.shape[:-2], memory.shape[:-1], loadings.shape[:-2])
     first = memory.expand(*batch, -1).reshape(-1, 1, sum(widths)).split([*widths], -1)
     y = yields.expand(*batch, -1, -1).reshape(-1, dates, m)
     reading = _Reading(y, loadings.expand(*batch, m, 3).reshape(-1, m, 3), rules, Memory(*first))
     last = torch.cat([getattr(reading, name)[:, -1] for name in Memory._fields], -1)
-    return last.reshape(*batch, -1), *[own.reshape(*batch, dates, -1) for own in reading.market()]
+    if only_memory:
+        fields = [torch.cat([getattr(reading, name)[:, 1:] for name in Memory._fields], -1)]
+    else:
+        fields = list(reading.market())
+    return last.reshape(*batch, -1), *[field.reshape(*batch, dates, -1) for field in fields]
 
 
 def with_new_fields(row: dict[str, Tensor]) -> dict[str, Tensor]:
