@@ -177,7 +177,7 @@ class Origins:
             raise InputError(f"too few dates: a forecast needs {model.least_dates}")
         if len(known) < len(laws):
             laws = [_with_mask(law or known[0], law is None) for law in laws]
-        return [joined([law], lambda parts, axis: parts[0].unsqueeze(axis)) for law in laws]  # type: ignore[list-item]
+        return [joined([law], lambda parts, axis: parts[0].unsqueeze(axis)) for law in laws]
 
     def _by_its_forecast(self, y: Tensor, inputs: dict[str, Tensor]) -> Any:
         """None where the model refuses, and some member has fewer dates than it needs."""

@@ -35,6 +35,8 @@ _LAYERS = {
     "noise_std": StandardDeviations,
 }
 _AXES = 2, 1, 1, 0, 1, 1
+# With many more, the piece would have no kernel.
+_MOST_MATURITIES = 10_000
 
 
 @piece(*_AXES)
@@ -65,6 +67,7 @@ def stated(model: Any, kind: type, observations: Any) -> Stated | None:
         and observations.ndim > 1
         and observations.shape[-1] == months.shape[0]
         and observations.numel() > 0
+        and months.shape[0] <= _MOST_MATURITIES
         and observations.is_cpu
         and months.is_cpu
         and not is_transformed()

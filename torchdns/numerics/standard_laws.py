@@ -19,10 +19,10 @@ _HALF_SPREAD = 1 / math.sqrt(math.pi)
 
 class Normal:
     def cdf(self, z: Tensor) -> Tensor:
-        return torch.special.erfc(z * -math.sqrt(0.5)) / 2  # type: ignore[no-any-return]
+        return torch.special.erfc(z * -math.sqrt(0.5)) / 2
 
     def icdf(self, levels: Tensor) -> Tensor:
-        return torch.special.ndtri(levels)  # type: ignore[no-any-return]
+        return torch.special.ndtri(levels)
 
     def log_density(self, z: Tensor) -> Tensor:
         return -(z.square() + math.log(2 * math.pi)) / 2
@@ -32,7 +32,7 @@ class Normal:
         if is_traced():
             by_error, by_std = _normal_slopes(errors / std)
             return errors * by_error + std * by_std
-        return _NormalCrps.apply(errors, std)  # type: ignore[no-any-return]
+        return _NormalCrps.apply(errors, std)
 
     def mean_distance(self, means: Tensor, std: Tensor) -> Tensor:
         """`E |X|`, for a normal `X` with these moments."""

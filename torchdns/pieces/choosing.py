@@ -11,7 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from torchdns.kernels.numba_names import missing_name
-from torchdns.numerics.internals import constant_in_traces, is_batched_gradient
+from torchdns.numerics.internals import (
+    constant_in_traces,
+    is_batched_gradient,
+    is_recorded,
+    is_transformed,
+)
 from torchdns.numerics.tensors import holds_its_numbers, is_traced
 
 _PLAIN, _FLOATS = (Tensor, nn.Parameter), (torch.float64, torch.float32)
@@ -44,12 +49,18 @@ def needs_gradient(tensors: Sequence[Tensor]) -> bool:
     return torch.is_grad_enabled() and any([own.requires_grad for own in tensors])
 
 
-def must_be_traceable(upstream: Sequence[Tensor | None]) -> bool:
-    """Whether a backward pass is itself differentiated or traced, or its gradients are unusual."""
-    if torch.is_grad_enabled() or is_traced():
+def is_differentiated(upstream: Sequence[Tensor | None]) -> bool:
+    """Whether a backward pass is itself differentiated, or stands for many."""
+    if torch.is_grad_enabled() or is_transformed():
         return True
-    given = [grad for grad in upstream if grad is not None]
-    return any([is_batched_gradient(grad) or not holds_its_numbers(grad) for grad in given])
+    return any([grad is not None and is_batched_gradient(grad) for grad in upstream])
+
+
+def must_be_traceable(upstream: Sequence[Tensor | None]) -> bool:
+    """The same; or it is being recorded, or is given a gradient that no kernel can read."""
+    if is_differentiated(upstream) or is_recorded():
+        return True
+    return not all([grad is None or holds_its_numbers(grad) for grad in upstream])
 
 
 def traced_gradients(

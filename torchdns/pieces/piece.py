@@ -1,6 +1,7 @@
 """`piece`: torch spends far longer on issuing a small operation than on doing it."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from types import NoneType
 from typing import Any, TypeVar, cast
@@ -22,6 +23,8 @@ from torchdns.pieces.tracing import Trace
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # The shapes and settings that a piece remembers.
 _KEPT = 64
+# Beyond this many in one member, tracing takes seconds, and torch's own cost of a call is nothing.
+_MOST_NUMBERS = 50_000
 
 
 def piece(*axes: int, recursive: bool = False) -> Callable[[_Function], _Function]:
@@ -63,14 +66,22 @@ def piece(*axes: int, recursive: bool = False) -> Callable[[_Function], _Functio
                     f"a piece whose arguments have {axes} axes got the shapes "
                     f"{[tuple(shape) for shape in shapes]}"
                 )
+            pairs = zip(shapes, spare_axes, strict=True)
+            sizes = [math.prod(shape[count:]) for shape, count in pairs]
+            if sum(sizes[:-1] if recursive else sizes) > _MOST_NUMBERS:
+                return None
             has_batch = tuple([is_foreign and count > 0 for count in spare_axes])
             traced = functools.partial(trace, keys, dtype, has_batch=has_batch)
             return Plan(with_settings(keys), traced, axes[: len(shapes)], recursive, shapes)
 
         def plan_for(tensors: Sequence[Tensor], settings: dict[str, Any]) -> Any:
-            keys = tuple([(name, key_for(setting)) for name, setting in settings.items()])
+            """None where the function itself must run."""
+            try:
+                keys = tuple([(name, key_for(setting)) for name, setting in settings.items()])
+            except NotPlain:
+                return None
             call = tuple([tensor.shape for tensor in tensors]), tensors[0].dtype, keys
-            if (known := plan(*call)).is_current():
+            if (known := plan(*call)) is None or known.is_current():
                 return known
             plan.cache_clear()
             trace.cache_clear()
@@ -81,11 +92,8 @@ def piece(*axes: int, recursive: bool = False) -> Callable[[_Function], _Functio
             if not suit_a_kernel(tensors):
                 return definition(*tensors, **settings)
             is_wanted = needs_gradient(tensors)
-            if recursive and is_wanted:
-                return definition(*tensors, **settings)
-            try:
-                chosen = plan_for(tensors, settings)
-            except NotPlain:
+            chosen = None if recursive and is_wanted else plan_for(tensors, settings)
+            if chosen is None:
                 return definition(*tensors, **settings)
             outputs = chosen.outputs(tensors)
             if outputs is None:

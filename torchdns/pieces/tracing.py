@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdns.kernels.arrays import Program
+from torchdns.numerics.threads import serial_torch
 from torchdns.pieces.assembly import assemble, needed_for
 from torchdns.pieces.cells import Cells
 from torchdns.pieces.placeholders import Placeholder, Storage, refusal
@@ -117,7 +118,7 @@ class Trace:
                 )
                 for steps in arguments
             ]
-            with recorder:
+            with serial_torch(), recorder:
                 returned = self._function(*placeholders)
         outputs = [returned] if isinstance(returned, Tensor) else returned
         if not isinstance(outputs, tuple | list) or not all(map(torch.is_tensor, outputs)):

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchdns.kalman.fused.autograd import by_definition
 from torchdns.kalman.fused.forms import Stated, Wanted
 from torchdns.kalman.fused.passes import TensorPass
-from torchdns.pieces.choosing import must_be_traceable
+from torchdns.pieces.choosing import is_differentiated
 
 # The fields of `Stated`, and the batch.
 _ARGUMENTS = "Tensor[] tensors, int[] axes, str form, SymInt[] batch"
@@ -62,7 +62,7 @@ def _keep(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
 def _backward(ctx: Any, upstream: list[Tensor]) -> tuple[Any, ...]:
     (axes, form, batch), needed = ctx.arguments, ctx.needs_input_grad[0]
     stated = Stated(list(ctx.saved_tensors), axes, form)
-    if must_be_traceable(upstream):
+    if is_differentiated(upstream):
         slopes = by_definition(stated, ctx.wanted, upstream, needed)
     else:
         found = iter(torch.ops.torchdns.filter_backward(*stated, batch, upstream, list(needed)))
