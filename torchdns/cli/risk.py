@@ -41,7 +41,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     group.add_argument(
         "--key_rates",
         nargs="+",
-        type=str,
+        type=str | float,
         help="Their maturities, such as 2Y,10Y,30Y; by default the data's.",
     )
     group.add_argument(
@@ -91,7 +91,7 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
             options.level,
             paths=options.paths,
             seed=options.seed,
-            key_rates=options.key_rates and ",".join(options.key_rates).replace(",", " ").split(),
+            key_rates=options.key_rates and _listed(options.key_rates),
             ultimate=options.ultimate,
             convergence=options.convergence,
             last_liquid=options.last_liquid,
@@ -109,6 +109,11 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
         write_csv(options.out, risk.to_frame().set_index("name"))
     title = f"The risk of {', '.join(Path(own).name for own in options.cash_flows)}"
     print(f"\nWrote {write_risk_report(risk, _page(options), title=title, facts=facts)}")
+
+
+def _listed(maturities: list[str | float]) -> list[str]:
+    """Whether commas or spaces parted them."""
+    return " ".join(map(str, maturities)).replace(",", " ").split()
 
 
 def _page(options: Namespace) -> str:
