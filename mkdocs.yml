@@ -27,6 +27,7 @@ nav:
   - With PyTorch:
       - Training and TensorBoard: training.md
       - Embedding: embedding.md
+      - Forecasts and networks: networks.md
       - Many curves at once: pooling.md
   - Reference:
       - Command line: command-line.md

@@ -18,6 +18,7 @@ import torch
 from benchmarks.cases import CASES, Missing
 from benchmarks.devices import DEVICE_CASES
 from benchmarks.embedded import EMBEDDED
+from benchmarks.forecasts import FORECASTS
 from benchmarks.measurements import MEASUREMENTS
 from benchmarks.nonlinear import NONLINEAR
 from benchmarks.revaluing import REVALUING
@@ -33,7 +34,8 @@ if __name__ == "__main__":
     parser.add_argument("--device", default="cpu", help="cuda or cuda:N, to time that GPU")
     options = parser.parse_args()
     warnings.simplefilter("ignore", FitWarning)
-    cases, subject = CASES | EMBEDDED | NONLINEAR | MEASUREMENTS | REVALUING, options.data
+    cases = CASES | EMBEDDED | FORECASTS | NONLINEAR | MEASUREMENTS | REVALUING
+    subject = options.data
     if options.device != "cpu":
         if not (options.device.startswith("cuda") and torch.cuda.is_available()):
             parser.error(f"--device {options.device} is no CUDA device that torch can use here")

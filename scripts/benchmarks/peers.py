@@ -112,6 +112,50 @@ def dynamax_gradient(
     return work
 
 
+def dynamax_crps(model: td.DynamicNelsonSiegel, windows: torch.Tensor, horizons: list[int]) -> Work:
+    """The mean CRPS from every origin, by forecasts in closed form from the filtered moments."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    import jax.numpy as jnp
+    from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
+    from jax.scipy.stats import norm
+
+    months = jnp.asarray(model.maturities.numpy())
+
+    def mean_score(parameters: Any, y: Any, later: Any) -> Any:
+        log_decay, mean, A, root, noise = parameters
+        Q = root @ root.T
+        start, Z = stationary(jnp, A, Q), loadings(jnp, months, log_decay)
+        system = make_lgssm_params(
+            mean, start, A, Q, Z, jnp.diag(noise**2), dynamics_bias=mean - A @ mean
+        )
+        exposures = jnp.stack([Z @ jnp.linalg.matrix_power(A, step) for step in horizons])
+
+        def of_one(rows: Any) -> Any:
+            filtered = lgssm_filter(system, rows)
+            gaps = filtered.filtered_covariances - start
+            variances = jnp.einsum("hmi,tij,hmj->thm", exposures, gaps, exposures)
+            variances += (Z @ start * Z).sum(-1) + noise**2
+            moves = jnp.einsum("hmi,ti->thm", exposures, filtered.filtered_means - mean)
+            return Z @ mean + moves, jnp.sqrt(variances)
+
+        (centres, stds), is_known = jax.vmap(of_one)(y), ~jnp.isnan(later)
+        z = (jnp.where(is_known, later, 0) - centres) / stds
+        scores = stds * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
+        return jnp.where(is_known, scores, 0).sum() / is_known.sum()
+
+    compiled = jax.jit(jax.value_and_grad(mean_score))
+    data = [jnp.asarray(part.numpy()) for part in (windows, td.outcomes(windows, horizons))]
+    parameters = [*map(jnp.asarray, peer_parameters(model))]
+
+    def work() -> Any:
+        value, gradient = jax.block_until_ready(compiled(parameters, *data))
+        return value, gradient[0]
+
+    return work
+
+
 def pymc_gradient(model: td.DynamicNelsonSiegel, yields: torch.Tensor, python: str) -> Work:
     """In the environment of that interpreter. A call's time includes a message each way."""
     with tempfile.TemporaryDirectory() as folder:
