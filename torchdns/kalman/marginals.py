@@ -76,7 +76,7 @@ class Marginals(Movable):
     def cdf(self, outcomes: Any) -> Tensor:
         """The probability of a value below each outcome."""
         values, missing = self._filled(outcomes)
-        return self._cdf(self._before_floor(values)).masked_fill(missing, math.nan)
+        return torch.where(missing, math.nan, self._cdf(self._before_floor(values)))
 
     def log_score(self, outcomes: Any) -> Tensor:
         """The log density of each outcome by itself. Higher is better."""
@@ -85,7 +85,7 @@ class Marginals(Movable):
         scores = self._log_density(before)
         if self.floor is not None:
             scores = scores - self.floor.slope(before).log()
-        return scores.masked_fill(missing, math.nan)
+        return torch.where(missing, math.nan, scores)
 
     def crps(self, outcomes: Any) -> Tensor:
         """The continuous ranked probability score, `E|X - y| - E|X - X'| / 2`. Lower is better."""
@@ -99,7 +99,7 @@ class Marginals(Movable):
             scores = distances - _mean_spread(means, stds) / 2
         else:
             scores = standard.crps(values - means.squeeze(0), stds.squeeze(0))
-        return scores.masked_fill(missing, math.nan)
+        return torch.where(missing, math.nan, scores)
 
     def _moments(self) -> tuple[Tensor, Tensor]:
         """Only when asked for, since under a floor they cost more than all else."""
@@ -128,7 +128,7 @@ class Marginals(Movable):
                 f"{tuple(values.shape)}; use td.outcomes with the same horizons"
             ) from None
         missing = values.isnan()
-        filled = values.masked_fill(missing, 0)
+        filled = values.nan_to_num(0, math.inf, -math.inf)
         return filled, missing if self.unknown is None else missing | self.unknown
 
     def _against(self, values: Tensor) -> tuple[Tensor, Tensor]:

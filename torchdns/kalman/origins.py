@@ -25,7 +25,7 @@ from torchdns.kalman.outputs import FilterState, Forecast
 from torchdns.kalman.system import StateSpace, rows_at
 from torchdns.numerics.linalg import concatenate, matvec, root_of
 from torchdns.numerics.memory import require_memory
-from torchdns.numerics.tensors import as_rows, as_tensor
+from torchdns.numerics.tensors import as_rows, as_tensor, values_are_readable
 
 # One batch of origins has at most this many dates ahead in all; or for a bend, this many forecasts.
 _DATES_AT_ONCE, _BENT_AT_ONCE = 20_000, 200
@@ -103,6 +103,8 @@ class Origins:
             means, covs = means[..., dates, :], covs[..., dates, :, :]
         if inputs or system.time_varying or isinstance(system, BentSystem):
             return _in_order(self._in_batches(means, covs))
+        if _share_covariances(system, rows):
+            covs = covs[(0,) * len(self._batch)]
         return _in_closed_form(system, means, covs, self._steps)
 
     def _in_batches(self, means: Tensor, covs: Tensor) -> list[Marginals]:
@@ -218,6 +220,15 @@ def _unobserved(system: StateSpace) -> StateSpace:
     )
 
 
+def _share_covariances(system: StateSpace, observations: Tensor) -> bool:
+    """Whether it can be seen that all members have one system and the same gaps."""
+    if not values_are_readable(observations):
+        return False
+    gaps = observations.isnan().reshape(-1, *observations.shape[-2:])
+    is_one_system = not any(system.batch_shape_of(name) for name in system.tensors())
+    return is_one_system and torch.equal(gaps, gaps[:1].expand_as(gaps))
+
+
 def _in_closed_form(system: StateSpace, means: Tensor, covs: Tensor, steps: list[int]) -> Marginals:
     """Each cell's mean and variance are linear in the origin's filtered ones."""
     A, intercepts, shocks = _over_steps(system, steps)
@@ -230,9 +241,8 @@ def _in_closed_form(system: StateSpace, means: Tensor, covs: Tensor, steps: list
     centres = means @ loadings.mT + offsets.flatten(-2).unsqueeze(-2)
     variances = covs.flatten(-2) @ squares.mT + added.flatten(-2).unsqueeze(-2)
     shape = len(steps), system.series
-    return Marginals(
-        centres.unflatten(-1, shape)[None], root_of(variances).unflatten(-1, shape)[None]
-    )
+    stds = root_of(variances).expand_as(centres)
+    return Marginals(centres.unflatten(-1, shape)[None], stds.unflatten(-1, shape)[None])
 
 
 def _over_steps(system: StateSpace, steps: list[int]) -> tuple[Tensor, Tensor, Tensor]:

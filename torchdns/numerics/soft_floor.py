@@ -22,6 +22,8 @@ _NEWTON_STEPS = 10
 # Keeps the ratio of a fall to no room at all, and its fourth power, finite.
 _LEAST_ROOM = 1e-6
 _NODES, _NODES_AT_ONCE = 128, 16
+# For the CRPS: the points on each side of the bend, and the places to which a bend is rounded.
+_POINTS, _SPLITS = 10, 1024
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,9 @@ class SoftFloor(Movable):
     def inverse(self, values: Tensor) -> Tensor:
         # The map is convex, so Newton's steps approach from above and never overshoot.
         guess = values
-        for _ in range(_NEWTON_STEPS):
+        for step in range(_NEWTON_STEPS):
+            # From so near, two steps give the first three derivatives.
+            guess = guess.detach() if step == _NEWTON_STEPS - 2 else guess
             guess = guess - (self(guess) - values) / self.slope(guess)
         return guess
 
@@ -79,12 +83,12 @@ class SoftFloor(Movable):
         """
         before = self.inverse(outcomes)
         slope, errors = self.slope(before), before - mean
-        bend = ((self.bound.minimum(self.start) - mean) / std).expand_as(errors)
-        z, levels, weights = law.rule_split_at(bend)
+        bend = (self.bound.minimum(self.start) - mean) / std
+        z, if_above, if_below = _rule_for_quantiles(law, bend.detach().expand_as(errors))
         values = torch.addcmul(mean, z, std)
-        off_the_tangent = self(values) - torch.addcmul(outcomes - slope * before, slope, values)
-        shares = weights * ((values > before).to(levels) - levels)
-        return slope * law.crps(errors, std) + 2 * (shares * off_the_tangent).sum(0)
+        gaps = torch.addcmul(self._lift(values) + (slope * before - outcomes), 1 - slope, values)
+        weights = torch.where(values > before, if_above, if_below)
+        return slope * law.crps(errors, std) + (weights * gaps).sum(0)
 
     def _lift(self, values: Tensor) -> Tensor:
         fall = (self.start - values).clamp_min(0)
@@ -140,3 +144,29 @@ def _rule_for_t(freedom: int) -> tuple[Array, Array]:
     points = 0.3 * np.sinh(even)
     weights = np.cosh(even) * (1 + points**2 / (freedom - 2)) ** (-(freedom + 1) / 2)
     return points, weights / weights.sum()
+
+
+def _rule_for_quantiles(law: StudentT, bends: Tensor) -> tuple[Tensor, ...]:
+    """Points on either side of each bend, along a new first axis; and their weights in the CRPS.
+
+    Those are for a point above the outcome, and for one below it.
+    """
+    tables = torch.from_numpy(_split_rules(law.freedom)).to(bends, non_blocking=True)
+    splits = (law.angles(bends).nan_to_num() * (_SPLITS / math.pi)).long().clamp(0, _SPLITS - 1)
+    return tables.flatten(0, 1).index_select(1, splits.flatten()).view(3, -1, *bends.shape).unbind()
+
+
+@functools.cache
+def _split_rules(freedom: int) -> Array:
+    """`(3, points, splits)`: Gauss and Legendre's rule for the t's angle, in two parts."""
+    from scipy.special import beta, stdtr
+
+    nodes, shares = (column[:, None] / 2 for column in np.polynomial.legendre.leggauss(_POINTS))
+    below = (np.arange(_SPLITS) + 0.5) * np.pi / _SPLITS
+    above = np.pi - below
+    angles = np.concatenate([below * (nodes + 0.5), below + above * (nodes + 0.5)])
+    weights = np.concatenate([below * shares, above * shares]) * np.sin(angles) ** (freedom - 1)
+    weights *= 2 / beta(0.5, freedom / 2)
+    levels = stdtr(freedom, -np.sqrt(freedom) / np.tan(angles))
+    points = -np.sqrt(freedom - 2) / np.tan(angles)
+    return np.stack([points, weights * (1 - levels), -weights * levels])

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,8 +11,6 @@ from torchdns.numerics.tensors import is_traced
 _NEWTON_STEPS = 8
 # Under this angle the t's closed form loses its digits, and this many terms of a series have them.
 _SMALL_ANGLE, _TERMS = 0.3, 14
-# Gauss and Legendre's points and weights, for the interval from 0 to 1.
-_RULE = np.stack(np.polynomial.legendre.leggauss(10)) / 2 + [[0.5], [0]]
 _HALF_SPREAD = 1 / math.sqrt(math.pi)
 
 
@@ -41,9 +38,9 @@ class Normal:
 
 def _normal_slopes(z: Tensor) -> tuple[Tensor, Tensor]:
     """The CRPS is `errors (2 Φ - 1) + std (2 φ - 1 / √π)`, and the brackets are its slopes too."""
-    scaled = z * math.sqrt(0.5)
-    doubled_density = (math.log(2 / math.pi) / 2 - scaled.square()).exp()
-    return scaled.erf(), doubled_density - _HALF_SPREAD
+    exponents = torch.addcmul(z.new_full((), math.log(2 / math.pi) / 2), z, z, value=-0.5)
+    doubled_density = exponents.exp_()
+    return (z * math.sqrt(0.5)).erf_(), doubled_density - _HALF_SPREAD
 
 
 class _NormalCrps(torch.autograd.Function):
@@ -74,7 +71,7 @@ class StudentT:
         self._area = math.exp(_log_beta(0.5, freedom / 2))
 
     def cdf(self, z: Tensor) -> Tensor:
-        return self._below(self._angles(z))
+        return self._below(self.angles(z))
 
     def icdf(self, levels: Tensor) -> Tensor:
         is_upper = levels > 0.5
@@ -98,51 +95,27 @@ class StudentT:
         nu, z = self.freedom, errors / std
         tail = self.log_density(z).exp() * (nu - 2 + z.square()) / (nu - 1)
         half_spread = 2 * self._unit / (nu - 1) * math.exp(_log_beta(0.5, nu - 0.5)) / self._area**2
-        angles = self._angles(z)
-        levels = self._closed_form(angles, angles.sin(), angles.cos())
+        levels = self._closed_form(self.angles(z))
         return errors * (2 * levels - 1) + std * (2 * tail - half_spread)
 
-    def rule_split_at(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """To take means of a function with a kink at `z`: points, their levels, and weights.
-
-        Each has a new first axis.
-        """
-        rule = torch.from_numpy(_RULE).to(z, non_blocking=True)
-        nodes, shares = rule.view(2, -1, *[1] * z.ndim)
-        below = self._angles(z)
-        above = math.pi - below
-        angles = torch.cat([below * nodes, torch.addcmul(below, above, nodes)])
-        widths = torch.cat([below / self._area * shares, above / self._area * shares])
-        sines, cosines = angles.sin(), angles.cos()
-        # An angle that rounds to π has no weight, and must not give an infinite point.
-        points = -self._unit * cosines / sines.clamp_min(torch.finfo(z.dtype).eps)
-        weights = widths * _power(sines, self.freedom - 1)
-        return points, self._closed_form(angles, sines, cosines), weights
-
-    def _angles(self, z: Tensor) -> Tensor:
+    def angles(self, z: Tensor) -> Tensor:
         return torch.atan2(torch.full_like(z, self._unit), -z)
 
     def _below(self, angles: Tensor) -> Tensor:
         sines, series = angles.sin(), torch.zeros_like(angles)
+        squares = sines.square()
         for k in reversed(range(_TERMS)):
-            series = series * sines.square() + math.comb(2 * k, k) / 4**k / (self.freedom + 2 * k)
+            series = series * squares + math.comb(2 * k, k) / 4**k / (self.freedom + 2 * k)
         in_the_tail = series * sines**self.freedom / self._area
-        elsewhere = self._closed_form(angles, sines, angles.cos())
-        return torch.where(angles < _SMALL_ANGLE, in_the_tail, elsewhere)
+        return torch.where(angles < _SMALL_ANGLE, in_the_tail, self._closed_form(angles))
 
-    def _closed_form(self, angles: Tensor, sines: Tensor, cosines: Tensor) -> Tensor:
+    def _closed_form(self, angles: Tensor) -> Tensor:
         """The integral of `sin^(ν - 1)` up to each angle, by parts, over its whole."""
+        sines, cosines = angles.sin(), angles.cos()
         integral = angles if self.freedom % 2 else 1 - cosines
         for n in range(3 - self.freedom % 2, self.freedom, 2):
-            integral = ((n - 1) * integral - cosines * _power(sines, n - 1)) / n
+            integral = ((n - 1) * integral - cosines * sines ** (n - 1)) / n
         return integral / self._area
-
-
-def _power(values: Tensor, exponent: int) -> Tensor:
-    """Above the cube, torch's own takes many times as long as products do."""
-    if exponent > 3:
-        return _power(values, exponent - 2) * values.square()
-    return values if exponent == 1 else values**exponent
 
 
 def _log_beta(a: float, b: float) -> float:

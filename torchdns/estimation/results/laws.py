@@ -7,6 +7,7 @@ import torch
 
 from torchdns.numerics import Array
 from torchdns.numerics.soft_floor import SoftFloor
+from torchdns.numerics.standard_laws import StudentT
 
 _BISECTIONS = 40
 # The trapezoid rule converges fast on so smooth a function: these points span 8 deviations a side.
@@ -87,6 +88,10 @@ class Law(NamedTuple):
 
         if self._normal.all():
             return ndtr(z)
+        if isinstance(self.freedom, int) and self.freedom > 2:
+            # Its closed form is many times as fast.
+            scaled = torch.tensor(z * np.sqrt(1 - 2 / self.freedom))
+            return StudentT(self.freedom).cdf(scaled).numpy()
         return np.where(self._normal, ndtr(z), stdtr(self._nu, z))
 
     def _standard_log_density(self, z: Array) -> Array:
