@@ -108,6 +108,19 @@ def test_sktime_gives_the_network_its_covariates():
     close(forecaster.predict_var([1, 2]).to_numpy(), expected, 1e-6)
 
 
+@pytest.mark.parametrize("method", ["two-step", "em", "gibbs"])
+def test_an_estimator_that_would_ignore_the_network_refuses(method):
+    with pytest.raises(td.InputError, match="what a network does"):
+        td.fit(td.with_network(ALL["dns"](), Volatility(7)), PANEL, method)
+
+
+def test_each_drawn_row_of_a_panel_reaches_the_network():
+    plain, y, _ = started("dns", 9, gaps=0)
+    model = td.with_network(plain, spy := Spy(), context=1)
+    drawn = model.distribution(3, state=model(y).state).rsample(seed=0)
+    close(spy.past[0], drawn[1:2])
+
+
 class Giving(nn.Module):
     def __init__(self, make):
         super().__init__()

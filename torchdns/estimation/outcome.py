@@ -72,6 +72,8 @@ def known_to(method: str, model: KalmanFilter, sample: Sample) -> DynamicNelsonS
     """The model, if this estimator knows its equations and can regress these data on its curve."""
     if method not in getattr(model, "special_methods", ()) or has_own_measurement(model):
         refuse(method, f"does not know the equations of {type(model).__name__}")
+    if model._input_network is not None:
+        refuse(method, "does not know what a network does to the model")
     model = cast(DynamicNelsonSiegel, model)
     if sample.bonds is not None or model.survey_names:
         refuse(method, f"takes no {'surveys' if model.survey_names else 'bonds'}")

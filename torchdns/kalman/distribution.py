@@ -32,7 +32,7 @@ class PanelDistribution(Distribution):
         require_count("dates", dates, maximum=limits.DATES)
         self._model, self._state, self._inputs = model, state, inputs
         system, rows, *_, memory = model._pose(None, state, inputs, dates)
-        self._reads_its_data = memory is not None
+        self._reads_its_data = memory is not None or model._input_network is not None
         event = torch.Size([dates, system.series])
         super().__init__(system.batch_shape_with(rows), event, validate_args=False)
 
