@@ -5,7 +5,10 @@ import logging
 import sys
 import warnings
 from argparse import SUPPRESS
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from jsonargparse import ArgumentParser, Namespace
@@ -18,6 +21,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from torchdns.cli.options.bonds import add_bond_arguments
 from torchdns.cli.options.data import add_data_arguments
 from torchdns.cli.options.model import add_model_arguments, build_model
+from torchdns.cli.options.parsing import ITEMS, items
 from torchdns.cli.runs import run_folder
 from torchdns.cli.runs.jobs import job_name
 from torchdns.cli.runs.panels import (
@@ -29,18 +33,27 @@ from torchdns.cli.runs.panels import (
 )
 from torchdns.cli.runs.results import announce, write_results
 from torchdns.data import YieldPanel
-from torchdns.errors import InputError
+from torchdns.errors import InputError, require_choice
 from torchdns.files import is_url, spare_folder, write_csv
 from torchdns.kalman import KalmanFilter
 from torchdns.training import (
     AtomicCheckpointIO,
     FigureLogger,
+    ForecastModule,
     LikelihoodModule,
     PanelDataModule,
+    ParameterLogger,
     make_trainer,
 )
-from torchdns.training.checks import check_optimizer, check_same_run, check_setup, check_trainer
-from torchdns.training.module import OptimizerFactory, SchedulerFactory
+from torchdns.training.base import OptimizerFactory, SchedulerFactory, TrainingModule
+from torchdns.training.checks import (
+    callbacks_of,
+    check_optimizer,
+    check_same_run,
+    check_setup,
+    check_trainer,
+)
+from torchdns.training.forecast_module import LOSSES
 from torchdns.training.requeue import JobStamp, latest_checkpoint, start_afresh
 from torchdns.training.trainer import TRAINER_DEFAULTS
 
@@ -62,6 +75,20 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=str,
         help="Files that are each a curve of its own, under one adaptive model; or none, to "
         "simulate some.",
+    )
+    group.add_argument(
+        "--loss",
+        type=str,
+        default="likelihood",
+        help="Or crps or log_score, of the forecasts from every date.",
+    )
+    group.add_argument(
+        "--horizons",
+        type=ITEMS,
+        help="Of those forecasts, in dates or as times; by default 1,6,12.",
+    )
+    group.add_argument(
+        "--warm_up", type=int | None, help="The dates with data that a scored forecast must have."
     )
     group.add_argument(
         "--optimizer", type=OptimizerFactory | None, help="A torch optimiser; by default L-BFGS."
@@ -150,15 +177,15 @@ def run(options: Namespace, parser: ArgumentParser) -> None:
 
 def _build(
     model: KalmanFilter, folder: Path, options: Namespace, parser: ArgumentParser
-) -> tuple[LikelihoodModule, Trainer]:
+) -> tuple[TrainingModule, Trainer]:
     if str(options.trainer.precision) in ("32", "32-true"):
         model.float()
     try:
         built = parser.instantiate(options)
-        module = LikelihoodModule(
+        module = _module_class(options)(
             model,
-            built.optimizer,
-            built.lr_scheduler,
+            optimizer=built.optimizer,
+            lr_scheduler=built.lr_scheduler,
             starts=options.starts,
             seed=options.seed,
             patience=options.patience,
@@ -171,10 +198,24 @@ def _build(
     return module, trainer
 
 
+def _module_class(options: Namespace) -> Callable[..., TrainingModule]:
+    require_choice("--loss", options.loss, ("likelihood", *LOSSES))
+    given: dict[str, Any] = {}
+    if options.horizons is not None:
+        given["horizons"] = items(options.horizons)
+    if options.warm_up is not None:
+        given["warm_up"] = options.warm_up
+    if options.loss != "likelihood":
+        return partial(ForecastModule, loss=options.loss, **given)
+    if given:
+        raise InputError(f"the likelihood takes no --{min(given)}; add --loss crps or log_score")
+    return LikelihoodModule
+
+
 def _check(
-    module: LikelihoodModule, trainer: Trainer, data: PanelDataModule, options: Namespace
+    module: TrainingModule, trainer: Trainer, data: PanelDataModule, options: Namespace
 ) -> None:
-    data.bind(module.model)
+    module._bind(data)
     module.data = data
     optimizer = module.configure_optimizers()["optimizer"]
     check_setup(trainer, module.model)
@@ -190,7 +231,7 @@ def _check(
     )
 
 
-def _start(module: LikelihoodModule, data: PanelDataModule, ckpt_path: str | None) -> None:
+def _start(module: TrainingModule, data: PanelDataModule, ckpt_path: str | None) -> None:
     if ckpt_path is None:
         module.start(data)
     else:
@@ -200,7 +241,7 @@ def _start(module: LikelihoodModule, data: PanelDataModule, ckpt_path: str | Non
 
 
 def _train(
-    module: LikelihoodModule, trainer: Trainer, data: PanelDataModule, ckpt_path: str | None
+    module: TrainingModule, trainer: Trainer, data: PanelDataModule, ckpt_path: str | None
 ) -> None:
     try:
         trainer.fit(module, data, ckpt_path=ckpt_path)
@@ -214,7 +255,7 @@ def _train(
 
 
 def _finish(
-    module: LikelihoodModule,
+    module: TrainingModule,
     data: PanelDataModule,
     place: Path,
     folder: Path,
@@ -277,7 +318,14 @@ def _trainer(folder: Path, given: Namespace, options: Namespace) -> Trainer:
         callbacks.append(FigureLogger(training_figures))
     if job := job_name(options):
         callbacks.append(JobStamp(job))
-    return make_trainer(folder, callbacks=callbacks, **chosen)
+    trainer = make_trainer(folder, callbacks=callbacks, **chosen)
+    # A scheduler need not keep its arguments.
+    scheduler = options.get("lr_scheduler.init_args") or {}
+    settings = {f"lr_scheduler.{name}": value for name, value in scheduler.items()}
+    for callback in callbacks_of(trainer):
+        if isinstance(callback, ParameterLogger):
+            callback.settings = {**callback.settings, **settings}
+    return trainer
 
 
 def _quieten_lightning() -> None:

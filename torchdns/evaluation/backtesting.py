@@ -12,6 +12,7 @@ import pandas as pd
 from torchdns.data import BondPanel, YieldPanel
 from torchdns.data.calendar import ends_early
 from torchdns.errors import FitWarning, InputError, counted
+from torchdns.estimation.random_walk import step_variances
 from torchdns.estimation.sample import as_panel, as_sample
 from torchdns.evaluation.function_forecasts import Forecaster, function_forecasts
 from torchdns.evaluation.model_forecasts import Estimator, Refit, model_forecasts
@@ -21,8 +22,6 @@ from torchdns.kalman import KalmanFilter
 from torchdns.kalman.horizons import Horizon
 from torchdns.numerics import Array
 
-# The random walk's variance is a mean of past squared changes, whose weights fall by this a date.
-_RIVAL_DECAY = 0.94
 _SUMMARISED = ["count", "rmse", "rmse_ratio", "crps", "crps_ratio", "log_score", "coverage_90"]
 
 
@@ -190,7 +189,7 @@ def _table(schedule: Schedule, columns: dict[str, Array]) -> pd.DataFrame:
         part[keep] for part in (origin, step, column, horizon, target)
     )
     fields = {name: values[origin, step, column] for name, values in columns.items()}
-    variances = (yields.diff() ** 2).ewm(alpha=1 - _RIVAL_DECAY).mean().to_numpy()
+    variances = step_variances(yields.to_numpy())
     return pd.DataFrame(
         {
             "origin": panel.dates[origins.start + origin],

@@ -384,4 +384,9 @@ def _today_and_lowest(posed: Posed) -> tuple[Tensor, Tensor]:
     factors, residuals, lowest = (
         posed.inputs[name][..., -1:, :] for name in ("last_factors", "last_residuals", "lowest")
     )
-    return factors @ posed.system.design[..., :3].mT + residuals, lowest
+    today = factors @ posed.system.design[..., :3].mT + residuals
+    if (months := posed.inputs.get("maturities")) is not None:
+        # Unquoted columns at 0 fill out a batch's shorter curves, and must not lower their floors.
+        is_filler = (months[..., :1, :] == 0) & (residuals == 0)
+        today = torch.where(is_filler, today[..., :1], today)
+    return today, lowest

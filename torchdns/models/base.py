@@ -37,7 +37,7 @@ from torchdns.models.parts.settings import (
 from torchdns.numerics import Array
 from torchdns.numerics.linalg import concatenate, intercept_for
 from torchdns.numerics.regressions import typical_move
-from torchdns.numerics.tensors import as_tensor, refuse_infinities, values_can_be_checked
+from torchdns.numerics.tensors import as_rows, as_tensor, refuse_infinities, values_can_be_checked
 from torchdns.pieces import piece
 
 #: The models by the name that the command line and saved files use.
@@ -347,7 +347,9 @@ class YieldCurveModel(Explaining):
             raise InputError(f"the state is for the maturities {saved.tolist()}, not {own}")
         super()._load_from_state_dict(state, prefix, *args)
 
-    def _series(self, *args: Any) -> int:
+    def _series(self, state: Any, inputs: dict[str, Any]) -> int:
+        if self.fits_any_curve and inputs.get("maturities") is not None:
+            return as_rows(inputs["maturities"], "maturities", self._like).shape[-1]
         return len(self.series_names)
 
 

@@ -19,7 +19,9 @@ class Batch(NamedTuple):
 
     observations: Tensor  # (members, dates, series)
     inputs: dict[str, Any]
-    scored: Tensor | None  # (members, dates): the dates that count, if not all do
+    # (members, dates): the dates that count, if not all do. For forecasts it has only the last
+    # dates, from the first origin on.
+    scored: Tensor | None
     cells: float  # the whole batch's scored cells, divided by the number of processes
     per_epoch: int | None = None  # how many such batches there are, if that is known
 
@@ -52,9 +54,6 @@ class Piece(NamedTuple):
     scored_from: int
     stop: int
 
-    def cells(self) -> int:
-        return int((~self.sample.observations[self.scored_from : self.stop].isnan()).sum())
-
 
 class Batches:
     """Every process forms the same batches, and takes its own members of each.
@@ -64,7 +63,10 @@ class Batches:
     """
 
     def __init__(self, owner: Any, pieces: list[Piece], span: str, shuffle: bool = False) -> None:
-        self.owner, self.dataset = owner, [piece for piece in pieces if piece.cells()]
+        self.owner, self.scoring = owner, owner.scoring
+        counts = [self.scoring.cells(piece) for piece in pieces]
+        self.dataset = [piece for piece, count in zip(pieces, counts, strict=True) if count]
+        self._cells = [count for count in counts if count]
         if not self.dataset:
             raise InputError(f"the {span} span has no data")
         self.size = owner.batch_size or len(self.dataset)
@@ -82,11 +84,13 @@ class Batches:
         if self.shuffle:
             np.random.default_rng([self.owner.seed, epoch]).shuffle(order)
         for first in range(done * self.size, len(order), self.size):
-            members = [self.dataset[index] for index in order[first : first + self.size]]
-            cells = sum(piece.cells() for piece in members) / world
-            # A process with no member must still take the step, on a date that does not count.
-            own = members[rank::world] or [Piece(members[0].sample, 0, 1, 1)]
-            batch = stack(own, cells, self.owner.pooled)._replace(per_epoch=len(self))
+            chosen = order[first : first + self.size]
+            members = [self.dataset[index] for index in chosen]
+            cells = sum(self._cells[index] for index in chosen) / world
+            # A process with no member must still take the step, on dates that do not count.
+            share = members[rank::world] or [members[0]._replace(scored_from=members[0].stop)]
+            batch = self.scoring.stack(share, cells, self.owner.pooled)
+            batch = batch._replace(per_epoch=len(self))
             yield for_the_device(batch, trainer)
 
     def _position(self) -> tuple[int, int]:

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from torch.optim import LBFGS
 
 from torchdns.errors import InputError
-from torchdns.training.batches import Batch, as_batch
+from torchdns.training.batches import Batch
+from torchdns.training.modes import evaluating
 from torchdns.training.optimizers import snapshot
 from torchdns.training.progress import DIVERGED, mean_over_processes, widened
 
@@ -176,12 +177,13 @@ def _mean_loss(trainer: Trainer, module: Any, batches: Any) -> float:
     """The run's criterion on these batches: the validation's loss, or else the training's."""
     total: Tensor | float = 0.0
     cells = 0.0
-    for index, batch in enumerate(batches):
-        if trainer.enable_validation:
-            batch = as_batch(batch)
-            loss, weight = module.loss(batch), batch.cells
-        else:
-            loss, weight = module.training_step(batch, index), module.step_cells
-        total += widened(loss["loss"] if isinstance(loss, Mapping) else loss) * weight
-        cells += weight
+    with evaluating(module):
+        for index, batch in enumerate(batches):
+            if trainer.enable_validation:
+                batch = module.scoring.as_batch(batch)
+                loss, weight = module.loss(batch), batch.cells
+            else:
+                loss, weight = module.training_step(batch, index), module.step_cells
+            total += widened(loss["loss"] if isinstance(loss, Mapping) else loss) * weight
+            cells += weight
     return mean_over_processes(trainer, total) / mean_over_processes(trainer, cells)

@@ -1,4 +1,4 @@
-"""Callbacks that show a `LikelihoodModule`'s progress, and keep it."""
+"""Callbacks that show a training run's progress, and keep it."""
 
 import math
 import re
@@ -17,9 +17,9 @@ from torchdns.estimation import FitResult
 from torchdns.estimation.parameters import blocks
 from torchdns.files import StrPath, local_path, spare_folder
 from torchdns.models import YieldCurveModel
-from torchdns.models.parts.settings import assigned_settings
+from torchdns.training.base import TrainingModule
 from torchdns.training.data import PanelDataModule
-from torchdns.training.module import LikelihoodModule
+from torchdns.training.hyperparameters import run_settings
 
 # What Lightning drops from a metric's name for MLflow.
 _DROPPED = re.compile(r"[^a-zA-Z0-9_/. -]")
@@ -28,12 +28,15 @@ _DROPPED = re.compile(r"[^a-zA-Z0-9_/. -]")
 class ParameterLogger(Callback):
     """Logs the hyperparameters, and each epoch the parameters in natural units and the roots."""
 
+    #: Further ones, which the trainer's and the scheduler's attributes may not show.
+    settings: Mapping[str, Any] = {}
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._described = False
 
     @torch.no_grad()
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        module = cast(LikelihoodModule, pl_module)
+        module = cast(TrainingModule, pl_module)
         model, best = module.model, {"best_loss": module.best.loss}
         if not self._described:
             self._describe(trainer, module, best)
@@ -48,19 +51,8 @@ class ParameterLogger(Callback):
         for logger in trainer.loggers:
             logger.log_metrics({**scalars, **best}, step=trainer.global_step)
 
-    def _describe(
-        self, trainer: Trainer, module: LikelihoodModule, metric: dict[str, float]
-    ) -> None:
-        (optimizer,) = trainer.optimizers
-        settings = {
-            "model": type(module.model).__name__,
-            **module.model.hyperparameters,
-            **assigned_settings(module.model),
-            **module.hparams,
-            "optimizer": type(optimizer).__name__,
-            "lr": module.lr or optimizer.defaults.get("lr"),
-            **({"data": module.data.samples[0].name, **module.data.hparams} if module.data else {}),
-        }
+    def _describe(self, trainer: Trainer, module: TrainingModule, metric: dict[str, float]) -> None:
+        settings = run_settings(trainer, module, self.settings)
         for logger in trainer.loggers:
             if isinstance(logger, TensorBoardLogger):
                 # It lists hyperparameters only beside a metric.
@@ -133,7 +125,7 @@ class _Periodic(Callback):
             self._act_now(trainer, pl_module)
 
     def _act_now(self, trainer: Trainer, pl_module: LightningModule, final: bool = False) -> None:
-        module = cast(LikelihoodModule, pl_module)
+        module = cast(TrainingModule, pl_module)
         trial = getattr(trainer, "fast_dev_run", False)
         if trainer.is_global_zero and module.data is not None and not trial:
             self.act(trainer, module.result(finished=final))
@@ -159,7 +151,7 @@ class ResultSaver(_Periodic):
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # The module's own callbacks come later, and a run resumed at its limit is not yet there.
-        cast(LikelihoodModule, pl_module).best.restore()
+        cast(TrainingModule, pl_module).best.restore()
         self._act_now(trainer, pl_module, final=True)
 
     def on_exception(
@@ -167,7 +159,7 @@ class ResultSaver(_Periodic):
     ) -> None:
         # Ctrl-C and SIGTERM, but not an error, after which the model may be of no use.
         stopped = trainer.state.fn == "fit" and not isinstance(exception, Exception)
-        if stopped and cast(LikelihoodModule, pl_module).best.parameters:
+        if stopped and cast(TrainingModule, pl_module).best.parameters:
             self._act_now(trainer, pl_module)
 
 

@@ -7,12 +7,15 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import BatchSizeFinder, LearningRateFinder, ModelPruning
 from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy, ModelParallelStrategy
+from torch import nn
 from torch.optim import LBFGS, Optimizer
 
 from torchdns.errors import InputError
 from torchdns.kalman import KalmanFilter
 
 _PRECISIONS = ("64-true", "32-true", "16-mixed", "bf16-mixed")
+# What a run had, if its record does not say.
+_UNSTATED: dict[str, Any] = {"scheduler_interval": "epoch", "loss": "likelihood"}
 
 
 def callbacks_of(trainer: Any) -> list[Any]:
@@ -59,6 +62,19 @@ def check_optimizer(trainer: Trainer, optimizer: Optimizer) -> None:
         raise InputError("L-BFGS finds each step's length itself; to find a rate, use Adam")
 
 
+def check_dropout(model: KalmanFilter, optimizer: Optimizer) -> None:
+    if model._input_network is None or not isinstance(optimizer, LBFGS):
+        return
+    for layer in model._input_network.modules():
+        is_dropout = isinstance(layer, nn.modules.dropout._DropoutNd)
+        rate = getattr(layer, "p" if is_dropout else "dropout", 0)
+        if layer.training and isinstance(rate, float) and rate > 0:
+            raise InputError(
+                "L-BFGS needs the same loss at every step, but the network has dropout; give an "
+                "optimizer such as partial(torch.optim.Adam, lr=0.01)"
+            )
+
+
 def check_trainer(
     trainer: Trainer,
     optimizer: Optimizer,
@@ -81,9 +97,11 @@ def check_trainer(
 
 def check_same_run(own: dict[str, Any], saved: dict[str, Any]) -> None:
     """Raise unless a checkpoint's best loss and optimiser state mean the same in this run."""
-    saved = {"scheduler_interval": "epoch", **saved}
+    own, saved = _UNSTATED | own, _UNSTATED | saved
     differences = [
-        f"{name}={saved[name]}" for name in own if name != "data" and own[name] != saved[name]
+        f"{name}={saved[name]}"
+        for name in own
+        if name != "data" and name in saved and own[name] != saved[name]
     ]
     if len(own["data"]) != len(saved["data"]) or not np.allclose(
         own["data"], saved["data"], rtol=1e-10, atol=0

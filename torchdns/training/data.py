@@ -4,7 +4,7 @@ import math
 import uuid
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 from weakref import WeakValueDictionary
 
@@ -28,18 +28,26 @@ from torchdns.training.batches import (
     inputs_of,
     stack,
 )
-from torchdns.training.pooling import can_pool, common_cut, held_out, pooled_samples
+from torchdns.training.modes import evaluating
+from torchdns.training.pooling import (
+    can_pool,
+    check_same_covariates,
+    common_cut,
+    held_out,
+    pooled_samples,
+)
+from torchdns.training.scoring import Likelihood, Scoring
 
 # A start and a check for a peak take all their data at once, so of a pool they take at most this.
 _MOST_ROWS_AT_ONCE = 30_000
 
 
 class PanelDataModule(LightningDataModule):
-    """Training and validation data for a `LikelihoodModule`.
+    """Training and validation data for a `LikelihoodModule` or a `ForecastModule`.
 
     Each panel or window is scored from the model's initial distribution. The validation span is
-    scored by its one-step likelihood, given everything before it. `Trainer.test` scores that span
-    too, or all dates if there is none, and `Trainer.predict` gets each whole panel in turn.
+    scored given everything before it. `Trainer.test` scores that span too, or all dates if there
+    is none, and `Trainer.predict` gets each whole panel in turn.
 
     Args:
         panels: A `YieldPanel`, a `BondPanel` or a `(dates, series)` tensor; or a list of them, of
@@ -59,6 +67,8 @@ class PanelDataModule(LightningDataModule):
     token = ""
     #: Whether the panels are curves with their own maturities, under one adaptive model.
     pooled = False
+    #: That of the module which the data were last bound to.
+    scoring: Scoring = Likelihood()
     _given: Sequence[Any] = ()
     _cut: pd.Timestamp | None = None
 
@@ -106,13 +116,16 @@ class PanelDataModule(LightningDataModule):
         """What to build the model from."""
         return torch.cat([panel.maturities for panel in self._given or self.panels]).unique()
 
-    def bind(self, model: KalmanFilter) -> None:
-        """Check the panels against the model. `LikelihoodModule` calls this."""
+    def bind(self, model: KalmanFilter, scoring: Scoring | None = None) -> None:
+        """Check the panels against the model. The module that trains on them calls this."""
+        self.scoring = scoring or Likelihood()
         self.pooled = can_pool(model, self._given)
         if self.pooled:
             self.samples = pooled_samples(model, self._given)
         else:
             self.samples = [as_sample(model, panel) for panel in self.panels]
+        if model._input_network is not None:
+            check_same_covariates(self.samples)
         if not isinstance(self.validation, str):
             cuts = self.pooled and self.validation
             self._cut = common_cut(self._given, self.validation) if cuts else None
@@ -178,28 +191,36 @@ class PanelDataModule(LightningDataModule):
 
     def held_out_losses(self, model: KalmanFilter, most: int | None = None) -> list[float]:
         """The loss per cell of each of the first panels' validation spans; NaN if it has none."""
-        pieces, losses = self._validation_pieces()[:most], list[float]()
-        for first in range(0, len(pieces), step := self._members_at_once()):
-            batch = stack(members := pieces[first : first + step], 0, self.pooled)
-            with torch.no_grad():
-                densities = model.forward(batch.observations, **batch.inputs).log_likelihoods.cpu()
-            totals = (densities if batch.scored is None else densities * batch.scored).sum(-1)
-            losses += (-totals / torch.tensor([piece.cells() for piece in members])).tolist()
-        return losses
+        pieces = self._validation_pieces()[:most]
+        cells = torch.tensor([self.scoring.cells(piece) for piece in pieces])
+        return (self.totals(model, self.scoring, pieces) / cells).tolist()
+
+    @torch.no_grad()
+    def totals(self, model: KalmanFilter, scoring: Scoring, pieces: list[Piece]) -> Tensor:
+        """The sum of each piece's losses."""
+        step, totals = self._members_at_once(), []
+        with evaluating(model):
+            for first in range(0, len(pieces), step):
+                batch = scoring.stack(pieces[first : first + step], 0, self.pooled)
+                totals.append(scoring.totals(model, batch).cpu())
+        return torch.cat(totals)
+
+    def training_piece(self, sample: Sample) -> Piece:
+        return Piece(sample, 0, 0, self.training_dates(sample))
+
+    def validation_piece(self, sample: Sample) -> Piece:
+        return Piece(sample, 0, self.training_dates(sample), len(sample.index))
 
     def train_dataloader(self) -> Batches:
-        pieces = []
-        for sample in self.samples:
-            dates = self.training_dates(sample)
-            length = min(self.window or dates, dates)
-            starts = sorted({*range(0, dates - length, self.stride or 1), dates - length})
-            pieces += [Piece(sample, start, start, start + length) for start in starts]
+        pieces = [self.training_piece(sample) for sample in self.samples]
+        if self.window is not None:
+            cut = partial(self.scoring.windows, length=self.window, stride=self.stride or 1)
+            pieces = [window for piece in pieces for window in cut(piece)]
         return Batches(self, pieces, "training", shuffle=True)
 
     def span_dataloader(self) -> Batches:
         """The training spans whole, even where training takes windows of them."""
-        pieces = [Piece(s, 0, 0, self.training_dates(s)) for s in self.samples]
-        return Batches(self, pieces, "training")
+        return Batches(self, [self.training_piece(sample) for sample in self.samples], "training")
 
     def val_dataloader(self) -> Batches:
         return Batches(self, self._validation_pieces(), "validation")
@@ -217,7 +238,7 @@ class PanelDataModule(LightningDataModule):
         return DataLoader(panels, batch_size=None)
 
     def _validation_pieces(self) -> list[Piece]:
-        return [Piece(s, 0, self.training_dates(s), len(s.index)) for s in self.samples]
+        return [self.validation_piece(sample) for sample in self.samples]
 
     def _members_at_once(self) -> int:
         longest = max(len(sample.index) for sample in self.samples)

@@ -38,5 +38,5 @@ def take_over(module: Any, state: Mapping[str, Any]) -> bool:
     module.best.load_state_dict(record["best"])
     module.data = PanelDataModule.by_token.get(record["data"])
     if module.data is not None:
-        module.data.bind(module.model)
+        module._bind(module.data)
     return True

@@ -8,8 +8,8 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from torchdns.estimation.parameters import free_count
 from torchdns.kalman.backends import suits_the_kernel
+from torchdns.training.base import TrainingModule
 from torchdns.training.data import PanelDataModule
-from torchdns.training.module import LikelihoodModule
 
 
 class GpuIfItPays(SingleDeviceStrategy):
@@ -33,12 +33,12 @@ class GpuIfItPays(SingleDeviceStrategy):
 
 @torch.no_grad()
 def _is_small(module: Any, data: Any) -> bool:
-    if not (isinstance(module, LikelihoodModule) and isinstance(data, PanelDataModule)):
+    if not (isinstance(module, TrainingModule) and isinstance(data, PanelDataModule)):
         return False
     model = module.model
     if model.backend == "scan" or free_count(model) > free_count(model, networks=False):
         return False
-    data.bind(model)
+    module._bind(data)
     batch = next(iter(data.train_dataloader()))
     system, observations, *_ = model._pose(batch.observations, None, batch.inputs)
     return suits_the_kernel(system, observations)

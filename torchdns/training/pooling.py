@@ -40,6 +40,18 @@ def pooled_samples(model: Any, panels: Sequence[YieldPanel]) -> list[Sample]:
     return [as_sample(on_curve(model, panel), panel) for panel in panels]
 
 
+def check_same_covariates(samples: Sequence[Sample]) -> None:
+    """A network knows its columns only by their order."""
+    panels = [sample.panel for sample in samples if sample.panel is not None]
+    for panel in panels[1:]:
+        if panel.covariate_names != panels[0].covariate_names:
+            first, other = (", ".join(one.covariate_names) or "none" for one in (panels[0], panel))
+            raise InputError(
+                f"one network reads all panels, but the covariates of {panels[0].name} are {first} "
+                f"and those of {panel.name} are {other}; give each the same names in the same order"
+            )
+
+
 def other_doubts(samples: Sequence[Sample], shown: Sample) -> list[str]:
     """What the reader doubted of the curves that a result does not show, but was trained on."""
     return [

@@ -72,14 +72,15 @@ class Progress(Callback):
         # A scaler skips a step whose gradient overflows, and lowers its scale.
         if not (math.isfinite(total) and (math.isfinite(norm) or _scaler(trainer))):
             if not pl_module.history["trace"]:
-                raise InputError("the likelihood is not finite at the start of training")
+                name = pl_module.scoring.name
+                raise InputError(f"the {name} is not finite at the start of training")
             pl_module.best.restore()
             pl_module.stop_reason, trainer.should_stop = DIVERGED, True
             return
         pl_module.history["trace"].append(-total)
         logs = {
             "train_loss": total / cells,
-            "log_likelihood": -total,
+            **pl_module._step_logs(total),
             "grad_norm": norm * accumulated / len(batches),
             "learning_rate": self._rate,
         }

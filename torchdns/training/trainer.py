@@ -12,6 +12,7 @@ from torchdns.errors import InputError
 from torchdns.files import StrPath, local_path
 from torchdns.training.callbacks import PanelLossLogger, ParameterLogger, ResultSaver
 from torchdns.training.checkpoints import AtomicCheckpointIO, RunCheckpoints
+from torchdns.training.hyperparameters import plain
 from torchdns.training.placement import GpuIfItPays
 
 #: Where these differ from Lightning's own.
@@ -37,12 +38,14 @@ def make_trainer(folder: StrPath, **options: Any) -> Trainer:
     if options.get("barebones"):
         raise InputError("barebones=True keeps no log and no checkpoint; use a plain Trainer")
     folder, options = local_path(folder), {**TRAINER_DEFAULTS, **options}
+    parameter_logger = ParameterLogger()
+    parameter_logger.settings = {f"trainer.{name}": plain(value) for name, value in options.items()}
     callbacks, plugins = (_as_list(options.pop(name, None)) for name in ("callbacks", "plugins"))
 
     def lacks(kind: type) -> bool:
         return not any(isinstance(given, kind) for given in callbacks + plugins)
 
-    callbacks += [ParameterLogger(), PanelLossLogger(), ResultSaver(folder)]
+    callbacks += [parameter_logger, PanelLossLogger(), ResultSaver(folder)]
     users = [own for own in callbacks if isinstance(own, ModelCheckpoint)]
     home = (folder / "checkpoints").resolve()
     for own in users:

@@ -123,6 +123,8 @@ class FitResult(BookRisk):
             covariance: "hessian", "outer-product" (of the per-date scores) or "sandwich".
             level: The interval's coverage.
         """
+        if "loss" in self.details:
+            return with_tests(estimates(self.snapshot, "trained on forecasts"), level)
         if covariance not in self._errors:
             fitted = self.details.get("fitted_dates", len(self.sample.index))
             self._errors[covariance] = (
@@ -310,6 +312,7 @@ class FitResult(BookRisk):
         sample = as_sample(model, other)
         details = {**self.details, "fitted_dates": 0}
         details.pop("validation_log_likelihood", None)
+        details.pop("validation_loss", None)
         outcome = Outcome(self.converged, self.message, [*self.outcome.trace], details=details)
         return self._on(model, sample, outcome)
 

@@ -15,6 +15,7 @@ _MEANINGS = {
     "at boundary": "estimated at 0, so it is held fixed and has no standard error.",
     "not identified": "the likelihood does not depend on it at these estimates.",
     "beside a network": "the usual theory does not cover a network that was stopped early.",
+    "trained on forecasts": "standard errors hold at a peak of the likelihood, which this is not.",
     "no curvature": "the likelihood is flat or rising in some direction, so there are no "
     "standard errors.",
 }
@@ -64,6 +65,10 @@ def facts(result: Record) -> dict[str, str]:
         lines["Fitted to"] = f"the first {fitted} dates" if fitted else "other data"
     if "validation_log_likelihood" in outcome.details:
         lines["Held out"] = f"log-likelihood {outcome.details['validation_log_likelihood']:.4f}"
+    if "validation_loss" in outcome.details:
+        lines["Held out"] = (
+            f"{outcome.details['loss']} loss {outcome.details['validation_loss']:.4f}"
+        )
     if weight := outcome.details.get("random_walk_weight"):
         lines["Forecasts"] = f"averaged with the random walk, whose weight is {weight:g}"
     if peaks := outcome.peaks:
