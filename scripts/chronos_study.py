@@ -1,4 +1,4 @@
-"""The adaptive model against Chronos-2 and the random walk, on month ends.
+"""The adaptive model against Chronos-2, the random walk and itself with a network, on month ends.
 
 python scripts/chronos_study.py YIELDS.csv[@FIRST_DATE_TO_FORECAST]... --folder FOLDER
 
@@ -12,10 +12,11 @@ then over the files.
 import argparse
 import hashlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import chronos_forecaster
+import crps_network
 import numpy as np
 import pandas as pd
 from forecast_study import HEADER, print_row, read
@@ -25,19 +26,21 @@ import torchdns as td
 from torchdns.evaluation import Backtest, score_forecasts
 
 HORIZONS, SIGNIFICANCE = [1, 6, 12], 0.05
-Rival = Callable[[td.YieldPanel, str | None], Backtest]
+#: All the study's panels, for a rival that learns from them.
+Pool = Sequence[td.YieldPanel]
+Rival = Callable[[td.YieldPanel, str | None, Pool], Backtest]
 
 
-def adaptive(panel: td.YieldPanel, start: str | None) -> Backtest:
+def adaptive(panel: td.YieldPanel, start: str | None, pool: Pool = ()) -> Backtest:
     model = td.AdaptiveNelsonSiegel(panel.maturities)
     return td.backtest(model, panel, start, HORIZONS, refit_every=None)
 
 
-def chronos(panel: td.YieldPanel, start: str | None) -> Backtest:
+def chronos(panel: td.YieldPanel, start: str | None, pool: Pool = ()) -> Backtest:
     return td.backtest(chronos_forecaster.forecaster(panel), panel, start, HORIZONS)
 
 
-def random_walk(panel: td.YieldPanel, start: str | None) -> Backtest:
+def random_walk(panel: td.YieldPanel, start: str | None, pool: Pool = ()) -> Backtest:
     """The walk that every ratio is over, as a function: its own ratios must come out as 1."""
 
     def quantiles(past: td.YieldPanel, horizon: int) -> dict[float, np.ndarray]:
@@ -50,21 +53,35 @@ def random_walk(panel: td.YieldPanel, start: str | None) -> Backtest:
     return td.backtest(quantiles, panel, start, HORIZONS)
 
 
+def with_network(panel: td.YieldPanel, start: str | None, pool: Pool = ()) -> Backtest:
+    """Trained once, on what all panels held on this one's first origin."""
+    first_origin = random_walk(panel, start).forecasts["origin"].min()
+    model = crps_network.train(pool or [panel], first_origin, HORIZONS)
+    return td.backtest(model.with_maturities(panel.maturities), panel, start, HORIZONS, method=None)
+
+
 # A further rival is one more entry. Each is tested against the first.
-RIVALS: dict[str, Rival] = {"adaptive": adaptive, "Chronos-2": chronos, "random walk": random_walk}
+RIVALS: dict[str, Rival] = {
+    "adaptive": adaptive,
+    "Chronos-2": chronos,
+    "random walk": random_walk,
+    "with a network": with_network,
+}
 
 
 def kept_backtest(
-    folder: Path, rival: str, name: str, panel: td.YieldPanel, start: str | None
+    folder: Path, rival: str, name: str, panel: td.YieldPanel, start: str | None, pool: Pool = ()
 ) -> Backtest:
     """A rival's backtest, which is run only if the folder has none for these data and dates."""
     protocol = f"{panel.to_frame().to_csv()}{start}{HORIZONS}"
+    if RIVALS[rival] is with_network:
+        protocol += "".join(other.to_frame().to_csv() for other in pool)
     digest = hashlib.sha256(protocol.encode()).hexdigest()[:12]
     file = folder / re.sub(r"\W+", "-", rival.lower()) / f"{name}-{digest}.parquet"
     if not file.exists():
         file.parent.mkdir(parents=True, exist_ok=True)
         unfinished = file.with_suffix(".part")
-        RIVALS[rival](panel, start).forecasts.to_parquet(unfinished)
+        RIVALS[rival](panel, start, pool).forecasts.to_parquet(unfinished)
         unfinished.replace(file)
     forecasts = pd.read_parquet(file)
     return Backtest(score_forecasts(forecasts), forecasts, pd.DataFrame({"converged": []}))
@@ -91,10 +108,11 @@ def main() -> None:
     if len({name for name, _, _ in options.data}) < len(options.data):
         parser.error("two of the files have the same name; rename one")
 
-    tables = {}
+    tables, pool = {}, [panel for _, panel, _ in options.data]
     for name, panel, start in options.data:
         tested = {
-            rival: kept_backtest(options.folder, rival, name, panel, start) for rival in RIVALS
+            rival: kept_backtest(options.folder, rival, name, panel, start, pool)
+            for rival in RIVALS
         }
         tables[name] = td.compare(tested)
         td.report.plot_comparison(tested).savefig(options.folder / f"{name}.png")

@@ -1,6 +1,7 @@
 """The study's script, with a stand-in for the pretrained model."""
 
 import importlib
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -40,3 +41,19 @@ def test_each_origin_gets_its_own_forecast_and_the_folder_keeps_them(study, monk
 
     study.kept_backtest(tmp_path, "Chronos-2", "a", PANEL[:-1], None)
     assert len(batches) == 2
+
+
+def test_the_network_learns_from_no_panel_after_the_first_origin(study, monkeypatch):
+    monkeypatch.setattr(study.crps_network, "train", partial(study.crps_network.train, epochs=2))
+    panel, other = (curve[-48:] for curve in td.data.demo_countries(2))
+
+    def forecasts(spoiled_from):
+        yields = other.yields.clone()
+        yields[spoiled_from:] *= 1.5
+        pool = [panel, td.YieldPanel(**{**vars(other), "yields": yields})]
+        return study.with_network(panel, panel.dates[42], pool).forecasts
+
+    assert other.dates.equals(panel.dates)
+    clean = forecasts(48)
+    assert forecasts(42).equals(clean)
+    assert not forecasts(20).equals(clean)
