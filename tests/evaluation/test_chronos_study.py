@@ -45,7 +45,7 @@ def test_each_origin_gets_its_own_forecast_and_the_folder_keeps_them(study, monk
 
 def test_the_network_learns_from_no_panel_after_the_first_origin(study, monkeypatch):
     monkeypatch.setattr(study.crps_network, "train", partial(study.crps_network.train, epochs=2))
-    panel, other = (curve[-48:] for curve in td.data.demo_countries(2))
+    panel, other = (curve[-56:] for curve in td.data.demo_countries(2))
 
     def forecasts(spoiled_from):
         yields = other.yields.clone()
@@ -54,6 +54,6 @@ def test_the_network_learns_from_no_panel_after_the_first_origin(study, monkeypa
         return study.with_network(panel, panel.dates[42], pool).forecasts
 
     assert other.dates.equals(panel.dates)
-    clean = forecasts(48)
+    clean = forecasts(56)
     assert forecasts(42).equals(clean)
     assert not forecasts(20).equals(clean)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -29,19 +30,31 @@ from torchdns.training import (
 pytestmark = pytest.mark.filterwarnings("ignore:Checkpoint directory")
 
 
-@pytest.mark.parametrize("kind", ["dns", "adaptive"])
+@pytest.mark.parametrize("kind", ["dns", "adaptive", "forecasts"])
 def test_two_processes_end_where_one_does(tmp_path, kind):
     distributed.train(tmp_path / "one", 1, kind)
     environment = {name: value for name, value in os.environ.items() if name != "MASTER_PORT"}
+    # The script imports from the tests.
+    paths = [str(Path(__file__).parents[2]), *environment.get("PYTHONPATH", "").split(os.pathsep)]
+    environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
     subprocess.run(
         [sys.executable, distributed.__file__, tmp_path / "two", "2", kind],
         check=True,
         timeout=300,
         env=environment,
     )
-    one, two = td.load(tmp_path / "one"), td.load(tmp_path / "two")
-    assert len(one.trace) == 16
-    close(two.trace, one.trace, 1e-9)
+    folders = tmp_path / "one", tmp_path / "two"
+    build = distributed.with_a_network if kind == "forecasts" else lambda: None
+    one, two = (td.load(folder, build()) for folder in folders)
+    steps = [
+        torch.load(folder / "checkpoints/last.ckpt")["torchdns"]["history"]["trace"]
+        for folder in folders
+    ]
+    assert len(steps[0]) == 16
+    close(*steps, 1e-9)
+    logs, shared_logs = (torch.load(folder / "logs.pt") for folder in folders)
+    assert ("val_crps/3_random_walk" in logs) == (kind == "forecasts")
+    close([shared_logs[name] for name in logs], list(logs.values()), 1e-6)
     close(
         parameters_to_vector(two.model.parameters()),
         parameters_to_vector(one.model.parameters()),
