@@ -1,4 +1,4 @@
-"""A small network learns the curve's volatility from the CRPS; it is backtested, saved and served.
+"""A small network adjusts the volatility. It is trained on the CRPS, backtested, saved and served.
 
 python examples/lightning_network.py [YIELDS.csv]
 tensorboard --logdir runs
@@ -33,14 +33,14 @@ class Volatility(nn.Module):
 
 
 def build(maturities: Tensor) -> td.KalmanFilter:
-    return td.with_network(td.DynamicNelsonSiegel(maturities), Volatility().double(), context=7)
+    return td.with_network(td.AdaptiveNelsonSiegel(maturities), Volatility().double(), context=7)
 
 
 def train(model: td.KalmanFilter, panel: td.YieldPanel, folder: Path) -> None:
     adam = partial(torch.optim.Adam, lr=0.01)
-    module = ForecastModule(model, HORIZONS, "crps", adam, starts=1, patience=15)
+    module = ForecastModule(model, HORIZONS, "crps", adam, patience=10)
     figures = FigureLogger(td.report.training_figures)
-    trainer = make_trainer(folder, max_epochs=60, callbacks=[figures], enable_progress_bar=False)
+    trainer = make_trainer(folder, max_epochs=40, callbacks=[figures], enable_progress_bar=False)
     # The last quarter of these dates is held out, and picks the epoch that is kept.
     trainer.fit(module, PanelDataModule(panel, validation=0.25))
 
@@ -52,7 +52,7 @@ panel = td.read_yields(sys.argv[1]) if sys.argv[1:] else td.data.demo_countries(
 known = 3 * len(panel) // 4
 
 # Training and testing. The last quarter of all dates has no part in training.
-models = {"plain": td.DynamicNelsonSiegel(panel.maturities), "network": build(panel.maturities)}
+models = {"plain": td.AdaptiveNelsonSiegel(panel.maturities), "network": build(panel.maturities)}
 tested = {}
 for name, model in models.items():
     train(model, panel[:known], out / name)

@@ -96,10 +96,12 @@ class ForecastModule(TrainingModule):
                 f"{max(span.stop for span in spans)} training dates, after a warm-up of "
                 f"{scoring.warm_up}; shorten the horizons or the validation span"
             )
+        # Data that are only scored leave the penalty's weight alone.
         if self.data is None or self.data is data:
             self._training_cells = float(counts.double().mean())
 
     def setup(self, stage: str) -> None:
+        self._sums = {}
         if stage == "fit":
             self.data = None
         if not isinstance(getattr(self.trainer, "datamodule", None), PanelDataModule):
