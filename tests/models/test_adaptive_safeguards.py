@@ -273,3 +273,10 @@ def test_what_cannot_fit_in_memory_is_refused():
         model.simulate(walk(), "100Y", 10**9)
     with pytest.raises(td.InputError, match="dates would take"):
         model.forecast(np.stack([walk()] * 1000), 10**7)
+
+
+def test_bad_cells_that_recur_until_they_pass_for_volatility_are_named():
+    model, y = td.AdaptiveNelsonSiegel(MONTHS), torch.tensor(walk())
+    assert not model.concerns_with(y)
+    y[-20:-8:2, 3] += 10
+    assert model.concerns_with(y)[0].startswith("5Y alone jumped back and forth")

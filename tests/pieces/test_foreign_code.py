@@ -43,9 +43,17 @@ def written_under_a_view(x):
     return first
 
 
+def with_a_way_out(x):
+    try:
+        return x.tanh()
+    except RuntimeError:
+        return x
+
+
 @pytest.mark.parametrize(
     ("function", "named"),
     [
+        (with_a_way_out, "tanh"),
         (lambda x: x.tanh(), "tanh"),
         (lambda x: x if x[0] < 1 else -x, "__bool__"),
         (lambda x: x.mul_(2), "mul_ on an argument"),
@@ -76,6 +84,22 @@ def test_a_function_that_mixes_a_batch_is_refused_for_one(function):
     close(piece(1)(function)(vector()), function(vector()))
     with pytest.raises(NotImplementedError, match="the axes of a batch"):
         piece(1)(function)(torch.ones(3, 3, dtype=torch.float64))
+
+
+@pytest.mark.parametrize("shape", [(2, 5, 5), (2, 2, 5, 5)])
+def test_a_flip_of_a_batchs_last_axis_is_refused(shape):
+    with pytest.raises(NotImplementedError, match="the axes of a batch"):
+        piece(2)(lambda x: x.flip(len(shape) - 3))(torch.ones(shape, dtype=torch.float64))
+
+
+def test_captured_numbers_and_arrays_are_read_as_they_are_now():
+    x, scale, shifts = vector(), 1.0, torch.zeros(3).numpy()
+    moved = piece(1)(lambda x: scale * x + torch.from_numpy(shifts))
+    close(moved(x), x)
+    scale = 2.0
+    close(moved(x), 2 * x)
+    shifts += 1
+    close(moved(x), 2 * x + 1)
 
 
 def test_a_captured_tensor_is_read_as_it_is_now_and_is_not_kept():
@@ -181,6 +205,25 @@ def test_a_fit_goes_on_untraced_where_its_trace_was_wrong(method, starts):
         model.hides, model.decay = hides, 0.02
         peaks.append(td.fit(model, y, method, starts=starts, warm_start=True).log_likelihood)
     assert peaks[1] == pytest.approx(peaks[0], abs=1e-3)
+
+
+class WithPrior(td.DynamicNelsonSiegel):
+    weight = 0
+
+    def log_prob(self, observations):
+        return super().log_prob(observations) - self.weight * self.decay
+
+
+@pytest.mark.filterwarnings("ignore:the largest root")
+def test_a_log_prob_that_a_fit_did_not_climb_or_that_changed_since_saving_is_named(tmp_path):
+    y, model = started("dns", dates=40)[1], WithPrior(MONTHS, "diagonal", noise="common")
+    result = td.fit(model, y, starts=1)
+    assert result.converged
+    model.weight = 100
+    with pytest.warns(td.FitWarning, match="not the model that was saved"):
+        td.load(result.save(tmp_path / "run"), model=model)
+    with pytest.warns(td.FitWarning, match=r"not converged.*into penalty\(\)"):
+        td.fit(model, y, starts=1)
 
 
 class Forecaster(torch.nn.Module):

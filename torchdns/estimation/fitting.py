@@ -22,6 +22,7 @@ from torchdns.estimation.results.result import FitResult
 from torchdns.estimation.results.two_step import TwoStepResult
 from torchdns.estimation.sample import Sample, as_sample
 from torchdns.kalman import KalmanFilter
+from torchdns.kalman.constrained import is_overridden
 from torchdns.numerics.threads import serial_blas, serial_torch
 from torchdns.pieces.choosing import without_pieces
 
@@ -138,6 +139,14 @@ def _refuse_a_batch(model: KalmanFilter, sample: Sample) -> None:
         )
 
 
+@torch.no_grad()
+def _has_other_log_prob(model: KalmanFilter, sample: Sample, log_likelihood: float) -> bool:
+    if not is_overridden(model, "log_prob"):
+        return False
+    plain = float(KalmanFilter.log_prob(model, sample.observations, **sample.inputs))
+    return not math.isclose(plain, log_likelihood, rel_tol=1e-5, abs_tol=1e-3)
+
+
 def conclude(model: KalmanFilter, sample: Sample, method: str, outcome: Outcome) -> FitResult:
     """The result of an estimator that has left its parameters in the model."""
     # Without dropout, and without moving a network's running statistics.
@@ -150,4 +159,10 @@ def conclude(model: KalmanFilter, sample: Sample, method: str, outcome: Outcome)
         outcome.converged, outcome.message = False, "the data have no density at these estimates"
     elif (noise < 0).any():
         outcome.converged, outcome.message = False, "a noise variance is negative; constrain it"
+    elif method in METHODS and _has_other_log_prob(served, sample, log_likelihood):
+        outcome.converged = False
+        outcome.message = (
+            f"{type(model).__name__}.log_prob is not the filter's likelihood, which is what was "
+            "fitted; put a prior or any other term into penalty()"
+        )
     return RESULT_TYPES.get(method, FitResult)(model, sample, method, log_likelihood, outcome)

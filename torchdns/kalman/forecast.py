@@ -130,9 +130,13 @@ def _covariance(deviations: Tensor) -> Tensor:
 @functools.cache
 def _even_normals(width: int) -> NDArray[np.float64]:
     """`(width, points)`: Sobol's points as normals, with an exact mean and covariance."""
+    # Torch's own engine has no values to give under `torch.export`.
+    from scipy.special import ndtri
+    from scipy.stats import qmc
+
     half = _POINTS // 2
-    uniforms = torch.quasirandom.SobolEngine(width).draw(half, dtype=torch.float64)
+    uniforms = qmc.Sobol(width, scramble=False).random(half)
     # A quarter of a step off the grid, the mirror images fall between the points.
-    normals = torch.special.ndtri(uniforms + 0.25 / half).numpy().T
+    normals = ndtri(uniforms + 0.25 / half).T
     normals = np.concatenate([normals, -normals], 1)
     return np.linalg.solve(np.linalg.cholesky(normals @ normals.T / _POINTS), normals)

@@ -40,6 +40,7 @@ from torchdns.models.parts.motion import (
 )
 from torchdns.models.parts.noise import NOISE_NAMES, neighbourly
 from torchdns.models.parts.safeguards import LowerBound, Safeguards
+from torchdns.models.parts.spikes import lone_spikes
 from torchdns.numerics.memory import require_memory
 from torchdns.numerics.random import Seed
 from torchdns.numerics.tensors import values_can_be_checked
@@ -54,6 +55,8 @@ PRIOR = {
     "fast_weight": 0.7,
 }
 PRIOR_STD = 0.2
+# Fewer than these cannot shift the usual move, and so are guarded against.
+_FEW_SPIKES = 5
 
 
 class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
@@ -199,6 +202,13 @@ class AdaptiveNelsonSiegel(YieldCurveModel, name="adaptive"):
                 f"the last date has yields under lower_bound={bound:g}, and forecasts will hardly "
                 "let those fall further; lower it, or use 'auto'"
             )
+        spikes = lone_spikes(observations, self._step())
+        for label, count in zip(self.maturity_labels, spikes, strict=True):
+            if count >= _FEW_SPIKES:
+                notes.append(
+                    f"{label} alone jumped back and forth {count} times in the last two years; so "
+                    "many may pass for volatility, so mend them if they are bad cells"
+                )
         return notes
 
     # The system.

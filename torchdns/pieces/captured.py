@@ -4,6 +4,7 @@ Nothing here keeps a caller's tensor, which might be changed later, or come from
 """
 
 import weakref
+from contextlib import suppress
 from enum import Enum
 from types import BuiltinFunctionType, NoneType
 from typing import Any, NamedTuple
@@ -49,6 +50,25 @@ def setting_from(key: Any) -> Any:
     if issubclass(kind, tuple):
         return getattr(kind, "_make", kind)([setting_from(item) for item in value])
     return value
+
+
+def outer_values(function: Any) -> tuple[Any, ...]:
+    """The plain values and arrays that a function names from outside it, as they are now."""
+    if not hasattr(function, "__code__"):
+        return ()
+    values = [function.__globals__.get(name) for name in function.__code__.co_names]
+    for cell in function.__closure__ or ():
+        # A variable may be bound only later.
+        with suppress(ValueError):
+            values.append(cell.cell_contents)
+    return tuple([_fingerprint(value) for value in values])
+
+
+def _fingerprint(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.shape, value.dtype, value.tobytes()
+    # NaN is unequal to itself, but its text is not.
+    return repr(value) if isinstance(value, int | float | str) else None
 
 
 class Captured:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdns.errors import InputError
 from torchdns.numerics.internals import plain_apply
-from torchdns.pieces.captured import NotPlain, key_for, setting_from
+from torchdns.pieces.captured import NotPlain, key_for, outer_values, setting_from
 from torchdns.pieces.choosing import (
     must_be_traceable,
     needs_gradient,
@@ -50,14 +50,16 @@ def piece(*axes: int, recursive: bool = False) -> Callable[[_Function], _Functio
             return functools.partial(definition, **{name: setting_from(key) for name, key in keys})
 
         @functools.lru_cache(_KEPT)
-        def trace(keys: Any, dtype: torch.dtype, shapes: Any, has_batch: tuple[bool, ...]) -> Trace:
+        def trace(keys: Any, dtype: torch.dtype, shapes: Any, batch_axes: Any, outer: Any) -> Trace:
             traced = Trace(with_settings(keys), shapes, dtype, has_gradient=not recursive)
-            if any(has_batch):
-                traced.refuse_mixing(has_batch)
+            if any(batch_axes):
+                traced.refuse_mixing(batch_axes)
             return traced
 
         @functools.lru_cache(_KEPT)
-        def plan(shapes: Sequence[torch.Size], dtype: torch.dtype, keys: Any = ()) -> Any:
+        def plan(
+            shapes: Sequence[torch.Size], dtype: torch.dtype, keys: Any = (), outer: Any = ()
+        ) -> Any:
             from torchdns.pieces.plan import Plan
 
             spare_axes = [len(shape) - count for shape, count in zip(shapes, axes, strict=False)]
@@ -70,8 +72,8 @@ def piece(*axes: int, recursive: bool = False) -> Callable[[_Function], _Functio
             sizes = [math.prod(shape[count:]) for shape, count in pairs]
             if sum(sizes[:-1] if recursive else sizes) > _MOST_NUMBERS:
                 return None
-            has_batch = tuple([is_foreign and count > 0 for count in spare_axes])
-            traced = functools.partial(trace, keys, dtype, has_batch=has_batch)
+            batch_axes = tuple(spare_axes) if is_foreign else ()
+            traced = functools.partial(trace, keys, dtype, batch_axes=batch_axes, outer=outer)
             return Plan(with_settings(keys), traced, axes[: len(shapes)], recursive, shapes)
 
         def plan_for(tensors: Sequence[Tensor], settings: dict[str, Any]) -> Any:
@@ -80,7 +82,8 @@ def piece(*axes: int, recursive: bool = False) -> Callable[[_Function], _Functio
                 keys = tuple([(name, key_for(setting)) for name, setting in settings.items()])
             except NotPlain:
                 return None
-            call = tuple([tensor.shape for tensor in tensors]), tensors[0].dtype, keys
+            outer = outer_values(definition) if is_foreign else ()
+            call = tuple([tensor.shape for tensor in tensors]), tensors[0].dtype, keys, outer
             if (known := plan(*call)) is None or known.is_current():
                 return known
             plan.cache_clear()

@@ -11,7 +11,8 @@ from torchdns.pieces.cells import Cells
 
 def refusal(what: str) -> NotImplementedError:
     return NotImplementedError(
-        f"a piece cannot use {what}; write it in another way, or do without the decorator"
+        f"a piece cannot use {what}; use what torchdns.pieces.rules lists, or do without the "
+        "decorator"
     )
 
 

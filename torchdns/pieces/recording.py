@@ -48,10 +48,18 @@ class Recorder(TorchFunctionMode):
         self._dtypes = {dtype, torch.float64, torch.int64, torch.int32, torch.bool}
         #: The tensors that the function read, but was not given and did not make.
         self.captured: dict[int, Captured] = {}
+        #: The first refusal, which the function might catch, and then take another way.
+        self.refused: NotImplementedError | None = None
         self._made = weakref.WeakValueDictionary[int, Tensor]()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        options = kwargs or {}
+        try:
+            return self._answer(func, args, kwargs or {})
+        except NotImplementedError as error:
+            self.refused = self.refused or error
+            raise
+
+    def _answer(self, func: Any, args: Any, options: Any) -> Any:
         name = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
         tensors = list(_tensors_in((args, options)))
         if name not in _QUESTIONS:

@@ -72,31 +72,29 @@ class Trace:
             self._programs[reverse] = assemble(*known, results, wanted)
         return self._programs[reverse]
 
-    def refuse_mixing(self, has_batch: Sequence[bool]) -> None:
+    def refuse_mixing(self, batch_axes: Sequence[int]) -> None:
         """Raise unless the function treats each member of a batch as it would treat it alone.
 
         The member is traced between others, and must read just what it read without them.
         """
         other = self._tape.record(INPUT, -1)
-        # A count that no other axis has cannot be taken for one.
+        # No other axis has this count, and from 4 on the member is not the middle one.
         lengths = {length for steps in (*self._arguments, *self._results) for length in steps.shape}
-        count = next(length for length in itertools.count(3) if length not in lengths)
-        arguments = [
-            np.stack([steps if i == 1 else np.full_like(steps, other) for i in range(count)])
-            if is_batch
-            else steps
-            for steps, is_batch in zip(self._arguments, has_batch, strict=True)
-        ]
+        count = next(length for length in itertools.count(4) if length not in lengths)
+        arguments = []
+        for steps, axes in zip(self._arguments, batch_axes, strict=True):
+            arguments.append(np.full((*[count] * axes, *steps.shape), other))
+            arguments[-1][(1,) * axes] = steps
         mixing = refusal("the axes of a batch; count axes from the last, and name them in sums")
         try:
             results = self._run(Recorder(self._tape, self._dtype), arguments)[0]
         except (RuntimeError, IndexError) as error:
             raise mixing from error
         for alone, among in zip(self._results, results, strict=True):
-            if among.shape not in (alone.shape, (count, *alone.shape)):
+            axes = among.ndim - alone.ndim
+            if axes > max(batch_axes) or among.shape != (*[count] * axes, *alone.shape):
                 raise mixing
-            member = among if among.shape == alone.shape else among[1]
-            if self._sources(member) != self._sources(alone):
+            if self._sources(among[(1,) * axes]) != self._sources(alone):
                 raise mixing
 
     def _sources(self, steps: Any) -> set[int]:
@@ -120,6 +118,8 @@ class Trace:
             ]
             with serial_torch(), recorder:
                 returned = self._function(*placeholders)
+        if recorder.refused is not None:
+            raise recorder.refused
         outputs = [returned] if isinstance(returned, Tensor) else returned
         if not isinstance(outputs, tuple | list) or not all(map(torch.is_tensor, outputs)):
             raise refusal("a result that is neither a tensor nor a tuple of tensors")

@@ -59,7 +59,13 @@ def build_model(description: dict[str, Any]) -> KalmanFilter:
         for name, value in arguments.items()
         if name not in QUOTE_DEFAULTS or _takes(kind, name)
     }
-    model = kind(**taken, backend=description["backend"])
+    try:
+        model = kind(**taken, backend=description["backend"])
+    except TypeError as error:
+        raise ReadError(
+            f"a {description['class']} cannot be built from its hyperparameters ({error}); build "
+            "one, and pass it as model="
+        ) from error
     for name, default in QUOTE_DEFAULTS.items():
         setattr(model, name, arguments.get(name, default))
     present = assigned_settings(model)
