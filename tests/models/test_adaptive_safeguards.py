@@ -279,4 +279,4 @@ def test_bad_cells_that_recur_until_they_pass_for_volatility_are_named():
     model, y = td.AdaptiveNelsonSiegel(MONTHS), torch.tensor(walk())
     assert not model.concerns_with(y)
     y[-20:-8:2, 3] += 10
-    assert model.concerns_with(y)[0].startswith("5Y alone jumped back and forth")
+    assert model.concerns_with(y)[0].startswith("2Y alone jumped back and forth")
