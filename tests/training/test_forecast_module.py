@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.utilities import move_data_to_device
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.nn.utils import parameters_to_vector
 from torch.optim import SGD, Adam
@@ -263,3 +264,14 @@ def test_refusals(small_panel, options, message):
         ForecastModule(td.DynamicNelsonSiegel(MONTHS), **options).start(
             PanelDataModule(small_panel)
         )
+
+
+def test_a_step_waits_for_no_host():
+    """On the meta device, reading a value or mixing in a CPU tensor fails."""
+    panels = curves()
+    model = td.AdaptiveNelsonSiegel(panels[0].maturities, backend="scan")
+    module, data = ForecastModule(model, HORIZONS), PanelDataModule(panels, window=16)
+    module.start(data)
+    (batch,) = data.train_dataloader()
+    module.to("meta").loss(move_data_to_device(batch, torch.device("meta"))).backward()
+    assert all(raw.grad.is_meta for raw in module.parameters())
