@@ -5,6 +5,12 @@ import pytest
 import torchdns as td
 
 
+def totals(book):
+    """All that the assets and the liabilities pay, and the years to the last payment."""
+    sums = float(book.assets.amounts.sum()), float(book.liabilities.amounts.sum())
+    return pytest.approx((*sums, float(book.months.max()) / 12), abs=0.01)
+
+
 @pytest.fixture
 def read(tmp_path):
     """Read a text whose lines are parted by " / ". An unexpected warning fails the test."""

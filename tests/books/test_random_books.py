@@ -6,6 +6,7 @@ from collections import Counter
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import torchdns as td
 
@@ -107,8 +108,90 @@ def random_bonds(rng, count, signs, form):
     return columns, worth
 
 
-def write_random_book(rng, path):
+HEADINGS = [
+    ("Assets", "Liabilities"), ("Asset cash flows", "Liability cash flows"), ("Aktiva", "Passiva"),
+    ("Bonds", "Pensions"), ("Assets", "Technical provisions"), ("Varat", "Pension liabilities"),
+]  # fmt: skip
+# Two versions of one column, of which the first is meant.
+VERSIONS = [
+    ("undiscounted", "discounted"), ("gross", "net"), ("nominal", "real"), ("2024", "2023"),
+    ("best estimate", "stressed"), ("annual", "cumulative"), ("amount", "number"),
+    ("expected", "contractual"), ("EUR", "PV"),
+]  # fmt: skip
+
+
+def random_blocks(rng):
+    """Rows under headings, and maybe a last block that is held again."""
+    rows, worth, header = [], 0.0, ["Years", "Amount"]
+    blocks = [*zip(pick(rng, HEADINGS), (1, -1), strict=True)]
+    if rng.random() < 0.3:
+        blocks.append((pick(rng, ["Hedges", "Bonds", ""]), 1))
+    repeats_header, has_totals = rng.random() < 0.5, rng.random() < 0.5 or not blocks[-1][0]
+    for heading, sign in blocks:
+        amounts = rng.integers(10, 10**4, 3)
+        rows += [[heading], header] if repeats_header else [[heading, ""]]
+        rows += zip((1, 2, 3), amounts, strict=True)
+        if has_totals:
+            rows.append(["Total assets" if sign > 0 else "Total liabilities", amounts.sum()])
+        worth += value([12, 24, 36], sign * amounts)
+    return (rows if repeats_header else [header, *rows]), worth
+
+
+def random_projection(rng):
+    """A pension fund's columns, with totals, second versions, blanks and periods."""
+    count = int(rng.integers(4, 9))
+    years, months = 2025 + np.arange(count), rng.integers(1, 13, count)
+    columns, ahead = {"Year": years - 2024}, 12 * (years - 2024)
+    if rng.random() < 0.4:
+        ways = [
+            {"Year": years, "Month": months},
+            {"Month": 100 * years + months},
+            {"Year": [f"{year}/{year - 1999}" for year in years]},
+        ]
+        columns = pick(rng, ways)
+        ends = zip(years, [12] * count if columns is ways[2] else months, strict=True)
+        ahead = months_to([pd.Period(f"{y}-{m}").end_time.normalize() for y, m in ends])
+    names = ["Pensions", *rng.permutation(["Death benefits", "Lump sums"])[: rng.integers(3)]]
+    parts = {str(name): rng.integers(100, 10**4, count) for name in names}
+    paid = sum(parts.values())
+    fault = pick(rng, ["none", "none", "total", "total", "version", "hole", "nil", "ends"])
+    if fault == "total":
+        mistake = (np.arange(count) == rng.integers(count)) * pick(rng, [0, 0, 500])
+        parts[pick(rng, ["Total benefits", "Benefits (total)"])] = paid + mistake
+    elif fault == "version":
+        meant, other = pick(rng, VERSIONS)
+        pensions = parts.pop("Pensions")
+        parts[f"Pensions ({other})"] = pensions - 50
+        if rng.random() < 0.8:
+            parts[f"Pensions ({meant})"] = pensions
+        elif other != "contractual":
+            paid = paid * np.nan
+        else:
+            paid = paid - 50
+    if fault in ("hole", "nil", "ends") or rng.random() < 0.5:
+        costs = rng.integers(10, 90, count)
+        is_out = (
+            np.arange(count) >= 2 if fault == "ends" else np.arange(count) == rng.integers(count)
+        )
+        is_out &= fault in ("hole", "nil", "ends")
+        parts["Expenses"] = np.where(is_out, "-" if fault == "nil" else "", costs.astype(str))
+        paid = paid + costs * (~is_out | (fault == "hole"))
+    columns |= {str(name): parts[name] for name in rng.permutation([*parts])}
+    return [[*columns], *zip(*columns.values(), strict=True)], value(ahead, -paid)
+
+
+def write_random_book(kind, rng, path):
     """Returns what the book is worth; NaN if the table does not hold enough to tell."""
+    rows, worth = kind(rng)
+    separator = pick(rng, ",;\t")
+    if separator == ";":
+        rows = [[str(x).replace(".", ",") if isinstance(x, float) else x for x in r] for r in rows]
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, delimiter=separator).writerows(rows)
+    return worth
+
+
+def random_table(rng):
     count, are_bonds = int(rng.integers(2, 7)), rng.random() < 0.5
     signs, form = rng.choice([1, -1], count), pick(rng, ["%Y-%m-%d", "%d.%m.%Y", "%b %d, %Y"])
     columns, worth = (random_bonds if are_bonds else random_payments)(rng, count, signs, form)
@@ -129,16 +212,11 @@ def write_random_book(rng, path):
         rows = rows[1:]
     elif rng.random() < 0.2:
         rows = [["Positions"], [], *rows, [], ["Source: the back office"]]
-    separator = pick(rng, ",;\t")
-    if separator == ";":
-        rows = [[str(x).replace(".", ",") if isinstance(x, float) else x for x in r] for r in rows]
-    with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file, delimiter=separator).writerows(rows)
-    return worth
+    return rows, worth
 
 
-def outcome(seed, path):
-    meant = write_random_book(np.random.default_rng(seed), path)
+def outcome(kind, seed, path):
+    meant = write_random_book(kind, np.random.default_rng(seed), path)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", td.DataWarning)
         try:
@@ -150,8 +228,13 @@ def outcome(seed, path):
     return ("right" if is_right else "wrong") + " and warned" * has_warned
 
 
-def test_no_book_is_misread_in_silence(tmp_path):
-    outcomes = {seed: outcome(seed, tmp_path / "book.csv") for seed in range(150)}
+# Most blocks and projections hold something that must be refused.
+@pytest.mark.parametrize(
+    ("kind", "count", "share"),
+    [(random_table, 150, 1 / 2), (random_blocks, 40, 1 / 4), (random_projection, 100, 1 / 4)],
+)
+def test_no_book_is_misread_in_silence(tmp_path, kind, count, share):
+    outcomes = {seed: outcome(kind, seed, tmp_path / "book.csv") for seed in range(count)}
     assert [seed for seed in outcomes if outcomes[seed] == "wrong"] == []
     # Refusing everything would pass the first check.
-    assert Counter(outcomes.values())["right"] > len(outcomes) / 2
+    assert Counter(outcomes.values())["right"] > share * count

@@ -7,15 +7,10 @@ import pandas as pd
 import pytest
 
 import torchdns as td
+from tests.books.conftest import totals
 from tests.oracles import close
 
 BOND = "maturity,coupon,nominal"
-
-
-def totals(book):
-    """All that the assets and the liabilities pay, and the years to the last payment."""
-    sums = float(book.assets.amounts.sum()), float(book.liabilities.amounts.sum())
-    return pytest.approx((*sums, float(book.months.max()) / 12), abs=0.01)
 
 
 @pytest.mark.parametrize(

@@ -54,6 +54,7 @@ def test_mistakes_are_one_line(cli):
         ("", "cash_flows"),
         ("--cash_flows old.csv", "row 2 is in the past: today is 2003-12-31"),
         ("--cash_flows book.csv --book.colour red", "--book='colour' is not known"),
+        ("--cash_flows book.csv --ultimate 3.25 --last_liquid 20", "write 20Y for years"),
     ]:
         assert message in cli(f"risk yields.csv {options}", ok=False).err
 
@@ -68,6 +69,18 @@ def test_the_command_prints_what_python_gives(cli):
     assert td.load("run").risk("book.csv", paths=2000, standard="ics", **options).summary() in said
     page = Path("risk.html").read_text(encoding="utf-8")
     assert ("The ICS charges" in page, "need not agree" in page, "steepener" in page) == (1, 1, 0)
+
+
+def test_bonds_in_one_file_and_liabilities_in_another(cli):
+    Path("held.csv").write_text("years,coupon,amount\n1,0,100\n")
+    Path("owed.csv").write_text("years,amount\n2,70\n")
+    cli("fit yields.csv --method two-step --no_report --out run")
+    cli(
+        "risk run --cash_flows held.csv owed.csv --paths 1000 --standard none --out lines.csv "
+        "--book.columns owed.csv:amount=liabilities,held.csv:amount=nominal"
+    )
+    values = [td.load("run").risk(one, paths=1000).value for one in ({12: 100}, {24: -70})]
+    close(pd.read_csv("lines.csv")["value"][:2], values)
 
 
 def test_a_books_options_from_flags_and_from_a_config(cli):

@@ -114,10 +114,29 @@ def test_a_horizon_is_shown_as_a_time(step, horizons):
         ({"last_liquid": "20Y"}, "no use without an ultimate"),
         ({"last_liquid": "40Y", "ultimate": 3}, "from 1Y to the longest quote, which has 30"),
         ({"key_rates": []}, "key_rates is empty"),
-        ({"key_rates": ["2Y", 24]}, "2Y is repeated"),
+        ({"key_rates": ["10Y", 120]}, "10Y is repeated"),
+        ({"last_liquid": 20, "ultimate": 3}, "20 in last_liquid means 20 months.*write 20Y"),
+        ({"key_rates": [2, 10, 30]}, "write 30Y for years, or 30M"),
+        ({"key_rates": ["6M", "2", "10"]}, "write 10Y"),
+        ({"key_rates": [10, 30, 60]}, "write 60Y"),
         ({"key_rates": ["long"]}, "not a maturity"),
     ],
 )
 def test_bad_options_are_named(result, options, message):
     with pytest.raises(td.InputError, match=message):
         result.risk(PENSIONS, **options)
+
+
+def test_a_unit_that_may_have_slipped_is_doubted(result):
+    with pytest.warns(td.DataWarning, match=r"read as 0.033%; for 3.3%, give 3.3"):
+        result.risk(PENSIONS, paths=1000, ultimate=0.033, key_rates=["30Y"])
+    with pytest.warns(td.DataWarning, match="30 in last means 30 months"):
+        result.stress_scenarios(last=30)
+
+
+@pytest.mark.filterwarnings("error::torchdns.DataWarning")
+def test_months_that_are_plainly_months_pass(result):
+    options = {"paths": 1000, "ultimate": 3.25}
+    numbers = result.risk(PENSIONS, key_rates=[3, 24, 60], last_liquid=240, **options)
+    labels = result.risk(PENSIONS, key_rates=["3M", "2Y", "5Y"], last_liquid="20Y", **options)
+    close(numbers.key_rates, labels.key_rates)

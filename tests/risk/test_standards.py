@@ -150,3 +150,12 @@ def test_a_model_that_moves_far_more_than_its_data_is_doubted(small_panel):
     assert excess_volatility(model, small_panel) == []
     model.shock_cov = 9 * model.shock_cov.detach()
     assert "times as much as the data do" in excess_volatility(model, small_panel)[0]
+
+
+@pytest.mark.parametrize(("last", "advice"), [(360, "as 20Y"), (240, "as 10Y"), (120, "history")])
+def test_the_advice_names_only_a_term_that_is_earlier(small_panel, last, advice):
+    months = (small_panel.maturities * last / small_panel.maturities.max()).tolist()
+    panel = td.YieldPanel(small_panel.yields, months, small_panel.dates)
+    model = unfitted(td.DynamicNelsonSiegel(panel.maturities), panel).snapshot
+    model.shock_cov = 25 * model.shock_cov.detach()
+    assert excess_volatility(model, panel)[0].endswith(advice)

@@ -13,6 +13,7 @@ from torchdns.curves.zero_curve import EIOPA_RULE, ConvergenceRule, ZeroCurve
 from torchdns.data import CashFlows
 from torchdns.data.labels import months_of
 from torchdns.errors import InputError
+from torchdns.risk.unit_slips import doubt_decimal, refuse_years
 
 #: In months. Maturities that are a few days apart count as one.
 GRACE = 0.25
@@ -77,6 +78,9 @@ class Extrapolation:
                     f"{name}={value!r} has no use without an ultimate forward rate; give one, "
                     "such as ultimate=3.25"
                 )
+        if self.last_liquid is not None:
+            refuse_years("last_liquid", [self.last_liquid])
+        doubt_decimal(self.ultimate)
 
     def of(self, curve: ZeroCurve, quoted: Tensor) -> Discounting:
         """The curves that follow this one as far as the `quoted` maturities, or `last_liquid`."""

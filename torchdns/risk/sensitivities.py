@@ -17,6 +17,7 @@ from torchdns.errors import InputError, require_length
 from torchdns.kalman.module import has_own_measurement
 from torchdns.models import YieldCurveModel
 from torchdns.risk.discounting import Discounting
+from torchdns.risk.unit_slips import refuse_years
 
 
 @torch.inference_mode(False)
@@ -42,6 +43,7 @@ def key_maturities(key_rates: Any) -> Tensor:
     wanted = [key_rates] if np.ndim(key_rates) == 0 else list(key_rates)
     if not wanted:
         raise InputError("key_rates is empty; give maturities, such as ['2Y', '10Y', '30Y']")
+    refuse_years("key_rates", wanted)
     return as_maturities([months_of(maturity) for maturity in wanted]).cpu().sort().values
 
 

@@ -199,9 +199,11 @@ def excess_volatility(model: YieldCurveModel, zeros: YieldPanel) -> list[str]:
     ratios = ratios[(zeros.maturities.numpy() > 12) & (changes.count() > len(zeros) / 2)]
     if not ratios.max() > _TOO_VOLATILE:
         return []
+    earlier = [years for years in (20, 10) if 12 * years < float(zeros.maturities.max())]
+    other_term = f", or an earlier last term, such as {earlier[0]}Y" if earlier else ""
     return [
         f"the scenarios' model moves the {ratios.idxmax()} yield {ratios.max():.1f} times as much "
-        "as the data do, so its shocks are not to be trusted; try an earlier last term, such as 20Y"
+        f"as the data do, so its shocks are not to be trusted; try a longer history{other_term}"
     ]
 
 

@@ -1,7 +1,9 @@
 """The headers of a book: those that are used, those that are harmless, and those that are not."""
 
+import re
+
 from torchdns.data.bonds.reading import TERMS
-from torchdns.data.reader.ledger import IGNORE, Known
+from torchdns.data.reader.ledger import IGNORE, Known, words_of
 
 CURRENCIES = (
     "usd|eur|gbp|jpy|chf|cad|aud|nzd|sek|nok|dkk|pln|czk|huf|ron|rub|cny|cnh|rmb|hkd|sgd|twd|krw"
@@ -12,19 +14,26 @@ SCALES = {
     "millions": "m|mm|mn|mln|mio|millions?|millionen|millones|meur|musd",
     "billions": "bn|billions?|mrd",
 }
-_UNIT = f"(?:in|en|{CURRENCIES}|{'|'.join(SCALES.values())}){{0,3}}"
-_QUALITY = (
+UNIT = f"(?:in|en|{CURRENCIES}|{'|'.join(SCALES.values())}){{0,3}}"
+QUALITY = (
     "(?:expected|projected|estimated|undiscounted|annual|yearly|monthly|future|scheduled|gross"
     "|bestestimate|contractual|nominal){0,3}"
 )
 _CASH_FLOW = "cashflows?|cfs?|flows?|zahlungsstrom|flux|flujos?|fluxos?|flusso|kasstroom"
 _SUM = f"{_CASH_FLOW}|amounts?|amt|payments?|payouts?|size|value|paid|due|income"
+COSTS = "expenses?|commissions?"
 _TO_RUN = "(?:ahead|to(?:maturity|run|payment))?"
 
 
 def _money(names: str) -> str:
     """Also with what may stand around them, as in "Expected benefit payments EUR m"."""
-    return f"{_QUALITY}(?:total)?(?:{names})(?:{_SUM})?{_UNIT}"
+    return f"{QUALITY}(?:total)?(?:{names})(?:{_SUM})?{UNIT}"
+
+
+def subject_of(header: str) -> str:
+    """What a header is about: "Gross claims paid (EUR)" and "Claim (PV)" are about one thing."""
+    name = words_of(re.sub(r"[(\[].*?[)\]]", "", header)).replace(" ", "")
+    return re.sub(f"^{QUALITY}(.+?)s?(?:{_SUM})?{UNIT}$", r"\1", name)
 
 
 def _time(unit: str, others: str) -> str:
@@ -79,8 +88,8 @@ FIELDS = {
     ),
     "benefits": (
         _money(
-            "(?:pension|death|maturity|annuity)?benefits?|claims?|expenses?|pensions?|annuities"
-            "|commissions?|surrenders?|leistungen|renten|prestations|uitkeringen"
+            "(?:pension|death|maturity|annuity)?benefits?|claims?|pensions?|annuities"
+            f"|{COSTS}|surrenders?|leistungen|renten|prestations|uitkeringen"
         ),
     ),
     "premiums": (_money("premiums?|contributions?|beitr(?:ä|ae)ge|pr(?:ä|ae)mien|cotisations"),),
@@ -90,8 +99,8 @@ FIELDS = {
     "principal": (_money("principal(?:repayment)?|repayments?|tilgung|amorti[sz]ation"),),
     "nominal": (
         "(?:nominal|(?:current)?(?:face|par)|nenn)(?:value|val|amount|amt|held|wert|betrag)?"
-        f"{_UNIT}|nominale|val(?:eur|ore?)nominale?",
-        f"(?:notional(?:value|amount|amt)?|nocional|holdings?){_UNIT}",
+        f"{UNIT}|nominale|val(?:eur|ore?)nominale?",
+        f"(?:notional(?:value|amount|amt)?|nocional|holdings?){UNIT}",
     ),
     "units": (
         "(?:units?|quantity|qty|shares|bonds)(?:held)?|(?:number|num|no|n)(?:of)?(?:bonds|units)"
@@ -111,7 +120,7 @@ FIELDS = {
         "(?:market|local|issue|payment)?(?:currency|ccy|curr|crncy)(?:code)?|w(?:ä|ae)hrung|devise"
         "|moneda|moeda|valuta",
     ),
-    "market_value": (f"(?:base)?(?:market|mkt|fair)val(?:ue)?{_UNIT}|mv|marktwert|kurswert",),
+    "market_value": (f"(?:base)?(?:market|mkt|fair)val(?:ue)?{UNIT}|mv|marktwert|kurswert",),
     IGNORE: (),
 }
 TIMES = ("date", "months", "years", "days", "maturity")
@@ -128,6 +137,7 @@ AMOUNTS = ("amount", *PARTS, "nominal")
 PAID = f"{_CASH_FLOW}|cash flows?|payments?"
 
 _ONE = r"1(?:[.,]0*)?|100(?:[.,]0*)?%"
+_MULTIPLY = ("units", "to multiply them by it")
 _CODES = Known("(?:id|isin|cusip|sedol|figi|wkn|code|ref|reference)$|^(?:no|nr)$")
 # Under "Fund A" or "Account fee", numbers may be amounts.
 _LABELS = Known(
@@ -137,7 +147,7 @@ _LABELS = Known(
     "|currency|bucket|bemerkung|kommentar|emittent|land",
     cells="text",
 )
-_FIGURES = Known(
+FIGURES = Known(
     "yield|ytm|ytw|ytc|duration|convexity|dv01|pv01|bpv|oas|pv|npv|present value|discount(?:ed)?"
     "|df|cum|cumulative|(?:market|mkt|book|fair) val(?:ue)?|accrued|pnl|(?:spot|zero) rate"
     "|barwert|rendite"
@@ -148,12 +158,16 @@ _PAST_DATES = Known(
     cells="date",
 )
 _FACTORS = Known(
-    "factor|multiplier|scale|ratio|fx|exchange rate", "a factor of the amounts", _ONE, "number"
+    "factor|multiplier|scale|ratio|fx|exchange rate",
+    "a factor of the amounts",
+    _ONE,
+    "number",
+    _MULTIPLY,
 )
 
 #: What is known of the other columns of a table of bonds. The first that fits counts.
 OF_BONDS = (
-    _FIGURES,
+    FIGURES,
     Known(
         "float(?:er|ing)?|frn|margin|reset|ref(?:erence)? (?:rate|index)|rate index|^index$",
         "the terms of a floating rate, and only fixed coupons are valued",
@@ -174,6 +188,9 @@ OF_BONDS = (
     _LABELS,
     _PAST_DATES,
     Known("price|px|kurs|cost|weight|weighting|day ?count|(?:next|last|previous) coupon date"),
+    Known(
+        "coupon (?:period|interval)", "how often coupons are paid", use=("frequency", "if it is")
+    ),
     Known("coupon|cpn", "a second column of coupons", cells="number"),
     Known(
         "nominal|notional|face|par|amount|quantity|qty", "a second column of amounts", "", "number"
@@ -182,19 +199,23 @@ OF_BONDS = (
 )
 #: The same for a table of payments.
 OF_PAYMENTS = (
-    _FIGURES,
-    Known("prob|probability|survival|weight", "a factor of the amounts", _ONE, "number"),
+    FIGURES,
+    Known("prob|probability|survival|weight", "a factor of the amounts", _ONE, "number", _MULTIPLY),
     _FACTORS,
     Known("freq|frequency|recurring|repeats?", "a repetition, and each row is paid once", "once|1"),
     Known(
-        "coupon|cpn|kupon", "the coupon of bonds, which need a maturity and a nominal", "", "number"
+        "coupon|cpn|kupon",
+        "the coupon of bonds, whose other columns must be called 'maturity' and 'nominal'",
+        cells="number",
+        use=("interest", "if it holds the amounts that are paid"),
     ),
     Known("balance|outstanding|price", cells="number"),
     _PAST_DATES,
     Known(
         f"{PAID}|amounts?|(?:in|out)flows?|benefits?|claims?|expenses?|premiums?|fees?|tax(?:es)?"
         "|costs?|principal|liabilit(?:y|ies)|assets",
-        "a second column of amounts, which columns can call 'assets' or 'liabilities'",
+        "a second column of amounts, which columns can call 'assets', 'liabilities', 'benefits' "
+        "or 'premiums'",
         cells="number",
     ),
     _CODES,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchdns.data.books.headers import AMOUNTS, FIELDS, TIMES
+from torchdns.data.books.periods import first_of_two_years
 from torchdns.data.books.words import TOTAL
 from torchdns.data.labels import parse_label
 from torchdns.data.reader import limits
@@ -15,15 +16,14 @@ from torchdns.data.reader.ledger import words_of
 from torchdns.data.reader.opening.cells import BLANK, NUMBER, WORD
 from torchdns.data.reader.opening.date_forms import parse_date
 from torchdns.data.reader.opening.table import Table
-from torchdns.data.reader.records import given_columns, headed
+from torchdns.data.reader.records import headed
 from torchdns.errors import ReadError
 
 Given = Mapping[str, str]
 
 
-def arranged(table: Table, columns: Any, account: Account) -> tuple[Table, Given]:
+def arranged(table: Table, given: Given, account: Account) -> tuple[Table, Given]:
     """The table with its times running down and a header, and the fields of the given headers."""
-    given = given_columns(columns, FIELDS)
     head = range(min(len(table.codes), limits.SEARCHED))
     found = [set(headed(table.texts(table.codes[row]), FIELDS, given)) for row in head]
     headers = [row for row in head if found[row] & {*TIMES} and found[row] & {*AMOUNTS, "units"}]
@@ -53,6 +53,8 @@ def second_table(table: Table, row: int) -> ReadError:
 
 
 def _is_time(text: str) -> bool:
+    if first_of_two_years(text):
+        return True
     parts = parse_date(text)
     if parts is not None:
         # 2030 and 45000 may as well be amounts.
@@ -126,29 +128,43 @@ def _with_header(table: Table, first: int, given: Given, account: Account) -> tu
     """Columns are known by their number, by their first cell, or else by what they hold."""
     cells = [text.casefold() for text in table.texts(table.codes[first])]
     names = [table.column_name(at) for at in range(len(cells))]
-    if given and all(key in cells for key in given) and not _are_places(given, len(cells)):
-        given = {names[cells.index(key)]: field for key, field in given.items()}
-    elif not given:
-        given = _by_content(table, first, names)
+    numbers = [key for key in given if key.isdecimal()]
+    are_places = all(len(key) < 6 and int(key) <= len(cells) for key in numbers)
+    # The fields of the columns that are named, by their position.
+    fields, others = {}, {}
+    for key, field in given.items():
+        if key in names:
+            fields[names.index(key)] = field
+        elif key in numbers and are_places:
+            fields[int(key) - ("0" not in given)] = field
+        elif key in cells:
+            fields[cells.index(key)] = field
+        else:
+            others[key] = field
+    fields |= _by_content(table, first, fields)
+    given = others | {table.column_name(at): field for at, field in fields.items()}
     if not table.is_turned:
         account.note(f"It has no header, so {table.row_name(first)} is part of the book.")
     return table.with_header(first, names), given
 
 
-def _are_places(given: Given, width: int) -> bool:
-    return all(key.isdecimal() and len(key) < 6 and int(key) <= width for key in given)
-
-
-def _by_content(table: Table, first: int, names: list[str]) -> Given:
+def _by_content(table: Table, first: int, named: dict[int, str]) -> dict[int, str]:
+    """The column of the times and that of the amounts, as far as they are not named."""
+    is_open = ~np.isin(np.arange(table.codes.shape[1]), [*named])
     is_time = np.array(_times_in(table, table.codes[first]))
-    is_number = (table.kinds[first:] == NUMBER).any(axis=0) & ~is_time
-    if is_time.sum() != 1 or not is_number.any() or (is_number.sum() > 1 and not table.is_turned):
+    is_number = (table.kinds[first:] == NUMBER).any(axis=0) & ~is_time & is_open
+    is_time &= is_open
+    needs_time = not {*named.values()} & {*TIMES}
+    needs_amount = not {*named.values()} & {*AMOUNTS, "units"}
+    has_amount = is_number.any() if table.is_turned else is_number.sum() == 1
+    if (needs_time and is_time.sum() != 1) or (needs_amount and not has_amount):
         if table.is_turned:
             raise ReadError("its times run across; write 'date', 'months' or 'years' before them")
         raise ReadError(
             f"it has no header: {table.row_name(first)} holds data. Add one, or name the columns "
             "by number from 1, like columns={1: 'years', 2: 'amount'}"
         )
-    return {names[int(is_time.argmax())]: "date"} | (
-        {names[int(is_number.argmax())]: "amount"} if is_number.sum() == 1 else {}
-    )
+    found = {int(is_time.argmax()): "date"} if needs_time else {}
+    if needs_amount and is_number.sum() == 1:
+        found[int(is_number.argmax())] = "amount"
+    return found

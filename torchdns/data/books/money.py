@@ -1,10 +1,7 @@
 """The currency and the scale of a book's amounts, of which a book can have only one."""
 
 import re
-from dataclasses import dataclass, field, replace
-
-import numpy as np
-import pyarrow as pa
+from dataclasses import dataclass, field
 
 from torchdns.data.books.headers import CURRENCIES, SCALES
 from torchdns.data.reader.account import first_few
@@ -72,7 +69,7 @@ def as_plain_numbers(ledger: Ledger, columns: list[int]) -> dict[int, set[str]]:
     """Rewrite cells such as "$1,200" and "(1,200)". Returns the currency signs of each row."""
     table, rows = ledger.records.table, ledger.records.rows
     marks: dict[int, set[str]] = {}
-    places, texts = [], []
+    texts = {}
     for column in columns:
         worded = rows[table.kinds[rows, column] == cells.WORD]
         for row, text in zip(worded, table.texts(table.codes[worded, column]), strict=True):
@@ -83,11 +80,6 @@ def as_plain_numbers(ledger: Ledger, columns: list[int]) -> dict[int, set[str]]:
             bare = "0" if bare == "-" else bare
             if cells.kind_of(bare) == cells.NUMBER:
                 marks.setdefault(row, set()).update(_MARK.findall(text))
-                places.append((row, column))
-                texts.append(bare)
-    if places:
-        codes, kinds, at = table.codes.copy(), table.kinds.copy(), tuple(np.transpose(places))
-        codes[at], kinds[at] = len(table.words) + np.arange(len(texts)), cells.NUMBER
-        all_words = pa.concat_arrays([table.words, pa.array(texts, table.words.type)])
-        ledger.records.table = replace(table, words=all_words, codes=codes, kinds=kinds)
+                texts[row, column] = bare
+    ledger.records.rewrite(texts)
     return marks

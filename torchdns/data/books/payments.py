@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchdns.data.books import nominals, sides
+from torchdns.data.books import blanks, nominals, sides
 from torchdns.data.books.headers import PARTS
+from torchdns.data.books.overlaps import Part, counted_once, is_total
 from torchdns.data.reader.account import first_few
 from torchdns.data.reader.ledger import Ledger, words_of
 from torchdns.data.reader.opening.cells import MISSING
@@ -16,18 +17,8 @@ from torchdns.errors import ReadError
 from torchdns.numerics import Array
 
 _HIGHEST_RATE = 30
-# As "n/a" has, and a dash for nothing has not.
-_HAS_LETTERS = re.compile("[a-z]", re.IGNORECASE)
 # Beside receipts, these are what is paid out.
 _PAYMENTS = re.compile(r"payments?|zahlung(?:en)?")
-
-
-class Part(NamedTuple):
-    """A column of amounts, and the field that it is."""
-
-    column: int
-    field: str
-    amounts: Array
 
 
 class Paid(NamedTuple):
@@ -45,21 +36,17 @@ def read(ledger: Ledger, signs: sides.Signs, is_cash: NDArray[np.bool_]) -> Paid
     parts = _parts(ledger, is_cash)
     table = np.column_stack([part.amounts for part in parts])
     nominals.refuse_blank(ledger, np.isnan(table).all(axis=1))
+    columns = [part.column for part in parts]
+    blanks.check(ledger, columns, np.isnan(table))
     owed, names = np.zeros(table.shape, dtype=bool), np.empty(table.shape, dtype=object)
     for at, part in enumerate(parts):
-        is_unknown = np.isnan(part.amounts) & records.where(part.column, _HAS_LETTERS.search)
-        if is_unknown.any():
-            ledger.account.doubt(
-                f"{ledger.name(part.column)} is marked as missing in "
-                f"{records.row_name(is_unknown.argmax())}; that was taken for 0."
-            )
         is_owed = PARTS.get(part.field, (1, None))[1]
         if is_owed is None:
             table[:, at] = sides.signed(ledger, part.amounts, signs)
             owed[:, at] = table[:, at] < 0
         else:
             table[:, at], owed[:, at] = _with_sign(ledger, part), is_owed
-            if ((signs < 0) & (table[:, at] > 0)).any():
+            if not is_owed and ((signs < 0) & (table[:, at] > 0)).any():
                 raise ReadError(
                     f"{ledger.name(part.column)} is received, but its row's side says that it is "
                     "owed; give the sides' column 'ignore' in columns, or correct it"
@@ -68,7 +55,6 @@ def read(ledger: Ledger, signs: sides.Signs, is_cash: NDArray[np.bool_]) -> Paid
         if sum(other.field == part.field for other in parts) > 1:
             names[:, at] = records.headers[part.column]
     is_paid = ~np.isnan(table) & ((table != 0) | (len(parts) == 1))
-    columns = [part.column for part in parts]
     return Paid(np.nonzero(is_paid)[0], table[is_paid], owed[is_paid], names[is_paid], columns)
 
 
@@ -104,11 +90,12 @@ def _parts(ledger: Ledger, is_cash: NDArray[np.bool_]) -> list[Part]:
         ):
             fields[column] = "liabilities"
     for column in [at for field in PARTS for at in records.candidates(field)]:
-        if not (records.kinds(column) > MISSING).any():
+        is_nil = records.where(column, blanks.NIL.fullmatch)
+        if not (is_nil | (records.kinds(column) > MISSING)).any():
             ledger.account.doubt(f"{ledger.name(column)} holds no amount; remove it if it is 0.")
     # "Asset" may as well head the names.
     has_numbers = [at for at in fields if records.has_numbers(at)]
-    parts = [Part(at, fields[at], records.money(at)) for at in has_numbers or fields]
+    parts = [Part(at, fields[at], blanks.amounts_of(ledger, at)) for at in has_numbers or fields]
     if records.table.is_turned:
         parts += _unnamed(ledger, parts)
     if not parts or ({*fields.values()} == {"principal"} and ledger.open("units")):
@@ -116,8 +103,7 @@ def _parts(ledger: Ledger, is_cash: NDArray[np.bool_]) -> list[Part]:
         ledger.account.note("It has no coupons, so each nominal is one payment.")
         return [Part(column, "amount", amounts)]
 
-    parts = _without_totals(ledger, parts)
-    parts = _without_rivals(ledger, parts)
+    parts = counted_once(ledger, parts)
     _refuse_bonds(ledger, parts)
     for part in parts:
         ledger.use(part.column, f"the {part.field}" if part.field != "amount" else "the amounts")
@@ -135,9 +121,16 @@ def _parts(ledger: Ledger, is_cash: NDArray[np.bool_]) -> list[Part]:
 def _unnamed(ledger: Ledger, parts: list[Part]) -> list[Part]:
     """Where the times run across, each other row of numbers is taken for a position."""
     records, taken = ledger.records, {part.column for part in parts}
+    for at, header in enumerate(records.headers):
+        if header and not records.is_recognised(at) and not records.texts(at).any():
+            ledger.account.doubt(
+                f"{ledger.name(at)} may be a heading, but gave no side to the rows under it; in "
+                f"columns, call each of those 'assets' or 'liabilities', and give "
+                f"{ledger.option(at, 'ignore')}."
+            )
     columns = [at for at in ledger.open() if at not in taken and records.holds(at, "number")]
-    found = [Part(at, "position", records.money(at)) for at in columns]
-    if parts and not any(_is_total(part, found) for part in parts):
+    found = [Part(at, "position", blanks.amounts_of(ledger, at)) for at in columns]
+    if parts and not any(is_total(part, found) for part in parts):
         return []
     if found:
         ledger.account.doubt(
@@ -145,71 +138,6 @@ def _unnamed(ledger: Ledger, parts: list[Part]) -> list[Part]:
             "are received. In columns, call each 'assets', 'liabilities' or 'ignore'."
         )
     return found
-
-
-def _is_total(total: Part, parts: list[Part]) -> bool:
-    """Whether a column is the sum of some others, or what they receive less what they pay."""
-    if not parts:
-        return False
-    table = np.nan_to_num([part.amounts for part in parts])
-    signs = np.array([PARTS.get(part.field, (1,))[0] for part in parts])
-    net, stated = signs @ table, np.nan_to_num(total.amounts)
-    # Each column may have been rounded.
-    slack = min(0.5 * (len(parts) + 1), 0.005 * np.abs(stated).max())
-    return any(
-        np.allclose(stated, sums, rtol=1e-6, atol=slack) for sums in (net, -net, table.sum(axis=0))
-    )
-
-
-def _without_totals(ledger: Ledger, parts: list[Part]) -> list[Part]:
-    for total in [*parts]:
-        others = [part for part in parts if part is not total]
-        is_net = total.field == "amount"
-        groups = {
-            "amount": [others, [part for part in others if part.field != "amount"]],
-            "liabilities": [
-                [part for part in others if part.field in fields]
-                for fields in (("benefits", "liabilities"), ("benefits", "premiums"))
-            ],
-            "benefits": [[part for part in others if part.field == "benefits"]],
-            "assets": [[part for part in others if part.field in ("interest", "principal")]],
-        }.get(total.field, [])
-        is_chosen = total.column in ledger.records.given
-        for group in groups:
-            # Two equal columns may be two positions.
-            is_sum = len(group) > 1 or (is_net and not is_chosen) or total.field == "liabilities"
-            if is_sum and not is_chosen and _is_total(total, group):
-                ledger.leave_out(total.column, "as the total of other columns")
-                parts = others
-                break
-    return parts
-
-
-def _without_rivals(ledger: Ledger, parts: list[Part]) -> list[Part]:
-    """Refuse columns that may count the same money twice, unless `columns` has chosen."""
-    given = ledger.records.given
-    whole = {"amount": (*PARTS, "amount"), "assets": ("assets", "interest", "principal")}
-    whole["liabilities"] = ("liabilities", "benefits", "interest", "principal")
-    for total in sorted(parts, key=lambda part: part.column not in given):
-        if all(total is not part for part in parts):
-            continue
-        for rival in [part for part in parts if part.field in whole.get(total.field, ())]:
-            if rival is total or (rival.column in given and total.column in given):
-                continue
-            if total.column not in given and rival.column not in given:
-                if ledger.says_nothing(rival.column):
-                    continue
-                raise ledger.refusal(
-                    rival.column,
-                    f"a second column of amounts, beside {ledger.name(total.column)}",
-                    "to add them, call each 'assets' or 'liabilities' in columns",
-                )
-            # It stays open, so the ledger judges it if it is not the same field.
-            loser = rival if total.column in given else total
-            parts = [part for part in parts if part is not loser]
-            if rival.field == total.field:
-                ledger.leave_out(loser.column, "as columns chooses other amounts")
-    return parts
 
 
 def _refuse_bonds(ledger: Ledger, parts: list[Part]) -> None:

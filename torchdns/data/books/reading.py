@@ -8,7 +8,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchdns.data.books import holdings, layouts, nominals, payments, rows, sides, times
+from torchdns.data.books import (
+    asides,
+    blanks,
+    holdings,
+    nominals,
+    payments,
+    periods,
+    rows,
+    sides,
+    times,
+)
+from torchdns.data.books.choices import Choices
 from torchdns.data.books.headers import AMOUNTS, FIELDS, OF_BONDS, OF_NOMINALS, OF_PAYMENTS
 from torchdns.data.books.money import Money, as_plain_numbers
 from torchdns.data.books.sides import given_sides
@@ -65,7 +76,8 @@ def read_cash_flows(
         coupons: The coupons a year of bonds that state none.
         day_count: For odd first coupons, as in `read_bonds`.
         columns: Other headers, or columns' numbers from 1, with the column that each is:
-            `{"Zahlung": "amount", "Spread": "ignore"}`.
+            `{"Zahlung": "amount", "Spread": "ignore"}`. A header counts in each source that has
+            it, and `"owed.csv:amount"` in that file alone.
         sheet: As in `read_yields`.
         dayfirst: As in `read_yields`.
         sides: Words in any column, with 1 for rows that are held, -1 for those that are owed, and
@@ -84,6 +96,8 @@ def read_cash_flows(
         Options(sheet, dayfirst=dayfirst),
     )
     sources, books = as_sources(source), []
+    tables = [one for one in sources if not isinstance(one, CashFlows | Mapping | pd.Series)]
+    choices = Choices(columns, [*map(name_of, tables)])
     for one in sources:
         if isinstance(one, CashFlows):
             books.append(one)
@@ -91,7 +105,7 @@ def read_cash_flows(
         is_series, account = isinstance(one, Mapping | pd.Series), Account()
         table = _as_frame(pd.Series(one)) if is_series else one
         with blaming(name := name_of(table)):
-            book = _book(table, None if is_series else columns, request, account)
+            book = _book(table, Choices(None, [name]) if is_series else choices, request, account)
         if len(sources) > 1:
             account.doubts = [f"{name}: {doubt}" for doubt in account.doubts]
             account.notes = [f"{name}: {note}" for note in account.notes]
@@ -99,6 +113,7 @@ def read_cash_flows(
         book.notes = tuple(account.doubts if is_series else account.notes)
         books.append(book)
         warn(account)
+    choices.refuse_unused()
     return sum(books[1:], books[0])
 
 
@@ -110,16 +125,19 @@ def _as_frame(amounts: "pd.Series[Any]") -> pd.DataFrame:
     return pd.DataFrame({key: amounts.index, "amount": amounts.to_numpy(), "name": name})
 
 
-def _book(source: Any, columns: Any, request: _Request, account: Account) -> CashFlows:
+def _book(source: Any, choices: Choices, request: _Request, account: Account) -> CashFlows:
     table = open_table(source, request.options, account)
     if table.unread:
         account.doubt(
             f"The sheets {first_few([quoted(name) for name in table.unread])} were left out; give "
             "sheet, and add up the books of those that count."
         )
-    table, given = layouts.arranged(table, columns, account)
+    table, given = choices.arranged(name_of(source), table, account)
     records = Records(table, FIELDS, given, request.options, account)
-    ledger = Ledger(records, account)
+    ledger = Ledger(records, account, choices.prefix(name_of(source)))
+    blanks.refuse_uncomputed(ledger)
+    asides.settle(ledger)
+    periods.as_dates(ledger)
     time = times.chosen(ledger, request.today)
     numeric = ledger.open(*AMOUNTS, "units", "market_value")
     numeric = numeric or (ledger.open() if table.is_turned else [])
@@ -149,7 +167,7 @@ def _book(source: Any, columns: Any, request: _Request, account: Account) -> Cas
     request.money.add_headers(ledger, used)
     if not {*used} & {*records.candidates("assets"), *records.candidates("premiums")}:
         is_received = np.bincount(at, amounts, len(signs)) > 0
-        sides.doubt_names(ledger, is_received & (signs == 0))
+        sides.doubt_names(ledger, is_received & (signs == 0), request.sides, used[0])
     names = _named(ledger, at, names)
     are_nominals = {*used} <= {*records.candidates("nominal")} - records.given.keys()
     ledger.close(OF_BONDS if time.are_bonds else OF_NOMINALS if are_nominals else OF_PAYMENTS)

@@ -1,12 +1,14 @@
 """Which rows are part of a book. No row that holds an amount is dropped without a reason."""
 
+import re
 from collections.abc import Mapping
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchdns.data.books import words
+from torchdns.data.books import asides, headings, words
 from torchdns.data.books.headers import AMOUNTS, FIELDS, TIMES
 from torchdns.data.books.layouts import second_table
 from torchdns.data.books.times import Time
@@ -18,11 +20,16 @@ from torchdns.data.reader.records import Records, headed
 from torchdns.errors import ReadError
 
 
-def select(ledger: Ledger, time: Time, amounts: list[int], sides: Mapping[str, int]) -> list[str]:
-    """Keep the payments, the bonds and the cash. Returns the heading that each stands under."""
+def select(
+    ledger: Ledger, time: Time, amounts: list[int], sides: Mapping[str, int]
+) -> NDArray[np.int64]:
+    """Keep the payments, the bonds and the cash. Returns the sign that its heading gives each."""
     records, table = ledger.records, ledger.records.table
-    rows = _without_unwanted(ledger, sides)
-    rows = rows[(table.kinds[rows] != BLANK).any(axis=1)]
+    rows = records.rows[(table.kinds[records.rows] != BLANK).any(axis=1)]
+    lines = _headings(records, rows, time, amounts)
+    untimed = rows[~records.cells_of(time.column, time.kind)[rows]].tolist()
+    ends = [row for row in untimed if "side" not in records and headings.ends_a_side(table, row)]
+    rows = np.setdiff1d(np.intersect1d(rows, _without_unwanted(ledger, sides)), lines)
     is_timed = records.cells_of(time.column, time.kind)[rows]
     if not is_timed.any():
         seen = f", such as {quoted(table.text(rows[0], time.column))}" if len(rows) else ""
@@ -44,13 +51,68 @@ def select(ledger: Ledger, time: Time, amounts: list[int], sides: Mapping[str, i
     if len(odd := those("odd total")):
         names = first_few([f"{table.row_name(at)} ({_label(records, at)})" for at in odd])
         ledger.account.doubt(f"Left out {names}: named like a total, but not the others' sum.")
+    for row in those("text")[those("text") < timed[-1]]:
+        _doubt_line(ledger, row, time, timed, lines)
     records.take_rows(np.union1d(timed, cash), time.column, those("text"), amounts)
     _leave_out_totals(ledger, amounts)
+    return headings.signs(ledger, sorted({*lines, *ends}), sides)
 
-    headings = [row for row in range(records.header_row) if _is_heading(records, row)][-1:]
-    headings = [*headings, *those("heading").tolist()] if len(those("heading")) else []
-    texts = ["", *(max(table.texts(table.codes[row])) for row in headings)]
-    return [texts[at] for at in np.searchsorted(headings, records.rows)]
+
+def _headings(records: Records, rows: Indices, time: Time, amounts: list[int]) -> list[int]:
+    """The lines of a word or two without a time. One may have the sum of the rows under it."""
+    table, found = records.table, []
+    untimed = np.flatnonzero(~records.cells_of(time.column, time.kind)[rows]).tolist()
+    for at, end in pairwise([*untimed, len(rows)]):
+        row, under = int(rows[at]), rows[at + 1 : end]
+        texts, name = table.texts(table.codes[row]), words_of(headings.text_of(table, row))
+        filled = {
+            text for text, kind in zip(texts, table.kinds[row], strict=True) if kind > MISSING
+        }
+        is_header = texts == records.headers or _is_header(texts)
+        if not name or is_header or words.TOTAL.fullmatch(name) or all(map(asides.is_unit, filled)):
+            continue
+        if not (table.kinds[row, amounts] == NUMBER).any():
+            is_heading = len(filled) == 1 or (len(filled) == 2 and not _has_digits(texts, amounts))
+        else:
+            is_other = words.CASH.search(name) or words.LIKE_A_TOTAL.search(name)
+            is_alone = (table.kinds[row] == WORD).sum() == 1 and not re.search(r"\d", name)
+            # One equal amount may be chance, unless the line names a side.
+            is_block = len(under) > 1 or (len(under) == 1 and name in words.SIDES)
+            is_heading = (
+                is_alone and is_block and not is_other and _is_sum(records, row, under, amounts)
+            )
+        # A row of data with another separator is one cell, too.
+        if is_heading and not re.match(r"[\d./-]+[;,|\t ]+[-\d]", headings.text_of(table, row)):
+            found.append(row)
+    return found
+
+
+def _has_digits(texts: list[str], amounts: list[int]) -> bool:
+    return any(character.isdecimal() for column in amounts for character in texts[column])
+
+
+def _is_header(texts: list[str]) -> bool:
+    fields = headed(texts, FIELDS, {}).keys()
+    return bool(fields & {*TIMES} and fields & {*AMOUNTS})
+
+
+def _doubt_line(ledger: Ledger, row: int, time: Time, timed: Indices, lines: list[int]) -> None:
+    """Text among the rows may start something else, though it is no heading."""
+    records, table = ledger.records, ledger.records.table
+    texts, above, below = table.texts(table.codes[row]), timed[timed < row], timed[timed > row]
+    if texts == records.headers:
+        is_headed = len(above) == 0 or any(above[-1] < line < below[0] for line in lines)
+        starts_again = table.codes[below[0], time.column] == table.codes[timed[0], time.column]
+        if starts_again and not is_headed:
+            ledger.account.doubt(
+                f"A second table starts in {table.row_name(row)}, and was added to the first; "
+                "write 'Assets' or 'Liabilities' over each, or remove one."
+            )
+    elif sum(table.kinds[row] == WORD) > 1 and not all(map(asides.is_unit, texts)):
+        ledger.account.doubt(
+            f"Left out {table.row_name(row)} ({_label(records, row)}), which has no time and no "
+            "amount; if it is a heading, keep only one of its cells."
+        )
 
 
 def _without_unwanted(ledger: Ledger, sides: Mapping[str, int]) -> Indices:
@@ -76,24 +138,15 @@ def _label(records: Records, row: int) -> str:
     return quoted(next(text for text in records.table.texts(records.table.codes[row]) if text))
 
 
-def _is_heading(records: Records, row: int) -> bool:
-    """Whether a row's only cell is a word such as "Liabilities"."""
-    texts = [text for text in records.table.texts(records.table.codes[row]) if text]
-    return len(texts) == 1 and words_of(texts[0]).replace(" ", "") in words.SIDES
-
-
 def _what_is(records: Records, row: int, time: Time, amounts: list[int], timed: Indices) -> str:
-    """What a row without a time is: "cash", "summary", "odd total", "heading" or "text"."""
+    """What a row without a time is: "cash", "summary", "odd total" or "text"."""
     table = records.table
     texts, kinds = table.texts(table.codes[row]), table.kinds[row]
     labels = [words_of(text) for text, kind in zip(texts, kinds, strict=True) if kind == WORD]
-    if _is_heading(records, row):
-        return "heading"
     if texts == records.headers or next(filter(None, texts)).startswith(("# ", "//")):
         return "text"
-    if not any(character.isdecimal() for column in amounts for character in texts[column]):
-        fields = headed(texts, FIELDS, {}).keys()
-        if row < timed[-1] and fields & {*TIMES} and fields & {*AMOUNTS}:
+    if not _has_digits(texts, amounts):
+        if row < timed[-1] and _is_header(texts):
             raise second_table(table, row)
         return "text"
     has_no_time = kinds[time.column] <= MISSING or not any(map(str.isdecimal, texts[time.column]))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchdns.data.books import words
+from torchdns.data.books import headings, words
 from torchdns.data.reader.account import first_few, quoted
 from torchdns.data.reader.ledger import Ledger, words_of
 from torchdns.data.reader.opening.cells import MISSING, WORD
@@ -44,13 +44,12 @@ def _key(text: str) -> str:
     return text if text in _SIGNS else words_of(text) or text
 
 
-def read(ledger: Ledger, given: Mapping[str, int], headings: list[str], are_bonds: bool) -> Signs:
+def read(ledger: Ledger, given: Mapping[str, int], by_heading: Signs, are_bonds: bool) -> Signs:
     """1 for each row that is held, -1 for each that is owed, and 0 where no word says."""
     records = ledger.records
     sides, types = ledger.open("side"), ledger.open("type")
-    by_heading = {heading: _sign_of(heading, given) for heading in set(headings)}
-    stated = [np.array([by_heading[heading] for heading in headings])]
-    implied = [np.zeros(len(headings), dtype=np.int64)]
+    stated = [by_heading]
+    implied = [np.zeros(len(by_heading), dtype=np.int64)]
     for column in ledger.open():
         is_position = words_of(records.headers[column]) == "position"
         if not (column in sides or is_position or (records.kinds(column) == WORD).any()):
@@ -96,8 +95,10 @@ def signed(ledger: Ledger, amounts: Array, signs: Signs) -> Array:
     return np.where(signs < 0, -np.abs(amounts), amounts)
 
 
-def doubt_names(ledger: Ledger, is_received: NDArray[np.bool_]) -> None:
-    """A name or a title gives no sign, but may show that one is missing."""
+def doubt_names(
+    ledger: Ledger, is_received: NDArray[np.bool_], given: Mapping[str, int], amounts: int
+) -> None:
+    """A name, a title or a total gives no sign, but may show that one is missing."""
     records, table = ledger.records, ledger.records.table
     for column in ledger.open():
         is_odd = is_received & records.where(column, _sounds_owed)
@@ -107,12 +108,20 @@ def doubt_names(ledger: Ledger, is_received: NDArray[np.bool_]) -> None:
                 f"{text} under {ledger.name(column)} has an amount that was taken as received; "
                 f"give sides={{{text}: -1}} if it is owed, or 1."
             )
-    titles = [table.file, table.sheet, *table.texts(table.codes[: records.header_row].ravel())]
+    others = np.setdiff1d(np.arange(len(table.codes)), [records.header_row, *records.rows])
+    labels = table.texts(np.unique(table.codes[others][table.kinds[others] == WORD]))
+    titles = [table.file, table.sheet, *(text for text in labels if text not in records.headers)]
+    remedy = (
+        "give them a side"
+        if records.candidates("coupon")
+        else f"give {ledger.option(amounts, 'liabilities')}"
+    )
     for title in titles if is_received.all() else []:
-        if re.search(r"\bliabilit", words_of(title)) and "asset" not in title.lower():
+        is_owed = re.search(r"\bliabilit", words_of(title)) and "asset" not in title.lower()
+        if (is_owed or headings.sign_of(title) < 0) and _key(title) not in given:
             ledger.account.doubt(
-                f"The book is called {quoted(title)}, but all its amounts were taken as received; "
-                "if they are owed, call their column 'liabilities' in columns."
+                f"The book says {quoted(title)}, but all its amounts were taken as received; if "
+                f"they are owed, {remedy}."
             )
 
 

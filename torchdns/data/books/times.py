@@ -181,9 +181,22 @@ def _settle_others(ledger: Ledger, time: Time, found: Due, today: pd.Timestamp |
                 f"{ledger.name(column)} was left out, since {ledger.name(time.column)} has the "
                 f"maturities; give {ledger.option(column, 'ignore')} if that is right."
             )
+        elif _is_year_and_month(ledger, {time.field: time.column, field: column}):
+            raise ReadError(
+                f"{ledger.name(time.column)} and {ledger.name(column)} may together make the time, "
+                "and it is not known whether year 1 starts today or in a year; write calendar "
+                "years, or one column of months from today"
+            )
         elif records.holds(column, "number") or records.kind_of(column) != "number":
             danger = f"a second column of times, beside {ledger.name(time.column)}"
             raise ledger.refusal(column, danger, "choose the one that counts in columns")
+
+
+def _is_year_and_month(ledger: Ledger, columns: dict[str, int]) -> bool:
+    if columns.keys() != {"years", "months"}:
+        return False
+    records, months = ledger.records, columns["months"]
+    return records.holds(months, "number") and not (records.numbers(months) > 12).any()
 
 
 def _is_beside_the_point(

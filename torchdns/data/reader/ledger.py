@@ -29,19 +29,21 @@ class Known(NamedTuple):
         danger: What such a column could be, to end "it may be ..."; or None if it is harmless.
         neutral: A pattern for cells that change nothing even so, as a factor of 1 does.
         cells: The only kind of cells that this holds for: "date", "number" or "text".
+        use: The field that such a column may be, and when it is, for the way out.
     """
 
     header: str
     danger: str | None = None
     neutral: str = ""
     cells: Kind | Literal["text"] | None = None
+    use: tuple[str, str] | None = None
 
 
 class Ledger:
-    """What has become of each column of some records."""
+    """What has become of each column of some records. `prefix` leads the keys that it suggests."""
 
-    def __init__(self, records: Records, account: Account) -> None:
-        self.records, self.account = records, account
+    def __init__(self, records: Records, account: Account, prefix: str = "") -> None:
+        self.records, self.account, self._prefix = records, account, prefix
         self._roles: dict[int, str] = {}
         self._left_out = dict.fromkeys(records.candidates(IGNORE), "as columns says")
 
@@ -69,11 +71,14 @@ class Ledger:
         header = self.records.headers[column]
         return quoted(header) if header else self.records.table.column_name(column)
 
-    def option(self, column: int, field: str) -> str:
-        """The argument that makes a column this field."""
-        header = self.records.headers[column]
-        is_unique = header and self.records.headers.count(header) == 1
-        return f"columns={{{quoted(header) if is_unique else column + 1}: {field!r}}}"
+    def option(self, columns: int | list[int], field: str) -> str:
+        """The argument that makes a column, or each of several, this field."""
+        headers, pairs = self.records.headers, []
+        for column in columns if isinstance(columns, list) else [columns]:
+            is_usable = 0 < len(headers[column]) <= 60 and headers.count(headers[column]) == 1
+            key = headers[column] if is_usable else int(column) + 1
+            pairs.append(f"{f'{self._prefix}{key}' if self._prefix else key!r}: {field!r}")
+        return f"columns={{{', '.join(pairs)}}}"
 
     def refusal(self, column: int, danger: str, remedy: str = "") -> ReadError:
         return ReadError(
@@ -103,7 +108,10 @@ class Ledger:
             elif fact is None:
                 unknown.append(column)
             else:
-                raise self.refusal(column, str(fact.danger))
+                remedy = (
+                    f"give {self.option(column, fact.use[0])} {fact.use[1]}" if fact.use else ""
+                )
+                raise self.refusal(column, str(fact.danger), remedy)
         roles = [f"{self.name(at)} as {role}" for at, role in sorted(self._roles.items())]
         self.account.note(f"Used {first_few(roles, 20)}.")
         for reason in dict.fromkeys(self._left_out.values()):
@@ -112,7 +120,8 @@ class Ledger:
         if unknown:
             self.account.doubt(
                 f"Not known, and left out: {first_few([*map(self.name, unknown)], 100)}. Say what "
-                f"each is in columns, or give {self.option(unknown[0], IGNORE)}."
+                f"each is in columns, or give {self.option(unknown[0], IGNORE)} if it does not "
+                "count."
             )
 
     def _fits(self, column: int, fact: Known) -> bool:

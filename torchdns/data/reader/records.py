@@ -125,6 +125,11 @@ class Records:
     def keep(self, is_kept: NDArray[np.bool_]) -> None:
         self.rows, self._dates = self.rows[is_kept], None
 
+    def rewrite(self, texts: Mapping[tuple[int, int], str]) -> None:
+        """Put these texts in the table, by row and column."""
+        if texts:
+            self.table, self._cells = self.table.with_cells(texts), {}
+
     def at(self, rows: Indices) -> "Records":
         """Other rows of the table, under the same header."""
         other = copy.copy(self)

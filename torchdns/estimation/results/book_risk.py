@@ -32,6 +32,7 @@ from torchdns.risk.quotes import Quotes, require_quotes
 from torchdns.risk.result import Risk
 from torchdns.risk.sensitivities import key_maturities
 from torchdns.risk.standards import Standard
+from torchdns.risk.unit_slips import doubt_years
 
 
 class BookRisk:
@@ -113,7 +114,9 @@ class BookRisk:
         chosen = None if standard is None else standards.standard_named(standard)
         if last is not None and chosen is None:
             raise InputError(f"last={last!r} has no use without standard=; or is it last_liquid?")
-        last = None if last is None else standards.last_term(last)
+        if last is not None:
+            stated, last = last, standards.last_term(last)
+            doubt_years("last", stated)
         dates, panel = self.sample.dates_in(horizon), self.panel
         count = path_count(paths, dates, level)
         key_months = None if key_rates is None else key_maturities(key_rates)
@@ -162,6 +165,7 @@ class BookRisk:
                 scenarios are also Japan's.
         """
         shifts, notes = self._stress(standards.standard_named(standard), maturities, last)
+        doubt_years("last", last)
         for note in notes:
             warnings.warn(note, FitWarning, stacklevel=2)
         return shifts

@@ -1,6 +1,6 @@
 """`Table`: any source as one grid of text, so that one set of rules reads them all."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,6 +33,7 @@ class Table:
         file: The file's name without its ending, if there is a file.
         sheet: The sheet's name, in a workbook.
         unread: The workbook's other sheets that hold numbers, if the caller chose none.
+        uncomputed: The row number and the column of each formula that lacks its result.
         columns_before: In a turned table, what to add to a row to get its column in the source.
     """
 
@@ -46,6 +47,7 @@ class Table:
     file: str = ""
     sheet: str = ""
     unread: tuple[str, ...] = ()
+    uncomputed: tuple[tuple[int, int], ...] = ()
     columns_before: int = 0
 
     @classmethod
@@ -96,6 +98,13 @@ class Table:
             else np.r_[self.lengths[first], self.lengths[first:]],
             columns_before=self.columns_before + first - 1,
         )
+
+    def with_cells(self, texts: Mapping[tuple[int, int], str]) -> "Table":
+        """With other texts in some cells, by row and column."""
+        added, positions = _encoded([pa.array([*texts.values()], self.words.type)])
+        codes, kinds, at = self.codes.copy(), self.kinds.copy(), tuple(np.transpose([*texts]))
+        codes[at], kinds[at] = len(self.words) + positions, cells.kinds_of(added)[positions]
+        return replace(self, words=pa.concat_arrays([self.words, added]), codes=codes, kinds=kinds)
 
     def text(self, row: int, column: int) -> str:
         return str(self.words[int(self.codes[row, column])].as_py())

@@ -25,6 +25,11 @@ from torchdns.errors import ReadError
 
 XLSX_MARK, XLS_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _STYLES = "xl/styles.xml"
+# A formula with no value after it. Few workbooks have one, and only they are read again.
+_BARE_FORMULA = re.compile(
+    rb'<(?:\w+:)?c\b(?![^<>]*t="str")[^<>]*>\s*<(?:\w+:)?f\b[^<>]*(?:/>|>[^<]*</[\w:]+>)'
+    rb"(?!\s*<(?:\w+:)?v>[^<])"
+)
 Sheets = dict[str, Callable[[], Iterator[NumberedRow]]]
 
 
@@ -39,8 +44,11 @@ def read_workbook(content: bytes, options: Options, account: Account) -> list[Ta
             account.note(f"Read the {'sheets' if len(names) > 1 else 'sheet'} {_names(names)}.")
         others = [name for name in sheets if sheet is None and name not in names]
         unread = tuple(name for name in others if _holds_numbers(sheets[name]()))
+        tables = {name: Table.from_rows(sheets[name]()) for name in names}
+        lost = _uncomputed(content, names) if content.startswith(XLSX_MARK) else {}
         return [
-            replace(Table.from_rows(sheets[name]()), sheet=name, unread=unread) for name in names
+            replace(table, sheet=name, unread=unread, uncomputed=lost.get(name, ()))
+            for name, table in tables.items()
         ]
 
 
@@ -86,6 +94,31 @@ def _names(names: list[str]) -> str:
 
 
 def _xlsx_sheets(content: bytes) -> Sheets:
+    return {sheet.title: partial(_xlsx_rows, sheet) for sheet in _xlsx_book(content).worksheets}
+
+
+def _uncomputed(content: bytes, names: list[str]) -> dict[str, tuple[tuple[int, int], ...]]:
+    """By sheet, the row number and the column of each formula that has no result."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = [name for name in archive.namelist() if "worksheets/" in name]
+        if not any(_BARE_FORMULA.search(archive.read(member)) for member in members):
+            return {}
+    books, found = (_xlsx_book(content), _xlsx_book(content, data_only=False)), {}
+    for name in names:
+        for book in books:
+            book[name].reset_dimensions()
+        rows = zip(*(book[name].iter_rows() for book in books), strict=True)
+        found[name] = tuple(
+            (number, column)
+            for number, both in enumerate(rows, 1)
+            for column, (result, formula) in enumerate(zip(*both, strict=True))
+            # A formula whose result is the empty text has the type "str".
+            if formula.data_type == "f" and result.value is None and result.data_type != "str"
+        )
+    return found
+
+
+def _xlsx_book(content: bytes, data_only: bool = True) -> Any:
     import openpyxl
 
     file = io.BytesIO(content)
@@ -102,8 +135,7 @@ def _xlsx_sheets(content: bytes) -> Sheets:
         if b":AlternateContent" in styles:
             # It skips a style that comes in two versions, and takes each later one for another.
             archive.writestr(_STYLES, _only_fallbacks(styles))
-    book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-    return {sheet.title: partial(_xlsx_rows, sheet) for sheet in book.worksheets}
+    return openpyxl.load_workbook(file, read_only=True, data_only=data_only, keep_links=False)
 
 
 def _only_fallbacks(styles: bytes) -> bytes:
