@@ -24,6 +24,7 @@ def suggested(message):
     ("text", "expected"),
     [
         (BLOCKS.format("Asset cash flows", "Liability cash flows (EUR)"), (9, -6, 2)),
+        (BLOCKS.format("Assets,checked", "Liabilities,checked"), (9, -6, 2)),
         (BLOCKS.format("Government bonds", "Corporate bonds"), (15, 0, 2)),
         ("Bonds / years,amount / 1,9 / Pensions / years,amount / 2,6", (9, -6, 2)),
         ("years,amount / Assets,9 / 1,4 / 2,5 / Liabilities,6 / 2,6", (9, -6, 2)),
@@ -132,6 +133,14 @@ def test_a_guess_is_a_warning(read, text, message, expected):
 def test_sides_names_a_heading(read, sign, expected):
     text = "years,amount / Liabilities / 1,9 / Total liabilities,9 / Hedges / 2,7"
     assert totals(read(text, sides={"Hedges": sign})) == expected
+
+
+def test_a_gap_can_be_taken_for_nothing(read):
+    text = "years,assets,liabilities / 1,9,1 / 2,,1 / 3,9,1"
+    with pytest.raises(td.ReadError) as refusal:
+        read(text)
+    with pytest.warns(td.DataWarning, match="'assets' is missing in row 3"):
+        assert totals(read(text, **suggested(refusal.value)[0])) == (18, -3, 3)
 
 
 def test_sides_names_a_title(read):

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchdns.data.books import words
-from torchdns.data.books.headers import FIGURES
+from torchdns.data.books.headers import FIELDS, FIGURES
 from torchdns.data.reader.ledger import IGNORE, Ledger, words_of
 from torchdns.errors import ReadError
 from torchdns.numerics import Array
@@ -22,10 +22,10 @@ def amounts_of(ledger: Ledger, column: int) -> Array:
     return np.where(ledger.records.where(column, NIL.fullmatch), 0, ledger.records.money(column))
 
 
-def check(ledger: Ledger, columns: list[int], is_blank: NDArray[np.bool_]) -> None:
+def check(ledger: Ledger, fields: dict[int, str], is_blank: NDArray[np.bool_]) -> None:
     """Beside other amounts, a blank is 0 in a column that is sparse, starts late or ends early."""
     records = ledger.records
-    for at, column in enumerate(columns):
+    for at, (column, field) in enumerate(fields.items()):
         is_missing, name = is_blank[:, at], ledger.name(column)
         filled = np.flatnonzero(~is_missing)
         if not (is_missing.any() and len(filled)):
@@ -35,12 +35,16 @@ def check(ledger: Ledger, columns: list[int], is_blank: NDArray[np.bool_]) -> No
         is_odd = is_missing & is_blank[:, takes_turns].all(axis=1)
         gaps = filled[0] + np.flatnonzero(is_odd[filled[0] : filled[-1]])
         is_lone = is_missing.sum() == 1 and len(filled) > 1
-        if len(gaps) and (is_lone or len(filled) > 2 * len(gaps)):
+        has_holes = len(gaps) > 0 and (is_lone or len(filled) > 2 * len(gaps))
+        if has_holes and column not in records.given:
+            option = ledger.option(column, field if field in FIELDS else "assets")
             raise ReadError(
                 f"{name} has no amount in {records.row_name(gaps[0])}, but has in the rows around "
-                "it; fill it in, with 0 or a dash if nothing is paid"
+                "it; fill it in, with 0 or a dash if nothing is paid, or give "
+                f"{option} to take its blanks for 0"
             )
-        is_doubted = (is_odd & is_lone) | (is_missing & records.where(column, _HAS_LETTERS.search))
+        is_doubted = is_odd & (is_lone or has_holes)
+        is_doubted |= is_missing & records.where(column, _HAS_LETTERS.search)
         if is_doubted.any():
             ledger.account.doubt(
                 f"{name} is missing in {records.row_name(is_doubted.argmax())}, which was taken "

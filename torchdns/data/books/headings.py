@@ -19,8 +19,9 @@ _SIGNS_OF_FIELDS = {"assets": 1, "liabilities": -1, "benefits": -1}
 
 
 def text_of(table: Table, row: int) -> str:
-    """What a line is called: its longest words."""
-    return max(table.texts(table.codes[row][table.kinds[row] == WORD]), key=len, default="")
+    """What a line is called: its first words, after any mark such as "B" or "II."."""
+    texts = table.texts(table.codes[row][table.kinds[row] == WORD])
+    return next((text for text in texts if len(text) > 3), max(texts, key=len, default=""))
 
 
 def ends_a_side(table: Table, row: int) -> bool:

@@ -36,8 +36,8 @@ def read(ledger: Ledger, signs: sides.Signs, is_cash: NDArray[np.bool_]) -> Paid
     parts = _parts(ledger, is_cash)
     table = np.column_stack([part.amounts for part in parts])
     nominals.refuse_blank(ledger, np.isnan(table).all(axis=1))
-    columns = [part.column for part in parts]
-    blanks.check(ledger, columns, np.isnan(table))
+    fields = {part.column: part.field for part in parts}
+    blanks.check(ledger, fields, np.isnan(table))
     owed, names = np.zeros(table.shape, dtype=bool), np.empty(table.shape, dtype=object)
     for at, part in enumerate(parts):
         is_owed = PARTS.get(part.field, (1, None))[1]
@@ -55,7 +55,7 @@ def read(ledger: Ledger, signs: sides.Signs, is_cash: NDArray[np.bool_]) -> Paid
         if sum(other.field == part.field for other in parts) > 1:
             names[:, at] = records.headers[part.column]
     is_paid = ~np.isnan(table) & ((table != 0) | (len(parts) == 1))
-    return Paid(np.nonzero(is_paid)[0], table[is_paid], owed[is_paid], names[is_paid], columns)
+    return Paid(np.nonzero(is_paid)[0], table[is_paid], owed[is_paid], names[is_paid], [*fields])
 
 
 def _with_sign(ledger: Ledger, part: Part) -> Array:

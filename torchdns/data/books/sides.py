@@ -118,7 +118,9 @@ def doubt_names(
     )
     for title in titles if is_received.all() else []:
         is_owed = re.search(r"\bliabilit", words_of(title)) and "asset" not in title.lower()
-        if (is_owed or headings.sign_of(title) < 0) and _key(title) not in given:
+        # A word as short as "out" is a common name for a file.
+        is_side = len(title) > 5 and headings.sign_of(title) < 0
+        if (is_owed or is_side) and _key(title) not in given:
             ledger.account.doubt(
                 f"The book says {quoted(title)}, but all its amounts were taken as received; if "
                 f"they are owed, {remedy}."
