@@ -2,6 +2,7 @@
 
 import pickle
 
+import pandas as pd
 import pytest
 import torch
 from torch import nn
@@ -84,7 +85,7 @@ def test_a_trained_model_gives_the_same_numbers_however_it_is_served(tmp_path):
         state = model(y[row], covariates=x[row], state=state.detach()).state
     close(model.forecast(None, 3, state=state).std, expected, 1e-6)
     with pytest.raises(td.InputError, match="filtered with 1 covariates"):
-        model(y[:1], state=state)
+        adaptive()(y[:1], state=state)
 
     tested = td.backtest(model, PANEL, PANEL.dates[30], [3], method=None).forecasts
     close(tested["std"][:6].to_numpy(), result.forecast_distribution(3).std.to_numpy()[2], 1e-6)
@@ -119,6 +120,34 @@ def test_each_drawn_row_of_a_panel_reaches_the_network():
     model = td.with_network(plain, spy := Spy(), context=1)
     drawn = model.distribution(3, state=model(y).state).rsample(seed=0)
     close(spy.past[0], drawn[1:2])
+
+
+def test_outputs_by_maturity_follow_another_curve():
+    shift = Giving(lambda last: {"yield_shift": torch.tensor([0.0, 0, 1]).expand(len(last), 3)})
+    model = td.with_network(td.AdaptiveNelsonSiegel([12, 24, 48]), shift)
+    state = model.with_maturities([24, 36, 48, 120])(torch.ones(2, 4)).state
+    close(state.inputs["yield_shift"], [[0, 0.5, 1, 1]])
+
+
+def test_a_network_that_mixes_its_batch_is_refused_though_its_last_layer_is_zero():
+    network = Volatility()
+    network.gru.batch_first = False
+    nn.init.zeros_(network.head.weight)
+    with pytest.raises(td.InputError, match="batch_first=True"):
+        td.with_network(ALL["dns"](), network).log_prob(PANEL.yields)
+
+
+def test_covariates_that_are_misplaced_missing_or_stale_are_named():
+    x = pd.DataFrame({"a": PANEL.covariates[:, 0], "b": [1.0] * 30 + [NAN] * 10}, PANEL.dates)
+    model = td.with_network(td.AdaptiveNelsonSiegel(MONTHS), Volatility(8), 3)
+    with pytest.warns(td.FitWarning, match="b has no value for the last 10 dates"):
+        result = td.fit(model, PANEL.with_covariates(x), None)
+    with pytest.raises(td.InputError, match="a, b, in that order, but the panel has b, a"):
+        result.apply(PANEL.with_covariates(x[["b", "a"]]))
+    with pytest.raises(td.InputError, match="reads the covariates a, b"):
+        model(PANEL.yields)
+    with pytest.raises(td.InputError, match="a row per date"):
+        model(PANEL.yields[-5:], covariates=x)
 
 
 class Giving(nn.Module):
@@ -173,6 +202,11 @@ class Peeking(Reading):
     lag = 0
 
 
+class PeekingAtJumps(td.DynamicNelsonSiegel):
+    def derive_inputs(self, y, inputs, memory):
+        return {**inputs, "shock_scale": 1.0 + (y[..., :1] > 7)}, memory
+
+
 class Unsaved(td.DynamicNelsonSiegel):
     def initialize(self, observations):
         super().initialize(observations)
@@ -193,6 +227,7 @@ class Particular(td.DynamicNelsonSiegel):
     [
         (Reading, "^Reading gives other numbers from a state[^;]*$"),
         (Peeking, "^Peeking looks ahead: its input shock_scale"),
+        (PeekingAtJumps, "looks ahead"),
         (Unsaved, "^Unsaved gives other numbers once it is saved"),
         (Particular, "value on backend='scan'"),
     ],

@@ -179,10 +179,8 @@ def try_one(seed):
         return "refused"
 
     tolerance = 1e-9 if arguments[0].dtype == torch.float64 else 1e-4
-    agree = [_agree(*pair, tolerance) for pair in zip(found_values, values, strict=True)]
-    for found, expected in zip(found_slopes, slopes, strict=True):
-        # Torch gives NaN for 0 times the infinite slope of an unused root of 0. A kernel skips it.
-        agree.append(_agree(found, expected, tolerance) | (expected.isnan() & ("sqrt" in source)))
+    pairs = zip(found_values + found_slopes, values + slopes, strict=True)
+    agree = [_agree(*pair, tolerance) for pair in pairs]
     if all(cells.all() for cells in agree):
         return "equal, by the kernel" if by_kernel else "equal, by torch"
     report = f"seed {seed}\n{source}\n{arguments}\n{found_values + found_slopes}\n{values + slopes}"

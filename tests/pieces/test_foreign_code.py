@@ -43,6 +43,15 @@ def written_under_a_view(x):
     return first
 
 
+@pytest.mark.parametrize(
+    "function", [lambda x: x * (x.sqrt() < 1), lambda x: x.sqrt()[1:], lambda x: (0 * x).sqrt()]
+)
+def test_a_root_of_zero_has_torchs_gradient(function):
+    x = vector(0, 0.25, 4)
+    slopes = [torch.autograd.grad(work(x).sum(), x)[0] for work in (piece(1)(function), function)]
+    torch.testing.assert_close(*slopes, equal_nan=True)
+
+
 def with_a_way_out(x):
     try:
         return x.tanh()

@@ -172,6 +172,13 @@ def _from_panel(model: KalmanFilter, panel: YieldPanel) -> Sample:
     are_for_the_network = network is not None and network.keeps_covariates
     if not are_for_the_network:
         _check_covariates(names, panel)
+    elif network.covariate_names not in ((), panel.covariate_names):
+        raise InputError(
+            f"the network reads the covariates {', '.join(network.covariate_names)}, in that "
+            f"order, but the panel has {', '.join(panel.covariate_names) or 'none'}"
+        )
+    else:
+        network.covariate_names = panel.covariate_names
     _check_surveys(model.survey_names if isinstance(model, YieldCurveModel) else (), panel)
     if not isinstance(model, YieldCurveModel):
         has_covariates = are_for_the_network and panel.covariates is not None

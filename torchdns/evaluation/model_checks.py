@@ -22,6 +22,8 @@ from torchdns.pieces.choosing import numba_problem
 
 _LEAST_DATES, _MOST_DATES, _HORIZON = 8, 120, 3
 _TOLERANCE = 1e-6
+# Later rows are spoiled by these: a model may look ahead only at a jump.
+_SHIFTS = 0.1, -3.0, 3.0
 
 
 def check_model(model: KalmanFilter, data: Any) -> None:
@@ -85,14 +87,19 @@ def _unsteadiness(model: KalmanFilter, sample: Sample) -> str | None:
 def _looking_ahead(model: KalmanFilter, sample: Sample) -> str | None:
     y = sample.observations
     known = model._pose(y, None, sample.inputs).inputs
-    for cut in _cuts(model, sample):
+    for cut, shift in itertools.product(_cuts(model, sample), _SHIFTS):
         spoiled = y.clone()
-        spoiled[cut:] += 0.1 + 0.1 * torch.arange(spoiled[cut:].numel()).cos().view_as(y[cut:])
+        spoiled[cut:] += shift * (1 + torch.arange(y[cut:].numel()).cos().view_as(y[cut:]) / 2)
         inputs = dict(sample.inputs)
         if "covariates" in inputs:
             inputs["covariates"] = inputs["covariates"].clone()
             inputs["covariates"][cut + 1 :] += 1
-        for name, rows in model._pose(spoiled, None, inputs).inputs.items():
+        try:
+            found = model._pose(spoiled, None, inputs).inputs
+        except InputError:
+            # A model may refuse such data, as when it takes their logarithm.
+            continue
+        for name, rows in found.items():
             stop = cut if name in model._inputs_of_the_day else cut + 1
             if _differ(rows[..., :stop, :], known[name][..., :stop, :]):
                 return (

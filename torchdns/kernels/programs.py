@@ -76,7 +76,8 @@ def _run(
                 fetch(x[blocks[block, 3] :], field, first, t, t == 0)
             _forward(lanes, runs, operands, work)
             if not is_reverse:
-                alarm += 0.0 * x[outputs[len(outputs) - 1]]
+                check = x[outputs[len(outputs) - 1]]
+                alarm += where(below(check * check, math.inf), 0.0, 1.0)
 
             for place in range(len(dx) if is_reverse else 0):
                 dx[place] = everywhere(lanes, 0.0)

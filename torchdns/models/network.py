@@ -1,6 +1,7 @@
 """`with_network`: any module sets a model's inputs from the last rows of its data."""
 
 import copy
+import functools
 import inspect
 import math
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ from torchdns import limits
 from torchdns.curves.bonds import BONDS
 from torchdns.errors import InputError, require_count
 from torchdns.kalman import KalmanFilter
+from torchdns.kalman.forgetting import stirred
 from torchdns.models.base import YieldCurveModel
 from torchdns.models.parts.recursions import carry_forward, since_last
 from torchdns.numerics.linalg import broadcast, matvec
@@ -20,6 +22,9 @@ from torchdns.numerics.memory import require_memory
 from torchdns.numerics.tensors import as_rows, values_can_be_checked
 
 _Model = TypeVar("_Model", bound=KalmanFilter)
+# The members on which a network is tried once, together and in halves.
+_TRIED = 6
+_BY_MATURITY = ("yield_shift", "noise_scale")
 
 
 def with_network(model: _Model, network: nn.Module, context: int = 24) -> _Model:
@@ -71,6 +76,9 @@ class InputNetwork(nn.Module):
     """
 
     months: Tensor
+    #: Those of the first panel with covariates that it met. It reads them by position.
+    covariate_names: tuple[str, ...] = ()
+    _keeps_members_apart = False
 
     def __init__(self, network: nn.Module, context: int, model: KalmanFilter) -> None:
         super().__init__()
@@ -88,6 +96,31 @@ class InputNetwork(nn.Module):
         return f"context={self.context}"
 
     def forward(self, past: Tensor) -> Mapping[str, Tensor]:
+        if not self._keeps_members_apart and len(past) >= _TRIED and values_can_be_checked(past):
+            self._refuse_mixing(past.detach())
+            self._keeps_members_apart = True
+        return self._outputs(past)
+
+    @torch.no_grad()
+    def _refuse_mixing(self, past: Tensor) -> None:
+        """The members of its batch are dates, so a network that mixes them would look ahead."""
+        trial, some = stirred(self), past[:: len(past) // _TRIED][-_TRIED:].contiguous()
+        together, again = trial._outputs(some), trial._outputs(some)
+        apart = [trial._outputs(half) for half in some.chunk(2)]
+        for name, rows in together.items():
+            tolerance = torch.finfo(rows.dtype).eps ** 0.4
+            agree = functools.partial(
+                torch.allclose, rows, rtol=tolerance, atol=tolerance, equal_nan=True
+            )
+            # Nothing can be told of a network that is random even in evaluation mode.
+            if agree(again[name]) and not agree(torch.cat([half[name] for half in apart])):
+                raise InputError(
+                    f"the network's {name} for one member of its batch depends on the others, "
+                    "which are other dates; give recurrent and attention layers batch_first=True, "
+                    "and take no mean over axis 0"
+                )
+
+    def _outputs(self, past: Tensor) -> Mapping[str, Tensor]:
         weights = next((tensor for tensor in self.parameters() if tensor.is_floating_point()), past)
         try:
             outputs = self.network(past.to(weights.dtype))
@@ -120,7 +153,7 @@ class InputNetwork(nn.Module):
         horizon: int,
     ) -> dict[str, Any]:
         """A call's inputs and the network's together, for the rows of `y` and `horizon` more."""
-        past, batch = self._read(model, y, inputs, memory)
+        past, batch = self._read(model, y, inputs, memory, horizon)
         members, dates = len(past.window), y.shape[-2]
         # The dates of a forecast all have the past of the first.
         windows = past.window[:, : dates + bool(horizon)]
@@ -146,6 +179,10 @@ class InputNetwork(nn.Module):
                 1, chosen[..., None].expand(-1, -1, output.shape[-1])
             )
             rows = rows.reshape(*batch, dates + horizon, -1)
+            if name in _BY_MATURITY and rows.shape[-1] == len(self.months) > 1:
+                months = _months_of(model, inputs, y.shape[-1]).unsqueeze(-2)
+                every = torch.ones_like(self.months, dtype=torch.bool)
+                rows = matvec(_interpolation(self.months, every, months), rows)
             joined[name] = _combined(name, joined[name], rows) if name in joined else rows
         return joined
 
@@ -157,14 +194,24 @@ class InputNetwork(nn.Module):
         return torch.cat(past, -1)[:, 1:].reshape(*batch, y.shape[-2], -1)
 
     def _read(
-        self, model: KalmanFilter, y: Tensor, inputs: dict[str, Any], memory: Tensor | None
+        self,
+        model: KalmanFilter,
+        y: Tensor,
+        inputs: dict[str, Any],
+        memory: Tensor | None,
+        horizon: int = 0,
     ) -> tuple[_Past, tuple[int, ...]]:
         """The past, with all members of the batch along one axis; and the batch's shape."""
         if inputs.get(BONDS) is not None:
             raise InputError("a network needs fixed maturities, which bonds lack; use result.panel")
         dates, series = y.shape[-2:]
         months = _months_of(model, inputs, series)
-        covariates = _covariates_of(inputs, y)
+        covariates, names = _covariates_of(inputs, y, horizon), self.covariate_names
+        if dates and names and covariates.shape[-1] != len(names):
+            raise InputError(
+                f"the network reads the covariates {', '.join(names)}, but the call gives "
+                f"{covariates.shape[-1]}; pass covariates="
+            )
         shapes = [y.shape[:-2], months.shape[:-1], covariates.shape[:-2]]
         batch = broadcast(*shapes, () if memory is None else memory.shape[:-1])
         members = math.prod(batch)
@@ -236,13 +283,13 @@ def _months_of(model: KalmanFilter, inputs: dict[str, Any], series: int) -> Tens
     return model.maturities
 
 
-def _covariates_of(inputs: dict[str, Any], y: Tensor) -> Tensor:
+def _covariates_of(inputs: dict[str, Any], y: Tensor, horizon: int) -> Tensor:
     """Their rows for the data. Any for the future are not the network's to see."""
     dates = y.shape[-2]
     if inputs.get("covariates") is None:
         return y.new_zeros(dates, 0)
     covariates = as_rows(inputs["covariates"], "covariates", y)
-    if covariates.ndim < 2 or covariates.shape[-2] < dates:
+    if covariates.ndim < 2 or covariates.shape[-2] not in (dates, dates + horizon):
         raise InputError(
             f"covariates must have shape (..., {dates}, width), a row per date; "
             f"got {tuple(covariates.shape)}"

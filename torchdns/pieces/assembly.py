@@ -17,7 +17,7 @@ def assemble(
     arguments: int, inputs: list[int], tape: list[Any], results: list[int], wanted: list[int] | None
 ) -> Program:
     """For a reverse pass, `wanted` has the inputs that need a gradient."""
-    steps = needed_for(tape, results)
+    steps = _needed(tape, results)
     _fuse(steps, results)
     order, constants = _in_runs(steps), [step for step in steps if steps[step][0] == CONSTANT]
     places = {step: place for place, step in enumerate([*inputs, *constants])}
@@ -47,7 +47,7 @@ def assemble(
     return Program(arguments, values, runs, table, ends, max(next(unused), len(ends), 1))
 
 
-def needed_for(tape: list[Any], results: list[int]) -> Steps:
+def _needed(tape: list[Any], results: list[int]) -> Steps:
     """The steps that lead to a result."""
     needed = set(results)
     for step, (code, *operands) in reversed(list(enumerate(tape))):

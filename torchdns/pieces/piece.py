@@ -70,6 +70,9 @@ def piece(*axes: int, recursive: bool = False) -> Callable[[_Function], _Functio
                 )
             pairs = zip(shapes, spare_axes, strict=True)
             sizes = [math.prod(shape[count:]) for shape, count in pairs]
+            # The kernel has more digits than float32, and so may decide a comparison otherwise.
+            if is_foreign and dtype is not torch.float64:
+                return None
             if sum(sizes[:-1] if recursive else sizes) > _MOST_NUMBERS:
                 return None
             batch_axes = tuple(spare_axes) if is_foreign else ()

@@ -191,12 +191,9 @@ class Recorder(TorchFunctionMode):
             arguments = _signature(key).bind(*args, **options).arguments
         except TypeError as error:
             raise refusal(f"{name} with these arguments ({error})") from None
-        # Torch rounds a plain number to the tensors' dtype, which decides a comparison with it.
-        is_single = torch.float32 in dtypes and torch.float64 not in dtypes
         for argument, value in arguments.items():
             if argument in OPERANDS and value is not None:
-                is_rounded = is_single and isinstance(value, float)
-                arguments[argument] = self.cells_of(np.float32(value) if is_rounded else value)
+                arguments[argument] = self.cells_of(value)
             elif isinstance(value, Tensor):
                 raise refusal(f"{name} with a tensor as {argument}")
         try:

@@ -60,9 +60,11 @@ class Tape:
         if step not in self._numbers:
             self._numbers[step] = len(self.steps)
             self.steps.append(step)
-            # Such a step can put NaN into torch's gradient even where its value is not used.
+            # An infinite slope puts NaN into torch's gradient even where the value is not used.
             if self.has_gradient and code in (DIVIDE, SQRT, EXP, EXPM1):
                 self.assume_finite(self._numbers[step])
+            if self.has_gradient and code == SQRT:
+                self.assume_nonzero(self._numbers[step])
         return self._numbers[step]
 
     def _chosen(self, condition: int, if_so: int, if_not: int) -> int:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdns.kernels.arrays import Program
 from torchdns.numerics.threads import serial_torch
-from torchdns.pieces.assembly import assemble, needed_for
+from torchdns.pieces.assembly import assemble
 from torchdns.pieces.cells import Cells
 from torchdns.pieces.placeholders import Placeholder, Storage, refusal
 from torchdns.pieces.recording import Recorder
@@ -75,7 +75,7 @@ class Trace:
     def refuse_mixing(self, batch_axes: Sequence[int]) -> None:
         """Raise unless the function treats each member of a batch as it would treat it alone.
 
-        The member is traced between others, and must read just what it read without them.
+        The member is traced between others, and must take the steps that it took without them.
         """
         other = self._tape.record(INPUT, -1)
         # No other axis has this count, and from 4 on the member is not the middle one.
@@ -94,13 +94,8 @@ class Trace:
             axes = among.ndim - alone.ndim
             if axes > max(batch_axes) or among.shape != (*[count] * axes, *alone.shape):
                 raise mixing
-            if self._sources(among[(1,) * axes]) != self._sources(alone):
+            if not np.array_equal(among[(1,) * axes], alone):
                 raise mixing
-
-    def _sources(self, steps: Any) -> set[int]:
-        """The inputs and constants that these steps come from."""
-        needed = needed_for(self._tape.steps, _joined([steps]))
-        return {number for number, (code, *_) in needed.items() if code < 0}
 
     def _run(
         self, recorder: Recorder, arguments: list[Any]

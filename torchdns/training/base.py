@@ -190,6 +190,10 @@ class TrainingModule(LightningModule):
             model.load_state_dict(self.best.parameters or model.state_dict())
         with evaluating(model):
             outcome = self._judged(model, self.data, sample, finished)
+        if model._input_network is not None and self.best.is_the_start():
+            outcome.notes.append(
+                "no epoch beat the start, so the network has the weights that it began with"
+            )
         if self.data.pooled:
             model = on_curve(model, sample.panel)
             outcome.details["panels"] = [own.name for own in self.data.samples]

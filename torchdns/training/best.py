@@ -41,6 +41,14 @@ class BestPoint(Callback):
         #: The scores since one last gained more than the tolerance.
         self.idle = 0
 
+    def is_the_start(self) -> bool:
+        """Whether training took steps, and yet the best point is the one before them."""
+        first, last = getattr(self, "_first", {}), getattr(self, "_last", {})
+        if not (first and self.parameters):
+            return False
+        has_moved = not all(torch.equal(first[name], last[name]) for name in first)
+        return has_moved and all(torch.equal(first[name], self.parameters[name]) for name in first)
+
     def restore(self) -> None:
         if self.parameters:
             self.model.load_state_dict(self.parameters)

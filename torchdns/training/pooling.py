@@ -37,7 +37,10 @@ def pooled_samples(model: Any, panels: Sequence[YieldPanel]) -> list[Sample]:
                 f"{ADJECTIVES[panel.frequency]}, but panels share one time step; resample them"
             )
     model._adopt_step(first.dt)
-    return [as_sample(on_curve(model, panel), panel) for panel in panels]
+    samples = [as_sample(on_curve(model, panel), panel) for panel in panels]
+    if model._input_network is not None:
+        model._input_network.covariate_names = first.covariate_names
+    return samples
 
 
 def check_same_covariates(samples: Sequence[Sample]) -> None:

@@ -89,6 +89,10 @@ def concerns(model: KalmanFilter, sample: Sample) -> list[str]:
         # Until a date has been seen, a forecast is only the prior's.
         started = (~sample.observations.isnan()).any(-1).cumsum(0).numpy() > model.least_dates
         notes += _implausible("one-step forecast", expected[started], model, sample)
+    if model._input_network is not None and "covariates" in sample.inputs:
+        notes += _stale_covariates(
+            sample.inputs["covariates"], model._input_network.covariate_names
+        )
     empty = sample.observations.isnan().all(0).tolist()
     never = [name for name, unseen in zip(sample.columns, empty, strict=True) if unseen]
     if never and getattr(model, "noise", None) != "common":
@@ -111,6 +115,21 @@ def naming_dates(sample: Sample) -> Iterator[None]:
         if not isinstance(sample.index, pd.DatetimeIndex) or error.row >= len(sample.index):
             raise
         raise FilterError(f"on {sample.index[error.row]:%Y-%m-%d}, {error}", error.row) from None
+
+
+def _stale_covariates(covariates: torch.Tensor, names: Sequence[str]) -> list[str]:
+    """Those whose last value is far older than any gap before it was long."""
+    notes = []
+    for place, column in enumerate(covariates.numpy(force=True).T):
+        rows, name = np.flatnonzero(~np.isnan(column)), names[place] if names else place + 1
+        if len(rows) == 0:
+            notes.append(f"the covariate {name} has no value, so the network takes it for 0")
+        elif (age := len(column) - 1 - rows[-1]) > 2 + 2 * np.diff(rows).max(initial=1):
+            notes.append(
+                f"the covariate {name} has no value for the last {age} dates, so the network sees "
+                "its last one"
+            )
+    return notes
 
 
 def _unspanned(model: YieldCurveModel, bonds: BondPanel) -> list[str]:
