@@ -24,6 +24,8 @@ from torchdns.numerics.tensors import as_tensor
 
 _LEAST_SPEED = 0.05 / 12
 _SPEEDS_TRIED, _BISECTIONS = 80, 30
+# In percent. No standard has an ultimate rate below this, and no decimal one is above it.
+_LOWEST_ULTIMATE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +112,29 @@ def smith_wilson(
             0.05 a year: EIOPA's rule.
         tolerance: In points. EIOPA allows a basis point, and the ICS a tenth of one.
     """
+    doubt_decimal(ultimate, stacklevel=3)
+    return solved_curve(maturities, yields, ultimate, convergence, speed, tolerance)
+
+
+def doubt_decimal(ultimate: Any, stacklevel: int) -> None:
+    if isinstance(ultimate, Real) and 0 < abs(rate := float(ultimate)) < _LOWEST_ULTIMATE:
+        warnings.warn(
+            f"ultimate={rate:g} is in percent, and was read as {rate:g}%; for {100 * rate:g}%, "
+            f"give {100 * rate:g}",
+            DataWarning,
+            stacklevel=stacklevel,
+        )
+
+
+def solved_curve(
+    maturities: Any,
+    yields: Any,
+    ultimate: float,
+    convergence: float,
+    speed: float | None,
+    tolerance: float,
+) -> SmithWilson:
+    """`smith_wilson`, for callers that solve many curves and have checked the unit once."""
     require_length("liquid maturities", maturities, limits.LIQUID_MATURITIES)
     rates = yields if isinstance(yields, Tensor) else as_tensor(yields, "yields")
     rates = rates.double()
@@ -134,7 +159,7 @@ def smith_wilson(
         warnings.warn(
             f"speed={speed:g} is taken per month; divide one of EIOPA's by 12",
             DataWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     curve = SmithWilson(months, rates, float(ultimate), float(speed))
     if (curve.discount_factors(convergence) < 0).any():
@@ -142,7 +167,7 @@ def smith_wilson(
             f"speed={speed:g} is too slow for these yields, and leaves a negative discount factor "
             f"at {convergence:g} months; give a faster one",
             DataWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return curve
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdns.curves.broken_line import BrokenLine
 from torchdns.curves.maturities import as_maturities
-from torchdns.curves.smith_wilson import SmithWilson, smith_wilson
+from torchdns.curves.smith_wilson import SmithWilson, doubt_decimal, solved_curve
 from torchdns.curves.smith_wilson_tail import tail_of
 from torchdns.errors import InputError
 from torchdns.numerics.memory import require_memory
@@ -76,6 +76,7 @@ class ZeroCurve:
             raise InputError("a curve needs ascending maturities, each with a rate that is finite")
         self.extension: SmithWilson | None = None
         if ultimate is not None:
+            doubt_decimal(ultimate, stacklevel=3)
             self._extend(self.maturities[self.maturities > 0], ultimate, convergence, EIOPA_RULE)
         elif convergence is not None:
             raise InputError("convergence has no use without an ultimate forward rate")
@@ -177,8 +178,8 @@ class ZeroCurve:
         if not len(liquid):
             raise InputError("an ultimate forward rate needs a yield at a maturity above 0")
         end = convergence or max(float(liquid[-1]) + rule.months, _EARLIEST)
-        self.extension = smith_wilson(
-            liquid, self._liquid_rates(liquid), ultimate, end, tolerance=rule.tolerance
+        self.extension = solved_curve(
+            liquid, self._liquid_rates(liquid), ultimate, end, None, rule.tolerance
         )
         self._convergence, self._steepest, self._tail_shift = convergence, None, None
 

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torchdns.curves.broken_line import BrokenLine
 from torchdns.curves.maturities import maturity_label
+from torchdns.curves.smith_wilson import doubt_decimal
 from torchdns.curves.zero_curve import EIOPA_RULE, ConvergenceRule, ZeroCurve
 from torchdns.data import CashFlows
 from torchdns.data.labels import months_of
 from torchdns.errors import InputError
-from torchdns.risk.unit_slips import doubt_decimal, refuse_years
+from torchdns.risk.unit_slips import refuse_years
 
 #: In months. Maturities that are a few days apart count as one.
 GRACE = 0.25
@@ -80,7 +81,7 @@ class Extrapolation:
                 )
         if self.last_liquid is not None:
             refuse_years("last_liquid", [self.last_liquid])
-        doubt_decimal(self.ultimate)
+        doubt_decimal(self.ultimate, stacklevel=5)
 
     def of(self, curve: ZeroCurve, quoted: Tensor) -> Discounting:
         """The curves that follow this one as far as the `quoted` maturities, or `last_liquid`."""

@@ -1,8 +1,7 @@
-"""Arguments whose unit is easily mistaken: years for months, and decimals for percent."""
+"""Arguments whose unit is easily mistaken: years for months."""
 
 import warnings
 from collections.abc import Iterable
-from numbers import Real
 from typing import Any
 
 from torchdns.data.labels import months_of, parse_label
@@ -10,8 +9,6 @@ from torchdns.errors import DataWarning, InputError
 
 # Terms in years are seldom as long as the first, and never longer than the second.
 _USUAL_YEARS, _MOST_YEARS = 60, 100
-# In percent. No standard has an ultimate rate below this, and no decimal one is above it.
-_LOWEST_ULTIMATE = 0.2
 
 
 def refuse_years(name: str, maturities: Iterable[Any]) -> None:
@@ -22,16 +19,6 @@ def refuse_years(name: str, maturities: Iterable[Any]) -> None:
 def doubt_years(name: str, maturity: Any) -> None:
     if problem := _like_years(name, [maturity]):
         warnings.warn(problem, DataWarning, stacklevel=3)
-
-
-def doubt_decimal(ultimate: Any) -> None:
-    if isinstance(ultimate, Real) and 0 < abs(rate := float(ultimate)) < _LOWEST_ULTIMATE:
-        warnings.warn(
-            f"ultimate={rate:g} is in percent, and was read as {rate:g}%; for {100 * rate:g}%, "
-            f"give {100 * rate:g}",
-            DataWarning,
-            stacklevel=5,
-        )
 
 
 def _like_years(name: str, maturities: Iterable[Any]) -> str | None:

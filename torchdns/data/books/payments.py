@@ -17,6 +17,8 @@ from torchdns.errors import ReadError
 from torchdns.numerics import Array
 
 _HIGHEST_RATE = 30
+# A column with a larger share of minuses than this holds net amounts.
+_STRAY_SHARE = 0.05
 # Beside receipts, these are what is paid out.
 _PAYMENTS = re.compile(r"payments?|zahlung(?:en)?")
 
@@ -64,8 +66,11 @@ def _with_sign(ledger: Ledger, part: Part) -> Array:
     if PARTS[part.field][0] > 0:
         if part.field == "premiums" and np.nansum(amounts) < 0:
             ledger.account.doubt(f"{name} has negative numbers, which were taken as paid out.")
+        else:
+            _doubt_minuses(ledger, part, "paid out")
         return amounts
     if np.nansum(amounts) >= 0:
+        _doubt_minuses(ledger, part, "received")
         return -amounts
     if (amounts > 0).any():
         ledger.account.doubt(
@@ -75,6 +80,21 @@ def _with_sign(ledger: Ledger, part: Part) -> Array:
     else:
         ledger.account.note(f"{name} has negative numbers, which were taken as paid out.")
     return amounts
+
+
+def _doubt_minuses(ledger: Ledger, part: Part, meaning: str) -> None:
+    """A stray minus may be a slip, and receipts that are all negative may be on the wrong side."""
+    is_minus = part.amounts < 0
+    if not is_minus.any() or part.column in ledger.records.given:
+        return
+    is_stray = is_minus.sum() <= max(1, _STRAY_SHARE * len(is_minus))
+    if is_stray or np.nansum(part.amounts) < 0:
+        ledger.account.doubt(
+            f"{ledger.name(part.column)} has a minus in "
+            f"{first_few([ledger.records.row_name(at) for at in np.flatnonzero(is_minus)])}, which "
+            f"was taken as {meaning}; remove it, or give {ledger.option(part.column, part.field)} "
+            "if that is meant."
+        )
 
 
 def _parts(ledger: Ledger, is_cash: NDArray[np.bool_]) -> list[Part]:

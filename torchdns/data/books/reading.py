@@ -12,6 +12,7 @@ from torchdns.data.books import (
     asides,
     blanks,
     holdings,
+    misreadings,
     nominals,
     payments,
     periods,
@@ -160,14 +161,22 @@ def _book(source: Any, choices: Choices, request: _Request, account: Account) ->
         amounts, owed = sizes[at] * shares, sizes[at] < 0
         names = np.where(is_cash, "cash", _by_terms(held))[at]
     else:
-        at, amounts, owed, names, used = payments.read(ledger, signs, is_cash)
+        paid = payments.read(ledger, signs, is_cash)
+        at, amounts, owed, names, used = paid
         months = due.months[at]
+        misreadings.doubt_scenarios(ledger, paid, months, request.sides)
+        misreadings.doubt_coupons_in_names(ledger, paid, time)
     if not amounts.any():
         raise ReadError("the book is empty: all its amounts are 0")
     request.money.add_headers(ledger, used)
     if not {*used} & {*records.candidates("assets"), *records.candidates("premiums")}:
         is_received = np.bincount(at, amounts, len(signs)) > 0
+        doubts = len(account.doubts)
         sides.doubt_names(ledger, is_received & (signs == 0), request.sides, used[0])
+        is_unsigned = not (time.are_bonds or signs.any() or owed.any())
+        # One warning of a missing side is enough.
+        if is_unsigned and len(account.doubts) == doubts:
+            misreadings.doubt_unsigned(ledger, paid, request.sides)
     names = _named(ledger, at, names)
     are_nominals = {*used} <= {*records.candidates("nominal")} - records.given.keys()
     ledger.close(OF_BONDS if time.are_bonds else OF_NOMINALS if are_nominals else OF_PAYMENTS)

@@ -23,6 +23,9 @@ _AS_OF = re.compile(r"\b(?:as of|asof|stichtag|(?:valuation|report|reporting) da
 _CALENDAR_YEARS = (1900, 2300)
 # A bond's bare maturity above this is more likely in months than in years.
 _MOST_YEARS = 50
+_ONE_YEAR = re.compile(r"(?:calendar |payment )?(?:year|yr|jahr|annee|ano|anno|jaar)")
+# Where today is not given, calendar years of two digits are taken to start among these.
+_SHORT_YEARS = range(20, 31)
 
 
 class Time(NamedTuple):
@@ -109,6 +112,7 @@ def due(ledger: Ledger, time: Time, today: pd.Timestamp | None) -> Due:
     elif time.kind == "number" and not _are_calendar_years(timed.numbers(time.column), time):
         numbers = timed.numbers(time.column)
         months[is_timed] = numbers * _MONTHS_IN[_unit(ledger, time, numbers)]
+        _doubt_short_years(ledger, time, numbers, today)
     elif today is None:
         raise InputError("its cash flows have dates, so give today=")
     else:
@@ -137,6 +141,25 @@ def due(ledger: Ledger, time: Time, today: pd.Timestamp | None) -> Due:
 def _are_calendar_years(numbers: Array, time: Time) -> bool:
     is_year = (numbers >= _CALENDAR_YEARS[0]) & (numbers <= _CALENDAR_YEARS[1]) & (numbers % 1 == 0)
     return time.field not in ("months", "days") and bool(is_year.all())
+
+
+def _doubt_short_years(
+    ledger: Ledger, time: Time, numbers: Array, today: pd.Timestamp | None
+) -> None:
+    """Under "Year", 25, 26 and 27 may be 2025 to 2027."""
+    records, first = ledger.records, numbers.min()
+    if time.column in records.given or not _ONE_YEAR.fullmatch(
+        words_of(records.headers[time.column])
+    ):
+        return
+    starts = _SHORT_YEARS if today is None else range(today.year % 100 - 1, today.year % 100 + 4)
+    # A book that starts within ten years counts from today, whatever the year is.
+    if first in starts and first > 10 and (numbers % 1 == 0).all() and numbers.max() < 100:
+        ledger.account.doubt(
+            f"{first:g} under {ledger.name(time.column)} was read as {first:g} years ahead; write "
+            f"calendar years in full, or give {ledger.option(time.column, 'years')} if that is "
+            "right."
+        )
 
 
 def _stated_unit(header: str) -> str | None:

@@ -75,3 +75,21 @@ SUMMARY = _among(
     r"|duration|convexity|npv|pv|present value|barwert|irr|yield|discount rate|average"
     r"|mean|count|number of|rows|records|dv01|pv01|funding ratio"
 )
+#: A name for one of several versions of a book.
+SCENARIO = _among(
+    r"stress\w*|scenarios?|szenario|shock(?:ed|s)?|sensitivity|pessimistic|optimistic|adverse"
+    r"|prudent|upside|downside|(?:base|best|worst|central|high|low) case|baseline"
+    r"|^(?:base|(?:rates? )?(?:up|down)(?: \d+ ?(?:bps?)?)?)$"
+)
+#: A title with one of these is over what is held.
+OF_ASSETS = _among(
+    r"assets?|aktiva|actifs?|bonds?(?! issued)|holdings|investments?|receipts|receivables?|inflows"
+    "|income|coupons"
+)
+#: Words of a title that say nothing about a side.
+OF_ANY_BOOK = re.compile(
+    "flows|cashflows|book|report|schedule|projections?|forecast|table|sheet|data|export|ladder"
+    "|amounts?|all|net|values?|valuation|dates?|years?|months?|as|at|of|on|by|for|the|per|to"
+    "|jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sep(?:tember)?"
+    "|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?"
+)
