@@ -156,3 +156,12 @@ def test_hparams_has_the_commands_settings(tmp_path):
     shown = hyperparameters(tmp_path / "run")
     names = "trainer.gradient_clip_val", "optimizer.weight_decay", "lr_scheduler.pct_start"
     assert [shown[name] for name in names] == [0.5, 0.25, 0.75]
+
+
+def test_a_network_that_ends_as_it_began_says_so(tmp_path):
+    (panel,) = curves(1, covariates=False)
+    uphill = partial(Adam, lr=0.1, maximize=True)
+    module = ForecastModule(build([panel]), [1], optimizer=uphill, starts=1)
+    trainer = make_trainer(tmp_path, max_epochs=2, enable_progress_bar=False)
+    trainer.fit(module, PanelDataModule(panel))
+    assert any("no epoch beat the start" in note for note in module.result().notes)
