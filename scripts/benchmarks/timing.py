@@ -94,6 +94,10 @@ def _peak_memory(work: Callable[[], Any]) -> float:
         return float("nan")
     import memray
 
+    from torchdns.kernels import runner
+
+    # The memory that one batch leaves to the next must count too.
+    runner._SPARE.clear()
     with tempfile.TemporaryDirectory() as folder:
         log, totals = Path(folder, "allocations"), memray.FileFormat.AGGREGATED_ALLOCATIONS
         with memray.Tracker(log, file_format=totals):

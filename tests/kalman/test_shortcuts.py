@@ -273,3 +273,17 @@ def test_a_gradient_wakes_no_thread_and_imports_no_compiler():
     subprocess.run(
         [sys.executable, "-c", code], check=True, env={**os.environ, **threads}, cwd=ROOT
     )
+
+
+def test_batches_that_use_one_memory_in_turn_keep_their_own_numbers():
+    model, y, _ = started("dns", dates=12)
+    batches = [torch.stack([y + shift + member for member in range(9)]) for shift in (0, 1, 2)]
+    with torch.no_grad():
+        first = model.log_prob(batches[0])
+    values = [first, *map(model.log_prob, batches[1:])]
+    slopes = [gradient(model, value) for value in values[1:]]
+    model.backend = "reference"
+    for value, batch in zip(values, batches, strict=True):
+        close(value, model.log_prob(batch))
+    for slope, batch in zip(slopes, batches[1:], strict=True):
+        close(slope, gradient(model, model.log_prob(batch)))

@@ -92,6 +92,11 @@ class Workspace:
     def __init__(self) -> None:
         self._blocks: dict[Hashable, Array] = {}
 
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return sum([block.nbytes for block in self._blocks.values()])
+
     def new(self, place: int, use: str, shape: tuple[int, ...], zeroed: bool = False) -> Array:
         """The memory that this `use` had last, as an array whose lanes each fill one cache line."""
         key, size = (place, use), math.prod(shape)

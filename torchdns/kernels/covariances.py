@@ -1,7 +1,7 @@
 """The covariance recursion and its reverse pass. It sees which cells are missing, not their values.
 
 Cells are absorbed one at a time: `m = P z`, `f = z'm + h`, `k = m / f`, `P -= m k'`. That inverts
-no matrix and allows `h = 0`.
+no matrix and allows `h = 0`. Data with the same gaps on every date may be given as one row.
 """
 
 import math
@@ -53,6 +53,9 @@ def forward(size: Size, lanes: Size, problem: Problem, gains: Gains, tables: Tab
     for group in range(len(slot)):
         first, s, settled = group * len(lanes), -1, False
         for t in range(slot.shape[1]):
+            if settled and ys.shape[1] == 1:
+                slot[group, t] = s
+                continue
             fetch(y, ys, first, t, True)
             new_gaps = zero
             for i in range(ys.shape[2]):

@@ -2,6 +2,8 @@
 
 import functools
 import os
+import weakref
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -31,6 +33,10 @@ _WORK_PER_THREAD = 100_000
 _FEW_CELLS = 6000
 _UNUSED = np.empty((0, 1, 1))
 _VERSIONS: dict[Any, Callable[..., None]] = {}
+# The memory of the last batch serves the next, up to this many bytes. The allocator would hand it
+# back to the system, and fresh pages double a pass's time.
+_MOST_KEPT = 64 * 2**20
+_SPARE: deque[Workspace] = deque(maxlen=1)
 
 
 class Share:
@@ -48,7 +54,13 @@ class Share:
         width = LANES if in_lanes and isinstance(self.size, tuple) else 1
         self.lanes, groups = (0,) * width, -(-self.count // width)
         self._new = new = functools.partial(memory.new, place) if width > 1 else _new
-        self._shared = len(A) + len(Q) + len(Z) + len(h) + len(P0) == 5 and _have_the_same_gaps(y)
+        missing = np.isnan(y)
+        has_gaps, is_one_system = missing.any(), len(A) + len(Q) + len(Z) + len(h) + len(P0) == 5
+        self._shared = is_one_system and (
+            len(y) == 1 or not has_gaps or bool((missing == missing[0]).all())
+        )
+        # One row then stands for all, which spares the covariances a look at each date.
+        self._gaps = y if has_gaps else np.zeros((1, 1, series))
         own, most = 1 if self._shared else groups, max(series, n)
 
         # Slots that are never reached are never touched, so they take no memory.
@@ -70,12 +82,12 @@ class Share:
         )
 
     def forward(self) -> None:
-        self._run(covariances.forward, self._tables)
+        self._run(covariances.forward, self._tables, problem=Problem(self._gaps, *self.problem[1:]))
         self._run(means.forward, self.path, self._tables)
 
-    def _run(self, kernel: Any, *rest: Any) -> None:
+    def _run(self, kernel: Any, *rest: Any, problem: Problem | None = None) -> None:
         """The size and the lanes decide all types, which Numba would be slow to work out again."""
-        given = self.size, self.lanes, self.problem, self.gains, *rest
+        given = self.size, self.lanes, problem or self.problem, self.gains, *rest
         if (key := (kernel, self.lanes, type(self.size) is tuple and self.size)) not in _VERSIONS:
             _VERSIONS[key] = kernel.compile(tuple(map(kernel.typeof_pyval, given)))
         _VERSIONS[key](*given)
@@ -118,12 +130,6 @@ def _new(use: str, shape: tuple[int, ...], zeroed: bool = False) -> Array:
     return np.zeros(shape) if zeroed else np.empty(shape)
 
 
-def _have_the_same_gaps(observations: Array) -> bool:
-    if len(observations) == 1 or not (missing := np.isnan(observations)).any():
-        return True
-    return bool((missing == missing[0]).all())
-
-
 class FilterRun:
     """One forward pass over a batch, kept for the reverse pass until its `memory` is used again.
 
@@ -144,6 +150,8 @@ class FilterRun:
         # A search needs lanes in any case, and so is spared compiling the other kernels as well.
         is_search = memory is not None and dates * series <= _FEW_CELLS
         in_lanes &= is_search or members >= LEAST_FOR_LANES * len(spans)
+        if memory is None and in_lanes:
+            memory = _borrowed_until_the_end_of(self)
         self._shares = [
             Share(problem, span, memory or Workspace(), in_lanes, place)
             for place, span in enumerate(spans)
@@ -151,7 +159,8 @@ class FilterRun:
         in_threads(Share.forward, self._shares)
 
     def totals(self) -> Array:
-        return _joined([own.path.totals.reshape(-1)[: own.count] for own in self._shares])
+        # A copy, since the memory may be used again.
+        return np.concatenate([share.path.totals.ravel()[: share.count] for share in self._shares])
 
     def log_likelihoods(self) -> Array:
         return _joined([share.by_member(share.path.log_likelihoods) for share in self._shares])
@@ -184,6 +193,20 @@ class FilterRun:
             if len(total) == 1:
                 np.sum(parts, 0, out=total)
         return whole
+
+
+def _borrowed_until_the_end_of(run: FilterRun) -> Workspace:
+    try:
+        memory = _SPARE.pop()
+    except IndexError:
+        memory = Workspace()
+    weakref.finalize(run, _give_back, memory)
+    return memory
+
+
+def _give_back(memory: Workspace) -> None:
+    if memory.size <= _MOST_KEPT:
+        _SPARE.append(memory)
 
 
 def shared_out(members: int, work_each: int, threads: int) -> list[slice]:
