@@ -211,6 +211,23 @@ def test_the_floored_crps_is_within_half_a_percent_of_quadrature():
     assert (law.crps(y) / expected - 1).abs().max() < 0.005
 
 
+@pytest.mark.parametrize("freedom", [None, 5])
+def test_the_crps_has_two_derivatives_by_everything_and_none_at_a_gap(freedom, monkeypatch):
+    monkeypatch.setattr("torchdns.numerics.cellwise._CELLS_AT_ONCE", 2)
+    values = [[0.1, -0.4, 0.3], [0.5, 0.9, 0.7], [-0.6, np.nan, 0.8], [0.2, 0.0, 0.1]]
+    tensors = [torch.tensor(row, dtype=torch.float64, requires_grad=True) for row in values]
+
+    def score(means, stds, y, start):
+        floor = SoftFloor(start, start - 0.5) if freedom else None
+        return Marginals(means[None], stds[None], freedom, floor).crps(y).square().nansum()
+
+    assert torch.autograd.gradcheck(score, tensors)
+    slopes = torch.autograd.grad(score(*tensors), tensors[:3])
+    assert all(slope[1] == 0 and slope[0] != 0 for slope in slopes)
+    tensors[2] = tensors[2].detach().nan_to_num().requires_grad_()
+    assert torch.autograd.gradgradcheck(score, tensors)
+
+
 @pytest.mark.parametrize("name", ["adaptive", "no floor"])
 def test_the_adaptive_distribution_has_each_series_quantiles(name):
     model, y, _ = problem(name, 20)

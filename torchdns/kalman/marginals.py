@@ -89,16 +89,18 @@ class Marginals(Movable):
 
     def crps(self, outcomes: Any) -> Tensor:
         """The continuous ranked probability score, `E|X - y| - E|X - X'| / 2`. Lower is better."""
+        standard, mean, std = self._standard, self.means.squeeze(0), self.stds.squeeze(0)
+        if isinstance(standard, Normal) and len(self.means) == 1:
+            return self._masked(standard.crps(self._checked(outcomes), mean, std))
         values, missing = self._filled(outcomes)
-        means, stds = self._against(values)
-        standard = self._standard
-        if isinstance(standard, StudentT) and self.floor is not None:
-            scores = self.floor.crps(means[0], stds[0], standard, values)
-        elif len(means) > 1:
-            distances = Normal().mean_distance(values - means, stds).mean(0)
+        if isinstance(standard, Normal):
+            means, stds = self._against(values)
+            distances = standard.mean_distance(values, means, stds).mean(0)
             scores = distances - _mean_spread(means, stds) / 2
+        elif self.floor is None:
+            scores = standard.crps(values - mean, std)
         else:
-            scores = standard.crps(values - means.squeeze(0), stds.squeeze(0))
+            scores = self.floor.crps(mean, std, standard, values)
         return torch.where(missing, math.nan, scores)
 
     def _moments(self) -> tuple[Tensor, Tensor]:
@@ -117,8 +119,7 @@ class Marginals(Movable):
     def _masked(self, values: Tensor) -> Tensor:
         return values if self.unknown is None else values.masked_fill(self.unknown, math.nan)
 
-    def _filled(self, outcomes: Any) -> tuple[Tensor, Tensor]:
-        """The outcomes with 0 for NaN, which would spoil gradients; and where no score exists."""
+    def _checked(self, outcomes: Any) -> Tensor:
         values, shape = as_tensor(outcomes, "outcomes", self.means), self.means.shape[1:]
         try:
             broadcast(values.shape, shape)
@@ -127,6 +128,11 @@ class Marginals(Movable):
                 f"the outcomes must have the forecasts' shape {tuple(shape)}, got "
                 f"{tuple(values.shape)}; use td.outcomes with the same horizons"
             ) from None
+        return values
+
+    def _filled(self, outcomes: Any) -> tuple[Tensor, Tensor]:
+        """The outcomes with 0 for NaN, which would spoil gradients; and where no score exists."""
+        values = self._checked(outcomes)
         missing = values.isnan()
         filled = values.nan_to_num(0, math.inf, -math.inf)
         return filled, missing if self.unknown is None else missing | self.unknown
@@ -167,7 +173,7 @@ def _mean_spread(means: Tensor, stds: Tensor) -> Tensor:
 
     def with_the_one_at(shift: int, means: Tensor, variances: Tensor) -> Tensor:
         stds = (variances + variances.roll(shift, 0)).sqrt()
-        return Normal().mean_distance(means - means.roll(shift, 0), stds).mean(0)
+        return Normal().mean_distance(means, means.roll(shift, 0), stds).mean(0)
 
     count, variances, total = len(means), stds.square(), torch.zeros_like(means[0])
     for shift in range(count // 2 + 1):

@@ -238,7 +238,9 @@ def _in_closed_form(system: StateSpace, means: Tensor, covs: Tensor, steps: list
     added = (Z @ shocks * Z).sum(-1) + noise
     loadings = (Z @ A).flatten(-3, -2)
     squares = (loadings.unsqueeze(-1) * loadings.unsqueeze(-2)).flatten(-2)
-    centres = means @ loadings.mT + offsets.flatten(-2).unsqueeze(-2)
+    # With a last state of 1, a single product gives the means.
+    with_offsets = concatenate([loadings.mT, offsets.flatten(-2).unsqueeze(-2)], -2)
+    centres = torch.nn.functional.pad(means, (0, 1), value=1) @ with_offsets
     variances = covs.flatten(-2) @ squares.mT + added.flatten(-2).unsqueeze(-2)
     shape = len(steps), system.series
     stds = root_of(variances).expand_as(centres)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torchdns.numerics import Array
+from torchdns.numerics.cellwise import cell_by_cell
 from torchdns.numerics.heavy_tails import MultivariateStudentT
 from torchdns.numerics.linalg import root_of
 from torchdns.numerics.standard_laws import StudentT
@@ -81,10 +82,17 @@ class SoftFloor(Movable):
         The floor's tangent at the outcome gives a t, whose score has a closed form. What is left
         has no kink there, and is integrated on either side of the bound, where the floor bends.
         """
+
+        def score(start: Tensor, bound: Tensor, *cells: Tensor) -> Tensor:
+            return SoftFloor(start, bound)._crps(law, *cells)
+
+        return cell_by_cell(score, self.start, self.bound, mean, std, outcomes)
+
+    def _crps(self, law: StudentT, mean: Tensor, std: Tensor, outcomes: Tensor) -> Tensor:
         before = self.inverse(outcomes)
         slope, errors = self.slope(before), before - mean
         bend = (self.bound.minimum(self.start) - mean) / std
-        z, if_above, if_below = _rule_for_quantiles(law, bend.detach().expand_as(errors))
+        z, if_above, if_below = _rule_for_quantiles(law, bend.detach())
         values = torch.addcmul(mean, z, std)
         gaps = torch.addcmul(self._lift(values) + (slope * before - outcomes), 1 - slope, values)
         weights = torch.where(values > before, if_above, if_below)

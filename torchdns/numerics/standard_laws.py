@@ -24,40 +24,54 @@ class Normal:
     def log_density(self, z: Tensor) -> Tensor:
         return -(z.square() + math.log(2 * math.pi)) / 2
 
-    def crps(self, errors: Tensor, std: Tensor) -> Tensor:
-        """Of the law with this deviation, for outcomes that are `errors` above its mean."""
+    def crps(self, outcomes: Tensor, means: Tensor, std: Tensor) -> Tensor:
+        """Of the law with these moments. It is NaN, and has no slope, where an outcome is NaN."""
         if is_traced():
-            by_error, by_std = _normal_slopes(errors / std)
-            return errors * by_error + std * by_std
-        return _NormalCrps.apply(errors, std)
+            return _normal_crps(outcomes, means, std)
+        return _NormalCrps.apply(*torch.broadcast_tensors(outcomes, means, std))
 
-    def mean_distance(self, means: Tensor, std: Tensor) -> Tensor:
-        """`E |X|`, for a normal `X` with these moments."""
-        return self.crps(means, std) + _HALF_SPREAD * std
+    def mean_distance(self, values: Tensor, means: Tensor, std: Tensor) -> Tensor:
+        """`E |X - values|`, for a normal `X` with these moments."""
+        return self.crps(values, means, std) + _HALF_SPREAD * std
 
 
 def _normal_slopes(z: Tensor) -> tuple[Tensor, Tensor]:
     """The CRPS is `errors (2 Φ - 1) + std (2 φ - 1 / √π)`, and the brackets are its slopes too."""
     exponents = torch.addcmul(z.new_full((), math.log(2 / math.pi) / 2), z, z, value=-0.5)
-    doubled_density = exponents.exp_()
-    return (z * math.sqrt(0.5)).erf_(), doubled_density - _HALF_SPREAD
+    # Fresh memory costs as much as the arithmetic, but autograd needs the exponentials as they are.
+    densities = exponents.exp_().clone() if torch.is_grad_enabled() else exponents.exp_()
+    return (z * math.sqrt(0.5)).erf_(), densities.sub_(_HALF_SPREAD)
+
+
+def _normal_crps(outcomes: Tensor, means: Tensor, std: Tensor) -> Tensor:
+    missing = outcomes.isnan()
+    errors = outcomes.masked_fill(missing, 0) - means
+    by_error, by_std = _normal_slopes(errors / std)
+    return (errors * by_error + std * by_std).masked_fill(missing, math.nan)
 
 
 class _NormalCrps(torch.autograd.Function):
     """As one operation: autograd would work out at length terms that cancel."""
 
     @staticmethod
-    def forward(ctx: Any, errors: Tensor, std: Tensor) -> Tensor:
-        by_error, by_std = _normal_slopes(errors / std)
-        ctx.save_for_backward(errors, std, by_error, by_std)
-        return (errors * by_error).addcmul_(std, by_std)
+    def forward(ctx: Any, outcomes: Tensor, means: Tensor, std: Tensor) -> Tensor:
+        z = (outcomes - means).div_(std)
+        by_error, by_std = _normal_slopes(z)
+        scores = z.mul_(by_error).add_(by_std).mul_(std)
+        missing = outcomes.isnan()
+        ctx.save_for_backward(outcomes, means, std, missing, by_error, by_std)
+        return scores
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor]:
-        errors, std, by_error, by_std = ctx.saved_tensors
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, Tensor, Tensor]:
+        outcomes, means, std, missing, by_error, by_std = ctx.saved_tensors
         if torch.is_grad_enabled():
-            by_error, by_std = _normal_slopes(errors / std)
-        return upstream * by_error, upstream * by_std
+            by_error, by_std = _normal_slopes((outcomes.masked_fill(missing, 0) - means) / std)
+        to_outcomes = (upstream * by_error).masked_fill_(missing, 0)
+        to_std = (upstream * by_std).masked_fill_(missing, 0)
+        if ctx.needs_input_grad[0]:
+            return to_outcomes, -to_outcomes, to_std
+        return None, to_outcomes.neg_(), to_std
 
 
 class StudentT:
