@@ -39,8 +39,8 @@ class _WithSlopes(torch.autograd.Function):
             with torch.enable_grad():
                 values = function(*leaves)
             free = [leaf for leaf in leaves if leaf.requires_grad]
-            slopes = torch.autograd.grad(values, free, torch.ones_like(values))
-            rows.append([values.detach(), *slopes])
+            found = torch.autograd.grad(values, free, torch.ones_like(values))
+            rows.append([values.detach(), *found])
         values, *slopes = [
             torch.cat(column).view(cells[0].shape) for column in zip(*rows, strict=True)
         ]

@@ -196,7 +196,7 @@ class TrainingModule(LightningModule):
             )
         if self.data.pooled:
             model = on_curve(model, sample.panel)
-            outcome.details["panels"] = [own.name for own in self.data.samples]
+            outcome.details["panels"] = [curve.name for curve in self.data.samples]
             outcome.notes += other_doubts(self.data.samples, sample)
         fitted = self.data.training_dates(sample)
         outcome.details["fitted_dates"] = fitted if len(self.data.samples) == 1 else 0

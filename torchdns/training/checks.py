@@ -95,16 +95,16 @@ def check_trainer(
         raise InputError("early stopping on val_loss needs a validation span")
 
 
-def check_same_run(own: dict[str, Any], saved: dict[str, Any]) -> None:
+def check_same_run(present: dict[str, Any], saved: dict[str, Any]) -> None:
     """Raise unless a checkpoint's best loss and optimiser state mean the same in this run."""
-    own, saved = _UNSTATED | own, _UNSTATED | saved
+    present, saved = _UNSTATED | present, _UNSTATED | saved
     differences = [
         f"{name}={saved[name]}"
-        for name in own
-        if name != "data" and name in saved and own[name] != saved[name]
+        for name in present
+        if name != "data" and name in saved and present[name] != saved[name]
     ]
-    if len(own["data"]) != len(saved["data"]) or not np.allclose(
-        own["data"], saved["data"], rtol=1e-10, atol=0
+    if len(present["data"]) != len(saved["data"]) or not np.allclose(
+        present["data"], saved["data"], rtol=1e-10, atol=0
     ):
         differences.insert(0, "other data or another validation span")
     if differences:

@@ -43,10 +43,11 @@ def refuse_impossible(quotes: pd.DataFrame, conventions: BondConventions) -> Non
     is_high = (highest := quotes[["clean_price", "dirty_price"]].max(axis=1)) > _MOST_OF_PAID * paid
     prices["price"] = prices["price"].mask(is_high, highest)
     is_low = (prices["price"] < _LEAST_PRICE) & ~_is_cheap_strip(prices)
-    for own in _first(prices, is_high | is_low):
-        face = 1 if own.price < _LEAST_PRICE else 1000
+    if (is_high | is_low).any():
+        (quote,) = _first(prices, is_high | is_low)
+        face = 1 if quote.price < _LEAST_PRICE else 1000
         raise ReadError(
-            f"{_place(own)} has a price of {own.price:g}, which looks like one per {face:,}; "
+            f"{_place(quote)} has a price of {quote.price:g}, which looks like one per {face:,}; "
             f"prices are per 100, so correct it, or give face={face} if all are so"
         )
     refuse_repeats(quotes)

@@ -65,10 +65,10 @@ def scheduled(given: pd.DataFrame, conventions: BondConventions) -> tuple[pd.Dat
     for rows in given.groupby(terms).indices.values():
         end, coupon = ends[rows[0]], given["coupon"].iat[rows[0]]
         period = [periods[name].iat[rows[0]] for name in periods]
-        own = conventions.payments(end, coupon, settled[rows], *period)
-        first[rows], accrued[rows] = count + own.next, own.accrued
-        stop[rows] = count = count + len(own.days)
-        bonds.append(own[:2])
+        schedule = conventions.payments(end, coupon, settled[rows], *period)
+        first[rows], accrued[rows] = count + schedule.next, schedule.accrued
+        stop[rows] = count = count + len(schedule.days)
+        bonds.append(schedule[:2])
     schedules = Schedules(*map(np.concatenate, zip(*bonds, strict=True)))
 
     clean, dirty = given["clean_price"], given["dirty_price"]
