@@ -89,14 +89,14 @@ def test_a_backtest_uses_no_survey_before_its_date(both):
     changed.loc["2003-08":] += 2
     tables = [
         td.backtest(
-            td.DynamicNelsonSiegel(own.maturities, surveys=own.survey_names),
-            own,
+            td.DynamicNelsonSiegel(panel.maturities, surveys=panel.survey_names),
+            panel,
             "2003-04",
             [1],
             3,
             starts=1,
         ).forecasts
-        for own in (both, both.with_surveys(None).with_surveys(changed))
+        for panel in (both, both.with_surveys(None).with_surveys(changed))
     ]
     same = tables[0]["mean"] == tables[1]["mean"]
     assert same[tables[0]["origin"] < "2003-08-31"].all()

@@ -159,14 +159,18 @@ def as_panel(data: Any) -> YieldPanel:
     return data if isinstance(data, YieldPanel) else YieldPanel.from_frame(data)
 
 
-def _from_panel(model: KalmanFilter, panel: YieldPanel) -> Sample:
+def warn_of_skipped_periods(panel: YieldPanel) -> None:
     if skipped := len(with_skipped_periods(panel.dates)) - len(panel):
         warnings.warn(
             f"the panel skips {skipped} {finest_step(panel.dates)}s, and each row is taken as one "
             "step; YieldPanel.from_frame(panel.to_frame()) adds the empty rows",
             DataWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
+
+
+def _from_panel(model: KalmanFilter, panel: YieldPanel) -> Sample:
+    warn_of_skipped_periods(panel)
     names = model.covariate_names if isinstance(model, YieldCurveModel) else ()
     network = model._input_network
     are_for_the_network = network is not None and network.keeps_covariates

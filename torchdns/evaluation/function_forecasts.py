@@ -1,7 +1,6 @@
 """A function's side of a backtest: calling it at each origin, and checking what it returns."""
 
 import copy
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,9 +9,9 @@ import pandas as pd
 from torch import Tensor
 
 from torchdns.data import YieldPanel
-from torchdns.data.calendar import finest_step, with_skipped_periods
-from torchdns.errors import DataWarning, InputError
+from torchdns.errors import InputError
 from torchdns.estimation.outcome import progress_bar
+from torchdns.estimation.sample import warn_of_skipped_periods
 from torchdns.evaluation.draws import score_draws
 from torchdns.evaluation.quantiles import score_quantiles
 from torchdns.evaluation.schedule import Schedule
@@ -39,13 +38,7 @@ def function_forecasts(
 ) -> tuple[dict[str, Array], list[str]]:
     """The columns of `Backtest.forecasts`, each `(origins, steps, maturities)`, and the notes."""
     panel = schedule.panel
-    if skipped := len(with_skipped_periods(panel.dates)) - len(panel):
-        warnings.warn(
-            f"horizons count rows, and the panel skips {skipped} {finest_step(panel.dates)}s; "
-            "YieldPanel.from_frame(panel.to_frame()) adds the empty rows",
-            DataWarning,
-            stacklevel=3,
-        )
+    warn_of_skipped_periods(panel)
     outcomes = schedule.outcomes(panel.yields.numpy())
     columns = {name: np.full(outcomes.shape, np.nan) for name in _COLUMNS}
     notes: list[str] = []

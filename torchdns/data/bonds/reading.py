@@ -117,13 +117,16 @@ def read(
     options = options or Options()
     for one in sources:
         with blaming(name := name_of(one)):
-            table = open_table(one, options, own := Account())
-            records = Records(table, _FIELDS, columns, options, own)
-            quotes = _quotes(records, own, coupon_unit, scale, if_unpriced is None)
+            of_the_file = Account()
+            table = open_table(one, options, of_the_file)
+            records = Records(table, _FIELDS, columns, options, of_the_file)
+            quotes = _quotes(records, of_the_file, coupon_unit, scale, if_unpriced is None)
             checks.refuse_impossible(quotes, conventions)
-            frequencies.doubt_others(records, quotes["coupon"].to_numpy(), conventions.coupons, own)
-            quotes = first_coupons.with_stated(quotes, records, conventions, own)
-        account.include(name, own)
+            frequencies.doubt_others(
+                records, quotes["coupon"].to_numpy(), conventions.coupons, of_the_file
+            )
+            quotes = first_coupons.with_stated(quotes, records, conventions, of_the_file)
+        account.include(name, of_the_file)
         parts.append(quotes.assign(source=name))
     name = first_few([name_of(one) for one in sources])
     with blaming(name):

@@ -41,9 +41,9 @@ def as_dates(ledger: Ledger) -> None:
             _write(ledger, column, {row: f"{at[1]}-{at[2]}" for row, at in months.items() if at})
             ledger.account.note(f"The months under {ledger.name(column)} fall due at their end.")
     # Beside whole dates, a year and a month only repeat them.
-    if not any(len({*_with_digits(ledger, at).values()}) > 1 for at in ledger.open("date")):
-        for column in ledger.open("years")[:1]:
-            _join(ledger, column)
+    has_dates = any(len({*_with_digits(ledger, at).values()}) > 1 for at in ledger.open("date"))
+    if not has_dates and (of_years := ledger.open("years")):
+        _join(ledger, of_years[0])
 
 
 def _join(ledger: Ledger, column: int) -> None:

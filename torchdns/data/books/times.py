@@ -84,12 +84,12 @@ def _are_bonds(ledger: Ledger) -> bool:
 def _by_content(ledger: Ledger) -> dict[int, str]:
     """The first column, if it has no header and holds times, as a frame's index may."""
     records = ledger.records
-    for column in ledger.open()[:1]:
-        is_bare = re.fullmatch(r"|index|unnamed \d+", words_of(records.headers[column]))
-        is_time = records.kind_of(column) != "number" or records.table.is_turned
-        if (is_bare or records.table.is_turned) and is_time:
-            return {column: "date"}
-    return {}
+    if not (columns := ledger.open()):
+        return {}
+    first = columns[0]
+    is_bare = re.fullmatch(r"|index|unnamed \d+", words_of(records.headers[first]))
+    is_time = records.table.is_turned or (is_bare and records.kind_of(first) != "number")
+    return {first: "date"} if is_time else {}
 
 
 def _is_as_of(ledger: Ledger, column: int, today: pd.Timestamp | None) -> bool:

@@ -49,10 +49,10 @@ def facts(result: Record) -> dict[str, str]:
     if result.sample.bonds is not None:
         lines["Filtered RMSE"] = f"{100 * _filtered_rmse(result):.1f} bp, over the bonds' yields"
     elif len(errors := one_step_errors(model, result.sample).dropna()):
-        own, naive, ratio = average_errors(errors)
+        modelled, naive, ratio = average_errors(errors)
         shown = [
             f"{100 * error:.1f} bp" if isinstance(model, YieldCurveModel) else f"{error:.4g}"
-            for error in (own, naive)
+            for error in (modelled, naive)
         ]
         lines["One-step RMSE"] = (
             f"{shown[0]}; the random walk's is {shown[1]} (mean ratio {ratio:.2f})"
